@@ -1,0 +1,1 @@
+"""Internal: the likelihood and its solvers, on arrays."""

@@ -1,0 +1,74 @@
+"""Small array tools shared by the solvers."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """A generator for `rng`; None stands for a fixed seed, so that calls repeat."""
+    return np.random.default_rng(0 if rng is None else rng)
+
+
+def softmax(logits: Array) -> Array:
+    """Normalise exp(logits) over the first axis, in place."""
+    logits -= logits.max(axis=0)
+    np.exp(logits, out=logits)
+    logits /= logits.sum(axis=0)
+    return logits
+
+
+def class_probabilities(coef: Array, x: Array) -> Array:
+    """Classes × rows probabilities of a logit whose first class has no coefficients."""
+    logits = np.empty((len(coef) + 1, x.shape[1]))
+    logits[0] = 0.0
+    np.matmul(coef, x, out=logits[1:])
+    return softmax(logits)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Every row of `left` times every row of `right`, the latter varying fastest."""
+    return (left[:, None, :] * right).reshape(-1, right.shape[1])
+
+
+def null_space(rows: Array) -> Array:
+    """An orthonormal basis, as columns, of the directions that `rows` map to zero.
+
+    Coordinates that no row touches keep their unit vectors, and those that a row pins alone are
+    exactly zero, so that a rate on its bound stays there without rounding.
+    """
+    size = rows.shape[1]
+    used = rows != 0
+    alone = used.sum(axis=1) == 1
+    pinned = used[alone].any(axis=0)
+    mixed = used[~alone].any(axis=0) & ~pinned
+    basis = np.eye(size)[:, ~(pinned | mixed)]
+    if not mixed.any():
+        return basis
+    _, values, vectors = np.linalg.svd(rows[~alone][:, mixed])
+    rest = np.zeros((size, int(mixed.sum() - (values > 1e-10).sum())))
+    rest[mixed] = vectors[len(vectors) - rest.shape[1] :].T
+    return np.hstack([basis, rest])
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues of `matrix` scaled to a unit diagonal, and directions in its own coordinates.
+
+    ``(directions / values) @ directions.T`` is the inverse of `matrix`.
+    """
+    diagonal = np.abs(np.diag(matrix))
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-12))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    return values, vectors * scale[:, None]
+
+
+def inverse_root(matrix: Array) -> Array:
+    """R with RR' the inverse of `matrix`, made positive definite where it is not."""
+    values, directions = spectrum(matrix)
+    return directions / np.sqrt(np.maximum(np.abs(values), 1e-12))

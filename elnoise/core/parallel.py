@@ -1,0 +1,76 @@
+"""Running replicates through joblib, with the same numbers for any number of workers."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ContextDecorator
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+
+class _OneThread(ContextDecorator):
+    """Hold BLAS to one thread until the last user, in any thread, has left.
+
+    The blocks are too small to share, and NumPy's and SciPy's thread pools slow each other down.
+    One thread also keeps workers from crowding each other, and sums in the same order.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._pools: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._pools = self._pools or ThreadpoolController()
+                self._limit = self._pools.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_thread = _OneThread()
+
+
+def _run_batch(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    with one_thread:
+        return [work(task) for task in tasks]
+
+
+def seeds(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
+    """An independent seed for each replicate."""
+    return np.random.SeedSequence(rng.integers(2**63)).spawn(count)
+
+
+def run_all(
+    work: Callable[[Task], Outcome],
+    tasks: Sequence[Task],
+    n_jobs: int | None,
+    disp: bool,
+    title: str,
+) -> list[Outcome]:
+    """`work` applied to every task, in order."""
+    import joblib
+    from tqdm import tqdm
+
+    size = -(-len(tasks) // max(20, 4 * joblib.effective_n_jobs(n_jobs)))
+    batches = [tasks[i : i + size] for i in range(0, len(tasks), size)]
+    outcomes: list[Outcome] = []
+    with tqdm(total=len(tasks), desc=title, disable=not disp) as bar:
+        run = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        for batch in run(joblib.delayed(_run_batch)(work, batch) for batch in batches):
+            outcomes += batch
+            bar.update(len(batch))
+    return outcomes

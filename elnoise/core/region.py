@@ -1,0 +1,188 @@
+"""The set of parameters that linear constraints allow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from .._errors import ConstraintError
+from .arrays import Array, null_space
+
+TIGHT = 1e-11
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Linear forms and their right-hand sides."""
+
+    matrix: Array
+    rhs: Array
+
+    @classmethod
+    def empty(cls, size: int) -> Linear:
+        """No forms, on `size` parameters."""
+        return cls(np.zeros((0, size)), np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.rhs)
+
+    def __getitem__(self, rows: Array) -> Linear:
+        return Linear(self.matrix[rows], self.rhs[rows])
+
+    def __add__(self, other: Linear) -> Linear:
+        return Linear(np.vstack([self.matrix, other.matrix]), np.append(self.rhs, other.rhs))
+
+    def slack(self, theta: Array) -> Array:
+        """The left-hand sides less the right-hand sides."""
+        return self.matrix @ theta - self.rhs
+
+    def normalised(self) -> Linear:
+        """The same statements, each with a largest entry of 1."""
+        size = np.abs(self.matrix).max(axis=1, initial=0.0)
+        size[size == 0] = 1.0
+        return Linear(self.matrix / size[:, None], self.rhs / size)
+
+
+def unmoved(rows: Array, directions: Array) -> Array:
+    """Which of the linear forms `rows` stay constant along all `directions`."""
+    change = np.abs(rows @ directions).max(axis=1, initial=0.0)
+    return change <= 1e-9 * np.abs(rows).max(axis=1, initial=0.0)
+
+
+def shortest(matrix: Array, rhs: Array) -> Array:
+    """The shortest z with ``matrix @ z >= rhs``, through non-negative least squares."""
+    if not (rhs > 0).any():
+        return np.zeros(matrix.shape[1])
+    length = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
+    scale = (rhs / length).max()
+    system = np.vstack([matrix.T, rhs / scale]) / length
+    target = np.zeros(len(system))
+    target[-1] = 1.0
+    residual = system @ nonnegative_fit(system, target) - target
+    return residual[:-1] * scale / max(-residual[-1], 1e-14)
+
+
+def nonnegative_fit(matrix: Array, target: Array) -> Array:
+    """Non-negative least squares, with a slower fallback for degenerate problems."""
+    try:
+        return optimize.nnls(matrix, target, maxiter=30 * matrix.shape[1] + 30)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return optimize.lsq_linear(matrix, target, (0, np.inf), method="bvls").x
+
+
+@dataclass(frozen=True)
+class Region:
+    """A polyhedron, with a point at which every inequality is strict."""
+
+    equal: Linear
+    above: Linear  # matrix @ theta >= rhs
+    interior: Array
+
+    @classmethod
+    def everywhere(cls, size: int) -> Region:
+        """No constraints."""
+        return cls(Linear.empty(size), Linear.empty(size), np.zeros(size))
+
+    @cached_property
+    def directions(self) -> Array:
+        """The directions that the equalities leave open."""
+        return null_space(self.equal.matrix)
+
+    @cached_property
+    def _single(self) -> tuple[Array, Array]:
+        """The coordinates that a constraint names alone, and its value for each."""
+        both = self.equal + self.above
+        alone = both[np.count_nonzero(both.matrix, axis=1) == 1]
+        return np.nonzero(alone.matrix)[1], alone.rhs / alone.matrix.sum(axis=1) + 0.0
+
+    def snap(self, theta: Array) -> Array:
+        """`theta`, exactly on the bounds and fixed values that rounding made it miss."""
+        where, values = self._single
+        near = np.abs(theta[where] - values) < TIGHT
+        theta = theta.copy()
+        theta[where[near]] = values[near]
+        return theta
+
+    def contains(self, theta: Array) -> bool:
+        """Whether `theta` meets the constraints."""
+        met = np.abs(self.equal.slack(theta)) < 1e-9
+        return bool(met.all() and (self.above.slack(theta) > -TIGHT).all())
+
+    def tight(self, theta: Array) -> Array:
+        """Which inequalities bind at `theta`."""
+        return self.above.slack(theta) <= TIGHT
+
+    def face(self, held: Array) -> Array:
+        """The directions that stay open when the inequalities `held` are equalities."""
+        if not held.any():
+            return self.directions
+        return null_space(np.vstack([self.equal.matrix, self.above.matrix[held]]))
+
+    def inside(self, theta: Array, margin: float = 0.0) -> Array:
+        """The nearest allowed point, moved a share `margin` of the way to the interior."""
+        basis = self.directions
+        point = self.interior + basis @ (basis.T @ (theta - self.interior))
+        point = point + basis @ shortest(self.above.matrix @ basis, -self.above.slack(point))
+        if margin:
+            touched = self.above.matrix.any(axis=0)
+            coupled = self.equal.matrix[self.equal.matrix[:, touched].any(axis=1)].any(axis=0)
+            pull = (self.interior - point) * (touched | coupled)
+            point = point + margin * basis @ (basis.T @ pull)
+        return self.snap(point)
+
+    def extent(self, form: Array) -> Array:
+        """The least and the greatest value in the region of a form that it bounds."""
+        basis, start = self.directions, form @ self.interior
+        rows, slack = -self.above.matrix @ basis, self.above.slack(self.interior)
+        best = (
+            sign * optimize.linprog(sign * form @ basis, rows, slack, bounds=(None, None)).fun
+            for sign in (1, -1)
+        )
+        return start + np.array(list(best))
+
+    def restricted(self, equal: Linear, above: Linear | None = None) -> Region:
+        """The part of the region that meets further constraints."""
+        above = self.above if above is None else self.above + above
+        return build_region(self.equal + equal, above, self.interior)
+
+
+def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
+    """The region, with inequalities that cannot be strict turned into equalities."""
+    contradiction = ConstraintError(
+        "The constraints contradict each other, or ask for rates that are not probabilities "
+        "(each column of T sums to 1). Remove or correct one of them."
+    )
+    equal, above = equal.normalised(), above.normalised()
+    while True:
+        point = guess
+        if len(equal):
+            point = guess - np.linalg.lstsq(equal.matrix, equal.slack(guess), rcond=1e-12)[0]
+        basis = null_space(equal.matrix)
+        settled = unmoved(above.matrix, basis)
+        missed = np.abs(equal.slack(point)) > 1e-9 * (1 + np.abs(equal.rhs))
+        if missed.any() or (above.slack(point)[settled] < -1e-9).any():
+            raise contradiction
+        equal = equal + above[settled & (np.abs(above.slack(point)) < TIGHT)]
+        above = above[~settled]
+        if (above.slack(point) > 1e-6).all():
+            break
+        # Maximise the least slack. If that is zero, the rows that prevent more are equalities.
+        forms = above.matrix @ basis
+        best = optimize.linprog(
+            np.append(np.zeros(basis.shape[1]), -1.0),
+            A_ub=np.column_stack([-forms, np.ones(len(above))]),
+            b_ub=above.slack(point),
+            bounds=[(None, None)] * basis.shape[1] + [(None, 1.0)],
+        )
+        if best.x is None or best.x[-1] < -1e-9:
+            raise contradiction
+        if best.x[-1] > 1e-10:
+            room = min(best.x[-1] / 2, 0.02)
+            point = point + basis @ shortest(forms, room - above.slack(point))
+            break
+        forced = best.ineqlin.marginals < -1e-9
+        equal, above = equal + above[forced], above[~forced]
+    return Region(equal, above, Region(equal, above, point).snap(point))
