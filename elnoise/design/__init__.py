@@ -1,0 +1,1 @@
+"""Internal: formulas, labels, statements and input checks."""

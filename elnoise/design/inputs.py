@@ -1,0 +1,250 @@
+"""From the caller's formula or arrays to a model's `Spec` and `Rows`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import ConstraintError, DataError, check_choice, warn
+from ..core.arrays import Array
+from ..core.basis import Basis, find_basis
+from ..core.region import Linear, unmoved
+from . import frames
+from .frames import Source
+from .levels import class_labels, find_label, label_codes
+from .problems import constrained_region
+from .readers import FormulaReader, Gaps, MatrixReader
+from .recipe import Recipe
+from .spec import Layout, Rows, Spec, Statements
+from .statements import parse_constraints
+
+MAX_PARAMETERS = 4000
+Reader = FormulaReader | MatrixReader
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that both constructors take."""
+
+    missing: str
+    reference: Any
+    constraints: Any
+    freq_weights: Any
+    sampling_weights: Any
+    validated: Any
+    noise_formula: str | None
+
+    def own_columns(self, series_too: bool) -> list[Any]:
+        """The columns that serve as weights or true labels, and so are not covariates."""
+        given = [self.freq_weights, self.sampling_weights, self.validated]
+        if series_too:
+            given = [value.name if isinstance(value, pd.Series) else value for value in given]
+        return [name for name in given if isinstance(name, str)]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A model's data, read and checked."""
+
+    spec: Spec
+    rows: Rows | None
+    source: Source | None = None  # for columns named later, such as clusters; never saved
+    basis: Basis | None = None
+
+    def per_row(self, value: Any, what: str) -> pd.Series:
+        """A column name or an array, for the rows of the fit."""
+        assert self.rows is not None
+        if self.source is None and isinstance(value, str):
+            raise DataError(
+                f"A loaded model keeps only the columns that it uses, so it lacks {value!r}. "
+                f"Pass {what} as a Series or an array."
+            )
+        source = self.source or frames.select(pd.DataFrame(index=self.rows.index))
+        return source.values(value, what)
+
+
+def read_formula(
+    formula: str, data: Any, subset: Any, options: Options, caller: Mapping[str, Any]
+) -> Inputs:
+    """Read a formula. Names that are not columns come from `caller`."""
+    frame = frames.as_frame(data)
+    skip = options.own_columns(True) + ([subset] if isinstance(subset, str) else [])
+    reader = FormulaReader(formula, frame, caller, skip, with_response=True)
+    return _read(reader, frames.select(frame, subset), formula, options, caller)
+
+
+def read_arrays(endog: Any, exog: Any, options: Options, caller: Mapping[str, Any]) -> Inputs:
+    """Read labels and a design matrix."""
+    reader = MatrixReader(endog, exog, options.own_columns(False))
+    return _read(reader, frames.select(reader.frame), None, options, caller)
+
+
+def _complete(gaps: Gaps, n_rows: int, missing: str) -> Array:
+    """The rows with no gap."""
+    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+    report = ", ".join(f"{name!r} in {count:,}" for name, count in counts.items())
+    if counts and missing == "raise":
+        raise DataError(
+            f"Values are missing: {report} of {n_rows:,} rows. Fill them in, or use "
+            "missing='drop' to leave those rows out."
+        )
+    keep = np.ones(n_rows, dtype=bool)
+    for name in counts:
+        keep &= ~gaps[name]
+    if not keep.any():
+        raise DataError(
+            f"No rows are left to fit: values are missing for {report} of {n_rows:,} rows. "
+            "Fill them in, or leave those columns out."
+        )
+    return keep
+
+
+def _read_weights(source: Source, options: Options) -> dict[str, Array]:
+    weights = {}
+    for name in ("freq_weights", "sampling_weights"):
+        if getattr(options, name) is None:
+            continue
+        weights[name] = values = frames.numbers(source.values(getattr(options, name), name), name)
+        if (values < 0).any() or np.isinf(values).any():
+            raise DataError(f"{name} holds negative or infinite values. Correct those rows.")
+        if name == "freq_weights" and (np.abs(values - np.round(values)) > 1e-9).any():
+            raise DataError(
+                "freq_weights counts repeated rows, so it must hold whole numbers. For survey or "
+                "inverse-probability weights use sampling_weights=."
+            )
+    return weights
+
+
+def _usable_rows(
+    readers: list[Reader], source: Source, weights: dict[str, Array], missing: str
+) -> tuple[Array, Array, int]:
+    """Masks of the complete rows and, among those, the ones whose terms are defined.
+
+    Rows with gaps go first, so that center() and splines learn from the rest alone.
+    """
+    gaps = {name: np.isnan(values) for name, values in weights.items()}
+    for reader in readers:
+        gaps |= reader.gaps(source)
+    complete = _complete(gaps, len(source.rows), missing)
+    n_dropped = int((~complete).sum())
+    for values in weights.values():
+        complete &= values != 0
+    if not complete.any():
+        raise DataError("No rows are left to fit: all the weights are 0.")
+    source = source.keep(complete)
+    gaps = {name: gap for reader in readers for name, gap in reader.evaluate(source).items()}
+    defined = _complete(gaps, len(source.rows), missing)
+    for name in (name for name, gap in gaps.items() if gap.any()):
+        warn(
+            f"The term {name!r} is undefined in {int(gaps[name].sum()):,} rows whose data are "
+            "present, as the log of a negative number is. Those rows are dropped."
+        )
+    return complete, defined, n_dropped + int((~defined).sum())
+
+
+def _check_size(layout: Layout, n_rows: int) -> None:
+    width = len(layout.design.names)
+    if layout.n_params > MAX_PARAMETERS:
+        raise DataError(
+            f"With {layout.n_classes} classes and {width:,} columns the model has "
+            f"{layout.n_params:,} parameters, and the limit is {MAX_PARAMETERS:,}, since each "
+            "step factorises a square matrix of that size. Merge classes or levels, or reduce "
+            "the columns, as with principal components."
+        )
+    if not 0 < width <= n_rows:
+        raise DataError(
+            f"The design has {width:,} columns and {n_rows:,} usable rows. It needs a constant, "
+            "and at least as many rows as columns."
+        )
+    names = layout.param_names[: layout.n_coef] + layout.cell_names() + layout.proportion_names
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise DataError(f"Two parameters would be named {repeated[0]!r}. Rename a column or label.")
+
+
+def _varying(layout: Layout, constraints: Statements, design: Recipe) -> tuple[Layout, Statements]:
+    """The layout with a noise formula, whose only constraints are cells fixed at 0."""
+    unit, cut = np.eye(layout.n_params), layout.n_coef
+    region = constrained_region(layout, constraints, unit)
+    zero = unmoved(unit[cut:], region.directions) & (region.interior[cut:] == 0)
+    if region.directions.shape[1] + zero.sum() < len(unit) or not constraints.is_equality.all():
+        raise ConstraintError(
+            "With noise_formula= the rates differ from row to row, so constraints can only fix "
+            f"cells at 0, as in 'T[1|0] = 0'; got {str(constraints)!r}."
+        )
+    if zero.all():
+        raise ConstraintError("The constraints fix every rate at 0: drop noise_formula=.")
+    if design.terms.get("Intercept") != (0, 1):
+        raise DataError("noise_formula= needs its intercept: remove the '- 1' or '0 +'.")
+    varying = replace(layout, noise_design=design, noise_cells=layout.noise.cells[~zero])
+    matrix = np.pad(constraints.forms.matrix[:, len(unit) :], [(0, 0), (varying.n_params, 0)])
+    return varying, replace(constraints, forms=Linear(matrix, constraints.forms.rhs))
+
+
+def _combined(weights: dict[str, Array], used: Array) -> tuple[Array | None, Array | None]:
+    """The frequency weights, and those times sampling weights scaled to average 1."""
+    counts = weights["freq_weights"][used].round() if "freq_weights" in weights else None
+    if "sampling_weights" not in weights:
+        return counts, counts
+    survey = weights["sampling_weights"][used]
+    return counts, survey / np.average(survey, weights=counts) * (1 if counts is None else counts)
+
+
+def _read(
+    main: Reader, source: Source, formula: str | None, options: Options, caller: Mapping[str, Any]
+) -> Inputs:
+    check_choice("missing", options.missing, ("drop", "raise"))
+    if not len(source.rows):
+        raise DataError("The data have no rows. Check how they were read, and the subset.")
+    noise = None
+    if options.noise_formula is not None:
+        skip = options.own_columns(True) + main.response_columns
+        noise = FormulaReader(options.noise_formula, source.frame, caller, skip, False)
+    weights = _read_weights(source, options)
+    readers = [main] if noise is None else [main, noise]
+    complete, keep, n_dropped = _usable_rows(readers, source, weights, options.missing)
+    used = np.flatnonzero(complete)[keep]
+
+    response = main.response(keep)
+    labels, classes = class_labels(response, str(response.name))
+    reference = classes[0] if options.reference is None else options.reference
+    recipe, build = main.learn(keep)
+    layout = Layout(classes, find_label(reference, classes, "reference="), recipe)
+    _check_size(layout, len(used))
+    constraints = parse_constraints(options.constraints, layout)
+    noise_design = known = None
+    if noise is not None:
+        noise_recipe, build_noise = noise.learn(keep)
+        layout, constraints = _varying(layout, constraints, noise_recipe)
+        _check_size(layout, len(used))
+        noise_design = build_noise()
+    counts, total = _combined(weights, used)
+    n_validated = 0.0
+    if options.validated is not None:
+        truth = source.values(options.validated, "validated").take(used)
+        known = label_codes(truth, classes, "validated=")
+        n_validated = float(np.sum((known >= 0) * (1 if counts is None else counts)))
+
+    source = source.keep(complete).keep(keep)
+    columns = main.columns(recipe, keep)
+    rows = Rows(source.index, labels, build(), noise_design, counts, total, known, columns)
+    basis = find_basis(rows.design, total, recipe.names)
+    spec = Spec(
+        layout=layout,
+        constraints=constraints,
+        response=str(response.name),
+        formula=formula,
+        noise_formula=options.noise_formula,
+        constant=basis.constant,
+        observed=np.bincount(labels, total).astype(float),
+        n_dropped=n_dropped,
+        n_validated=n_validated,
+        freq_weighted=counts is not None,
+        survey_weighted="sampling_weights" in weights,
+    )
+    return Inputs(spec, rows, source, basis)

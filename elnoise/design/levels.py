@@ -1,0 +1,182 @@
+"""Categories and class labels: their order, their names, and what a CSV file does to them."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, ELNoiseError, listing
+from ..core.arrays import Array
+from .frames import distinct, is_missing
+
+MAX_CLASSES = 40
+_MAX_LEVELS = 2000
+_PLACEHOLDERS = {"?", "??", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"}
+_NUMBER = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£)]?\s*", re.I)
+
+
+def _key(value: Any) -> Any:
+    """What is left of a value without its case, its spacing and the spelling of a number."""
+    if not isinstance(value, str):
+        return value
+    text = " ".join(value.split()).casefold()
+    return float(text) if re.fullmatch(r"-?(0|[1-9]\d{0,11})(\.0+)?", text) else text
+
+
+def _check_spelling(levels: Sequence[Any], name: str) -> None:
+    seen: dict[Any, Any] = {}
+    for level in levels:
+        twin = seen.setdefault(_key(level), level)
+        if twin is not level:
+            raise DataError(
+                f"Column {name!r} holds both {twin!r} and {level!r}, which differ only in case, "
+                "spaces or type, and would be fitted as two categories. If they are one, clean "
+                "the column, as with .astype('string').str.strip().str.lower(); if not, rename one."
+            )
+
+
+def _ordered(values: pd.Series, codes: Array, found: list[Any]) -> tuple[Array, tuple[Any, ...]]:
+    """Sort the levels: a categorical keeps its own order, less the levels that do not occur."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = np.argsort(values.cat.categories.get_indexer(found))
+    else:
+        try:
+            order = np.array(sorted(range(len(found)), key=found.__getitem__), dtype=int)
+        except TypeError:
+            order = np.argsort([str(level) for level in found])
+    return np.append(np.argsort(order), -1)[codes], tuple(found[i] for i in order)
+
+
+def sorted_levels(values: pd.Series) -> tuple[Any, ...]:
+    """The values that occur, in order."""
+    return _ordered(values, *distinct(values))[1]
+
+
+def _check_not_numbers(codes: Array, found: list[Any], name: str) -> None:
+    """Refuse text that is mostly numbers, unless it is a few whole-number codes."""
+    sample = [str(value) for value in found[:2000]]
+    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in sample])
+    words = [t for t, n in zip(sample, numeric, strict=True) if not n]
+    stray = [text for text in words if text.strip().casefold() in _PLACEHOLDERS]
+    counts = np.bincount(codes[codes >= 0])[: len(sample)]
+    if not numeric.any() or (counts[numeric].sum() < 0.9 * counts.sum() and words != stray):
+        return
+    whole = all(text.strip().isdigit() for text, n in zip(sample, numeric, strict=True) if n)
+    if whole and len(found) <= 10 and not stray:
+        return
+    if words:
+        remedy = f"it also holds {listing(words, 3)}: read the file with those as na_values"
+    elif any("%" in text for text in sample):
+        remedy = "remove the sign with .str.rstrip('%'), then use pandas.to_numeric"
+    elif any("," in text for text in sample):
+        remedy = "read the file with the right decimal= and thousands=, such as decimal=','"
+    else:
+        remedy = "remove any units, then use pandas.to_numeric"
+    raise DataError(
+        f"Column {name!r} holds text, with {len(found):,} different values such as "
+        f"{sample[int(numeric.argmax())]!r}, so it would be fitted as a category. If it is "
+        f"numeric, {remedy}. If it is a category, wrap it in C()."
+    )
+
+
+def covariate_levels(values: pd.Series, name: str, declared: bool) -> tuple[Any, ...]:
+    """The levels of a categorical covariate; `declared` if the formula says that it is one."""
+    codes, found = distinct(values)
+    if not declared and values.dtype == object and found:
+        _check_not_numbers(codes, found, name)
+    if len(found) > _MAX_LEVELS or len(found) > max(10, len(values) / 2):
+        raise DataError(
+            f"{name!r} has {len(found):,} different values in {len(values):,} rows, and would be "
+            "fitted as a category with a coefficient for each. If it is an ID, leave it out "
+            "(as in 'y ~ . - id'); if it is a measurement, use it as a number, without C()."
+        )
+    _check_spelling(found, name)
+    return _ordered(values, codes, found)[1]
+
+
+def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
+    """The response as codes, and its classes in order."""
+    head = distinct(values.iloc[:5000])[1]
+    codes, found = (np.empty(0), head) if len(head) > MAX_CLASSES else distinct(values)
+    if len(found) > MAX_CLASSES or len(found) > max(5, len(values) / 2):
+        raise DataError(
+            f"The response {name!r} has at least {len(found):,} different values, such as "
+            f"{listing(found[:3])}, so it looks like an ID or a measurement, not class labels "
+            f"(the limit is {MAX_CLASSES} classes). Use a column of labels, or cut this one into "
+            "classes, as in 'I(y > 0) ~ x'."
+        )
+    if any(isinstance(label, float) and np.isinf(label) for label in found):
+        raise DataError(f"The response {name!r} holds infinite values. Set them to missing.")
+    _check_spelling(found, name)
+    stray = [v for v in found if isinstance(v, str) and v.strip().casefold() in _PLACEHOLDERS]
+    if stray:
+        raise DataError(
+            f"The response {name!r} holds {listing(stray)}, which would be fitted as a class. If "
+            f"it means missing, read the file with na_values={stray!r}; if not, rename it."
+        )
+    if len(found) < 2:
+        raise DataError(
+            f"The response {name!r} has only one class, {listing(found)}, in the rows used. "
+            "The model needs at least two: check the subset and the missing values."
+        )
+    return _ordered(values, codes, found)
+
+
+def label_names(classes: Sequence[Any]) -> list[str]:
+    """The labels as they appear in parameter names: 0.0 and 1.0 read as 0 and 1."""
+    if all(isinstance(label, float) and label.is_integer() for label in classes):
+        return [str(int(label)) for label in classes]
+    return [str(label) for label in classes]
+
+
+def match_label(label: Any, classes: Sequence[Any]) -> int | None:
+    """The position of `label` among `classes`, by value or else by how it is written."""
+    for position, candidate in enumerate(classes):
+        if isinstance(candidate, str) == isinstance(label, str) and candidate == label:
+            return position
+    for position, candidate in enumerate(classes):
+        if str(candidate) == str(label):
+            return position
+        if isinstance(candidate, numbers.Real) and isinstance(label, str):
+            number = pd.to_numeric(label, errors="coerce")
+            if number == candidate:
+                return position
+    return None
+
+
+def find_label(label: Any, classes: Sequence[Any], what: str) -> int:
+    """The position of `label` among `classes`, or an error that lists them."""
+    position = match_label(label, classes)
+    if position is None:
+        raise DataError(
+            f"{what} has the unknown label {listing([label])}. "
+            f"The classes are {listing(classes, MAX_CLASSES)}."
+        )
+    return position
+
+
+def label_codes(values: pd.Series, classes: Sequence[Any], what: str) -> Array:
+    """Positions among `classes` of a column of labels, and −1 where it is missing or blank."""
+    codes, found = distinct(values.where(~is_missing(values)))
+    return np.array([find_label(label, classes, what) for label in found] + [-1])[codes]
+
+
+def by_class(values: Any, classes: Sequence[Any], what: str, rest: float) -> Array:
+    """A dict or Series by label, or a sequence in class order, as an array."""
+    if isinstance(values, Mapping | pd.Series):
+        given = {find_label(label, classes, what): value for label, value in values.items()}
+        values = [given.get(k, rest) for k in range(len(classes))]
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.shape != (len(classes),):
+        raise ELNoiseError(
+            f"{what} must be a dict from labels ({listing(classes)}) to numbers; got {values!r}."
+        )
+    return array
