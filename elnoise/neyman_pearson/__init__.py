@@ -1,0 +1,1 @@
+"""Internal: Neyman-Pearson solvers, which see probabilities and scores, not the model."""

@@ -1,0 +1,196 @@
+"""From the user's limits to a finished rule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import ELNoiseError, InfeasibleError, check_choice, check_fraction, warn
+from ..core.arrays import Array
+from ..design.levels import by_class
+from . import exact
+from .task import Answer, Task, decide
+
+Solver = Callable[[Task], Answer]
+Errors = Callable[[Array], tuple[Array, Array]]  # costs -> class errors and their covariance
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The classes, with the limits on their errors and their weights in the objective."""
+
+    classes: tuple[Any, ...]
+    limits: Array  # NaN for a class with none
+    weights: Array
+    delta: float | None = None
+
+    @property
+    def limited(self) -> Array:
+        """The classes that have a limit."""
+        return np.flatnonzero(~np.isnan(self.limits))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A classifier's numbers. It is saved as it stands."""
+
+    goal: Goal
+    method: str
+    guarantee: str
+    costs: Array | None  # predict argmax_k costs_k π_k ...
+    threshold: float | None  # ... or the protected class where a score is at most this
+    multipliers: Array
+    dual_value: float
+    feasible: bool
+    working_limits: Array  # the limits, tightened for `delta`
+    errors: Array
+    errors_cov: Array
+    notes: tuple[str, ...] = ()
+
+
+def read_goal(
+    alpha: Any, weights: Any, classes: tuple[Any, ...], reference: int, proportions: Array
+) -> Goal:
+    """Check and order the user's `alpha` and `weights`."""
+    if not isinstance(alpha, Mapping | pd.Series):
+        if len(classes) > 2 or np.ndim(alpha):
+            raise ELNoiseError(
+                f"Say which classes to protect, as in alpha={{{classes[0]!r}: 0.05}}; got {alpha!r}."
+            )
+        alpha = {classes[reference]: alpha}
+    if not len(alpha):
+        raise ELNoiseError("alpha is empty. Give a limit for at least one class.")
+    checked = {k: check_fraction(f"The limit alpha for class {k!r}", v) for k, v in alpha.items()}
+    limits = by_class(checked, classes, "alpha", np.nan)
+    if weights is None:
+        free = np.isnan(limits) | ~np.isnan(limits).any()
+        return Goal(classes, limits, free / free.sum())
+    if isinstance(weights, str):
+        check_choice("weights", weights, ("overall",))
+        return Goal(classes, limits, proportions.copy())
+    rho = by_class(weights, classes, "weights", 0.0)
+    if not (np.isfinite(rho).all() and (rho >= 0).all() and rho.any()):
+        raise ELNoiseError(f"weights must be finite, at least 0 and not all 0; got {weights!r}.")
+    return Goal(classes, limits, rho)
+
+
+def held_out_solver(task: Task) -> Answer:
+    """The least multipliers under which held-out errors, which are not concave, meet the limits."""
+    start = task.costs(np.zeros(len(task.limited)))
+    costs = task.raised_until_met(start)
+    if costs is None:
+        multipliers = np.full(len(task.limited), exact.PAPER_BOX)
+        return Answer(multipliers, task.costs(multipliers), np.nan, False)
+    multipliers = (costs - start)[task.limited]
+    return Answer(multipliers, costs, task.lagrangian(multipliers, task.errors(costs)), True)
+
+
+def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> Solver:
+    """The solver called `name`."""
+    check_choice("solver", name, ("exact", "hooke-jeeves"))
+    if name == "exact":
+        return held_out_solver if held_out else exact.solve
+    from . import hooke_jeeves
+
+    return partial(hooke_jeeves.solve, seed=int(rng.integers(2**31)))
+
+
+def _infeasible(task: Task, goal: Goal, shift: Array) -> InfeasibleError:
+    """The error, with limits that were tried and found to work. `shift` is delta's, in logits."""
+    limits, held_out = task.limits[task.limited], bool((task.masses < 0).any())
+    solver = held_out_solver if held_out else exact.solve
+    least = 0.0 if held_out else exact.shortfall(task)
+    extra = 0.005 if held_out else 1e-4
+    while True:
+        nearest = np.minimum(np.ceil((limits + least + extra) * 1e4) / 1e4, 0.9999)
+        if nearest.min() == 0.9999 or solver(task.with_limits(nearest)).feasible:
+            break
+        extra *= 2
+    nearest = special.expit(special.logit(nearest) + shift).round(4)
+    by_label = {goal.classes[k]: float(v) for k, v in zip(task.limited, nearest, strict=True)}
+    asked = {goal.classes[k]: float(goal.limits[k]) for k in task.limited}
+    cause = "the classes overlap too much"
+    if not held_out and least < 1e-12:
+        cause = "too many rows have the same probabilities to be divided finely enough"
+    confidence = "" if goal.delta is None else f" with confidence {1 - goal.delta:g}"
+    return InfeasibleError(
+        f"The limits {asked} are infeasible{confidence}: {cause}. The nearest limits that can be "
+        f"met are {'about ' * bool(confidence)}{by_label}. Relax them, or add covariates.",
+        by_label,
+        float((nearest - goal.limits[task.limited]).max()),
+    )
+
+
+def _tightened(
+    task: Task, goal: Goal, solver: Solver, errors: Errors
+) -> tuple[Task, Answer, Array]:
+    """Solve under limits lowered by z standard errors on the logit scale, to a fixed point."""
+    answer, limited = solver(task), task.limited
+    shift = np.zeros(len(limited))
+    for turn in range(0 if goal.delta is None else 8):
+        if not answer.feasible:
+            break
+        value, cov = errors(answer.costs)
+        spread = np.sqrt(np.diag(cov).clip(0)) / np.maximum(value * (1 - value), 1e-12)
+        wanted = np.minimum(-special.ndtri(goal.delta) * spread[limited], 30.0)
+        if (wanted - shift).max() < 2e-3 and (np.abs(wanted - shift).max() < 0.02 or turn > 2):
+            break
+        shift = wanted
+        task = task.with_limits(special.expit(special.logit(goal.limits[limited]) - shift))
+        answer = solver(task)
+    return task, answer, shift
+
+
+def sampling_errors(task: Task, costs: Array) -> tuple[Array, Array]:
+    """The errors, and their covariance if only the rows are random, not the probabilities."""
+    errors = task.errors(costs)
+    wrong = decide(task.scores, costs) != np.arange(len(costs))[:, None]
+    influence = task.masses * (wrong - errors[:, None])
+    return errors, influence @ influence.T
+
+
+def build_rule(
+    task: Task,
+    goal: Goal,
+    proportions: Array,
+    solver: Solver,
+    errors: Errors,
+    on_infeasible: str,
+    method: str,
+) -> Rule:
+    """Solve `task` and describe the result."""
+    check_choice("on_infeasible", on_infeasible, ("raise", "warn"))
+    task, answer, shift = _tightened(task, goal, solver, errors)
+    guarantee = "Each limit is met on average: about half of all samples exceed a binding one."
+    if goal.delta is not None:
+        guarantee = (
+            f"Each limit holds with probability {1 - goal.delta:g} in large samples, allowing for "
+            "the estimation of the noise rates."
+        )
+    if not answer.feasible:
+        if on_infeasible == "raise":
+            raise _infeasible(task, goal, shift)
+        guarantee = "None: the limits are infeasible, and this rule does not meet them."
+        warn(
+            "The limits are infeasible. This rule has multipliers up to 200 and does not meet them."
+        )
+    value, cov = errors(answer.costs)
+    return Rule(
+        goal=goal,
+        method=method,
+        guarantee=guarantee,
+        costs=answer.costs / np.maximum(proportions, 1e-100),
+        threshold=None,
+        multipliers=answer.multipliers,
+        dual_value=answer.dual_value,
+        feasible=answer.feasible,
+        working_limits=task.limits,
+        errors=value,
+        errors_cov=cov,
+    )

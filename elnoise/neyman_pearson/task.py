@@ -1,0 +1,115 @@
+"""A Neyman-Pearson problem on given rows, and the rules argmax_k cost_k × score_k."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array
+
+# Relative lead that decides ties, far above rounding so that equal rows get equal classes.
+NUDGE = 1e-9
+
+
+def decide(scores: Array, costs: Array) -> Array:
+    """The class of each row; `scores` is classes × rows."""
+    best, choice = costs[0] * scores[0], np.zeros(scores.shape[1], dtype=np.int8)
+    for k in range(1, len(scores)):
+        rival = costs[k] * scores[k]
+        np.maximum(choice, (rival > best).view(np.int8) * np.int8(k), out=choice)
+        np.maximum(best, rival, out=best)
+    return choice
+
+
+@dataclass(frozen=True)
+class Task:
+    """Minimise Σ weights × errors, with some errors under limits."""
+
+    scores: Array  # classes × rows: π_k / w_k
+    masses: Array  # classes × rows: each row's share of each true class
+    weights: Array
+    limits: Array  # NaN for a class with none
+
+    @classmethod
+    def plug_in(
+        cls,
+        proba: Array,
+        row_weights: Array | None,
+        weights: Array,
+        limits: Array,
+        proportions: Array | None = None,
+    ) -> Task:
+        """The task in which the probabilities also estimate the errors."""
+        if proportions is None:
+            proportions = np.average(proba, axis=1, weights=row_weights)
+        scores = np.ascontiguousarray(proba / np.maximum(proportions, 1e-300)[:, None])
+        share = 1 / proba.shape[1] if row_weights is None else row_weights / row_weights.sum()
+        return cls(scores, scores * share, weights, limits)
+
+    @cached_property
+    def limited(self) -> Array:
+        """The classes that have a limit."""
+        return np.flatnonzero(~np.isnan(self.limits))
+
+    def with_limits(self, values: Array) -> Task:
+        """The task with other values for the same limits."""
+        limits = self.limits.copy()
+        limits[self.limited] = values
+        return replace(self, limits=limits)
+
+    def costs(self, multipliers: Array, with_weights: bool = True) -> Array:
+        """ρ + λ, with ties going to the classes that have limits."""
+        costs = self.weights * float(with_weights)
+        lead = 1 + NUDGE * np.arange(len(self.limited), 0, -1)
+        costs[self.limited] = (costs[self.limited] + multipliers) * lead
+        return costs
+
+    def errors(self, costs: Array) -> Array:
+        """Each class's error under a rule."""
+        choice = decide(self.scores, costs)
+        return 1 - np.array([mass @ (choice == k) for k, mass in enumerate(self.masses)])
+
+    def excess(self, errors: Array) -> Array:
+        """The limited errors less their limits."""
+        return errors[..., self.limited] - self.limits[self.limited]
+
+    def lagrangian(self, multipliers: Array, errors: Array) -> float:
+        """The dual function, if `errors` are those of the rule that `multipliers` give."""
+        return float(self.weights @ errors + multipliers @ self.excess(errors))
+
+    def least_cost(self, k: int, costs: Array) -> float:
+        """The cost above which class k meets its limit, the others staying: one sort."""
+        rival = np.delete(costs[:, None] * self.scores, k, axis=0).max(axis=0)
+        own = self.scores[k]
+        with np.errstate(over="ignore"):
+            tipping = np.divide(rival, own, out=np.full(len(own), np.inf), where=own > 0)
+        order = np.argsort(tipping)
+        enough = np.cumsum(self.masses[k, order]) >= 1 - self.limits[k] - 1e-13
+        return float(tipping[order[enough.argmax()]]) if enough.any() else np.inf
+
+    def raised_until_met(self, costs: Array) -> Array | None:
+        """Raise the costs of classes over their limits, in turn, until none is; or give up."""
+        costs = costs.copy()
+        for turn in range(150):
+            excess = self.excess(self.errors(costs))
+            if excess.max() <= 1e-12:
+                return costs
+            k = self.limited[excess.argmax()]
+            # Overshoot more as the turns go by, or two classes would trade the same rows forever.
+            lead = NUDGE if turn < len(self.limited) else 1e-4 * 1.06**turn
+            costs[k] = max(self.least_cost(k, costs), costs[k], 1e-100) * (1 + lead)
+            if not costs[k] < 1e200:
+                break
+        return None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solver's rule. An infeasible task's is the best that multipliers up to 200 give."""
+
+    multipliers: Array
+    costs: Array
+    dual_value: float
+    feasible: bool

@@ -1,0 +1,35 @@
+"""Tong's umbrella threshold, and Yao et al.'s adjustment of it for label noise."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import Array
+
+
+def fewest_rows(alpha: float, delta: float) -> int:
+    """The fewest calibration rows whose largest score is a safe threshold."""
+    return int(np.ceil(np.log(delta) / np.log1p(-alpha) - 1e-12))
+
+
+def error_bounds(size: int, delta: float) -> Array:
+    """For k = 1..size, the error that a threshold at the k-th score exceeds with chance `delta`."""
+    rank = np.arange(1, size + 1)
+    return 1 - special.betaincinv(rank, size - rank + 1, delta)
+
+
+def order_index(size: int, alpha: float, delta: float, discount: Array | float = 0.0) -> int | None:
+    """The least k whose bound, less `discount`, is at most `alpha`; None if there is none."""
+    safe = error_bounds(size, delta) - discount <= alpha + 1e-12
+    return int(safe.argmax()) + 1 if safe.any() else None
+
+
+def noise_discount(candidates: Array, own: Array, other: Array, m0: float, m1: float) -> Array:
+    """By how much the error on the observed class overstates that on the true class.
+
+    `own` and `other` are held-out scores of rows labelled as the protected class and as the other
+    class; `m0` and `m1` are the chances that such rows truly are the protected class.
+    """
+    below = [np.searchsorted(np.sort(s), candidates, side="right") / len(s) for s in (own, other)]
+    return np.maximum((1 - m0) / (m0 - m1) * (below[0] - below[1]), 0.0)
