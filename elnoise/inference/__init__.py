@@ -1,0 +1,1 @@
+"""Internal: covariances, tests, intervals and diagnostics."""

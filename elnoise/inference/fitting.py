@@ -1,0 +1,296 @@
+"""One fit from start to finish: options, the search, the covariance and the quick checks."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import DataError, ELNoiseError, check_choice, check_count, listing
+from ..core import em, newton, tuning
+from ..core.arrays import Array, Seed, generator
+from ..core.newton import Solution
+from ..core.noise import VaryingNoise
+from ..core.problem import Problem
+from ..core.starts import N_STARTS, Climb, Search, search
+from ..core.tilting import TiltedProblem
+from ..core.varying import SparseCells, search_varying, with_cells
+from ..design import frames
+from ..design.inputs import Inputs
+from ..design.levels import by_class
+from ..design.problems import Scale, check_identified, solver_forms, zero_cells
+from ..design.spec import Layout, Rows, Spec, Statements
+from .bootstrap import Run, bootstrap_covariance
+from .diagnostics import Check, quick_checks
+from .estimates import ON_BOUND, Estimates, base_terms, states, to_user_scale
+from .influence import COV_TYPES, Fitted, Scheme
+from .nulls import needs_moments
+
+N_BOOT = 200
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of ``fit``."""
+
+    method: str
+    cov_type: str
+    cov_kwds: Mapping[str, Any] | None
+    l2: float | str
+    diag_penalty: Any
+    n_starts: int | None
+    start_params: Any
+    maxiter: int | None
+    tol: float | None
+    rng: Seed
+    n_jobs: int | None
+    disp: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a results object is made from."""
+
+    estimates: Estimates
+    checks: tuple[Check, ...]
+    groups: Array | None = None  # cluster codes
+    tilt: Array | None = None  # n q_i, for a fit restricted by moments
+
+
+def _groups(inputs: Inputs, value: Any) -> Array:
+    labels = inputs.per_row(value, "groups")
+    if (n_missing := int(frames.is_missing(labels).sum())) > 0:
+        raise DataError(f"groups is missing in {n_missing:,} rows. Fill them in, or drop them.")
+    codes, found = frames.distinct(labels)
+    if len(found) < 2:
+        raise DataError("groups has only one cluster, and at least two are needed.")
+    return codes
+
+
+def _scheme(inputs: Inputs, rows: Rows, options: FitOptions) -> Scheme:
+    cov_type, given = options.cov_type, dict(options.cov_kwds or {})
+    check_choice("cov_type", cov_type, COV_TYPES)
+    allowed = {"cluster": ["groups"], "bootstrap": ["groups", "n_boot"]}.get(cov_type, [])
+    if unknown := [key for key in given if key not in allowed]:
+        raise ELNoiseError(
+            f"cov_type={cov_type!r} does not take cov_kwds {listing(unknown)}. 'cluster' takes "
+            "'groups'; 'bootstrap' takes 'n_boot' and 'groups'."
+        )
+    if cov_type == "cluster" and given.get("groups") is None:
+        raise ELNoiseError("cov_type='cluster' needs cov_kwds={'groups': a column or an array}.")
+    if cov_type == "nonrobust" and inputs.spec.survey_weighted:
+        raise ELNoiseError("cov_type='nonrobust' is wrong with sampling weights. Use 'HC0'.")
+    groups = None if given.get("groups") is None else _groups(inputs, given["groups"])
+    return Scheme(cov_type, rows.counts, groups, inputs.spec.survey_weighted)
+
+
+def _diag_penalty(value: Any, problem: Problem, layout: Layout) -> Array | None:
+    size = layout.n_classes
+    value = [value] * size if isinstance(value, numbers.Real) else value
+    penalty = by_class(value, layout.classes, "diag_penalty", 0.0)
+    if not (np.isfinite(penalty) & (penalty >= 0)).all():
+        raise ELNoiseError(
+            f"diag_penalty must be a number of at least 0, or one for each of the {size} "
+            f"classes; got {value!r}."
+        )
+    if not penalty.any():
+        return None
+    if layout.noise_design is not None or penalty[np.diag(zero_cells(problem))].any():
+        raise ELNoiseError(
+            "diag_penalty pulls constant diagonal rates towards 1, so it has no meaning with "
+            "noise_formula= or with a diagonal rate fixed at 0. Leave it out."
+        )
+    return penalty
+
+
+def _climber(options: FitOptions, layout: Layout) -> Climb:
+    check_choice("method", options.method, ("newton", "em"))
+    solver = em if options.method == "em" else newton
+    tol = solver.TOLERANCE if options.tol is None else options.tol
+    if not isinstance(tol, numbers.Real) or not tol > 0:
+        raise ELNoiseError(f"tol must be a positive number; got {tol!r}.")
+    maxiter = (
+        solver.MAXITER if options.maxiter is None else check_count("maxiter", options.maxiter, 0)
+    )
+    if options.method == "newton":
+        return partial(Problem.climb, tol=tol, maxiter=maxiter)
+    if layout.noise_design is not None:
+        raise ELNoiseError(
+            "method='em' is the paper's algorithm, which updates constant rates. With "
+            "noise_formula= use method='newton'."
+        )
+    return partial(em.climb_by_em, tol=tol, maxiter=maxiter)
+
+
+def solver_params(value: Any, layout: Layout, scale: Scale, what: str) -> Array:
+    """Parameters in the user's units and order (by name if a Series), on the solver's scale."""
+    if isinstance(value, pd.Series) and set(value.index) == set(layout.param_names):
+        value = value[layout.param_names]
+    params = np.asarray(value, dtype=float)
+    if params.shape != (layout.n_params,) or not np.isfinite(params).all():
+        raise ELNoiseError(
+            f"{what} needs {layout.n_params} finite values, for {listing(layout.param_names)}."
+        )
+    return scale.to_solver @ params
+
+
+def _ridge(
+    problem: Problem, rows: Rows, scheme: Scheme, l2: Any, rng: np.random.Generator
+) -> tuple[float, Array | None]:
+    """The ridge to use and, if it was cross-validated, the path."""
+    if isinstance(l2, str) and l2 == "cv":
+        if isinstance(problem.noise, VaryingNoise):
+            cells = np.ones(len(problem.noise.cells), dtype=bool)
+            problem = with_cells(problem, SparseCells(cells, ~cells))
+        held_out = tuning.held_out_shares(rows.labels, scheme.groups, rows.counts, rng)
+        path = tuning.ridge_path(problem, held_out, rng)
+        return float(path[path[:, 1].argmax(), 0]), path
+    if not isinstance(l2, numbers.Real) or not 0 <= float(l2) < np.inf:
+        raise ELNoiseError(f"l2 must be a number of at least 0, or 'cv'; got {l2!r}.")
+    return float(l2), None
+
+
+def best_fit(
+    problem: Problem,
+    rng: np.random.Generator,
+    n_starts: int = N_STARTS,
+    climb: Climb = Problem.climb,
+    given: Sequence[Array] = (),
+    scout: bool = True,
+) -> tuple[Problem, Search, SparseCells | None]:
+    """Search either kind of noise model. A noise formula's problem gains its sparse cells."""
+    if not isinstance(problem.noise, VaryingNoise):
+        return problem, search(problem, rng, n_starts, climb, given, scout), None
+    cells, found = search_varying(problem, rng, n_starts, climb, given)
+    return with_cells(problem, cells), found, cells
+
+
+def fit(
+    inputs: Inputs, problem: Problem, scale: Scale, options: FitOptions
+) -> tuple[Fitted, Outcome]:
+    """Fit the model."""
+    layout, rows, rng = inputs.spec.layout, inputs.rows, generator(options.rng)
+    assert rows is not None
+    scheme, climb = _scheme(inputs, rows, options), _climber(options, layout)
+    n_boot = check_count("n_boot", (options.cov_kwds or {}).get("n_boot", N_BOOT), 2)
+    problem = replace(problem, diag_penalty=_diag_penalty(options.diag_penalty, problem, layout))
+    given = []
+    if options.start_params is not None:
+        given.append(solver_params(options.start_params, layout, scale, "start_params"))
+    is_newton = options.method == "newton"
+    # With the rates known there is little to be found from further starts.
+    searching = is_newton and not given and problem.region.directions[layout.n_coef :].any()
+    n_starts = options.n_starts
+    n_starts = (
+        (N_STARTS if searching else 1) if n_starts is None else check_count("n_starts", n_starts)
+    )
+    check_identified(problem, rows)
+
+    l2, path = _ridge(problem, rows, scheme, options.l2, rng)
+    problem = replace(problem, l2=l2)
+    problem, found, cells = best_fit(problem, rng, n_starts - len(given), climb, given, is_newton)
+    if not np.isfinite(found.best.at.value):
+        raise ELNoiseError("No start gave the data any probability. Check the constraints.")
+    fitted = Fitted(layout, problem, found.best, scale, scheme, cells)
+    retvals = {"method": options.method, "n_starts": n_starts, "cv_path": path}
+    run = Run(n_boot, rng, options.n_jobs, options.disp) if scheme.cov_type == "bootstrap" else None
+    return fitted, conclude(fitted, rows, retvals, found.others, run=run)
+
+
+def _tilted_moments(fitted: Fitted, terms: Array) -> tuple[Array, Array, Array]:
+    """Row factors, base moments and covariance for a fit whose `terms` must average to zero."""
+    problem, base = fitted.problem, np.asarray(base_terms(fitted.layout))
+    tilt = TiltedProblem(problem, terms).tilt(fitted.theta).factor
+    moments = problem.moments(fitted.theta, base).total(problem.sample, tilt)[0]
+    plain = replace(fitted.solution, at=problem.objective(fitted.theta))
+    _, cov = replace(fitted, solution=plain).joint_covariance(np.concatenate([base, terms]))
+    cut = len(cov) - len(terms)
+    cov = cov[:cut, :cut] - cov[:cut, cut:] @ np.linalg.pinv(cov[cut:, cut:]) @ cov[cut:, :cut]
+    return tilt, moments / problem.sample.total, cov
+
+
+def conclude(
+    fitted: Fitted,
+    rows: Rows,
+    retvals: Mapping[str, Any],
+    others: Sequence[Solution] = (),
+    run: Run | None = None,
+    restriction: Statements | None = None,
+    terms: Array | None = None,
+) -> Outcome:
+    """The estimates and quick checks of a solution; `run` asks for a bootstrap covariance."""
+    problem, solution, scheme, layout = (
+        fitted.problem,
+        fitted.solution,
+        fitted.scheme,
+        fitted.layout,
+    )
+    tilt, cov_info = None, {}
+    if terms is None:
+        moments, cov = fitted.joint_covariance(base_terms(layout))
+    else:
+        tilt, moments, cov = _tilted_moments(fitted, terms)
+    if scheme.groups is not None:
+        cov_info["n_groups"] = int(scheme.groups.max()) + 1
+    cov_type = scheme.cov_type
+    if run is not None:
+        cov, n_failed = bootstrap_covariance(fitted, base_terms(layout), run)
+        cov[: layout.n_params, : layout.n_params] += fitted.curvature.unknown
+        cov_info |= {"n_boot": run.count, "n_failed": n_failed}
+    elif cov_type == "bootstrap":
+        cov_type = "HC0" if scheme.groups is None else "cluster"
+    total = problem.sample.total
+    log_masses = -float(special.xlogy(total, total))
+    if tilt is not None:
+        log_masses += problem.sample.row_weights @ np.log(tilt)
+    param_state, cell_state = states(fitted)
+    n_free = problem.region.directions.shape[1] - (0 if terms is None else len(terms))
+    if fitted.cells is not None:  # a cell that came out at 0 was estimated all the same
+        n_free += int(np.sum(param_state == ON_BOUND))
+    estimates = Estimates(
+        params=fitted.scale.to_user @ solution.theta,
+        moments=moments,
+        cov=to_user_scale(fitted, cov),
+        param_state=param_state,
+        cell_state=cell_state,
+        llf=solution.at.llf,
+        profile_el=float(solution.at.llf + log_masses),
+        n_free=n_free,
+        status=solution.status,
+        retvals={
+            **retvals,
+            "iterations": len(solution.history) - 1,
+            "history": np.array(solution.history),
+            "start_objectives": np.array([found.at.value for found in (solution, *others)]),
+        },
+        cov_type=cov_type,
+        cov_info=cov_info,
+        l2=problem.l2,
+        diag_penalty=problem.diag_penalty,
+        shrunk=None if fitted.cells is None else fitted.cells.shrunk,
+        vanished=None if fitted.cells is None else fitted.cells.vanished,
+        restriction=restriction or Statements.empty(layout.n_variables),
+    )
+    return Outcome(estimates, quick_checks(fitted, estimates, rows, others), scheme.groups, tilt)
+
+
+def revive(spec: Spec, rows: Rows, problem: Problem, scale: Scale, outcome: Outcome) -> Fitted:
+    """The solver's view of a fit that was saved."""
+    layout, estimates, cells = spec.layout, outcome.estimates, None
+    problem = replace(problem, l2=estimates.l2, diag_penalty=estimates.diag_penalty)
+    if estimates.shrunk is not None and estimates.vanished is not None:
+        cells = SparseCells(estimates.shrunk, estimates.vanished)
+        problem = with_cells(problem, cells)
+    restriction = estimates.restriction[~needs_moments(estimates.restriction, layout)]
+    forms = solver_forms(restriction, layout, scale.to_user)
+    problem = replace(problem, region=problem.region.restricted(*forms))
+    theta = problem.region.inside(scale.to_solver @ estimates.params)
+    solution = Solution(theta, problem.objective(theta), estimates.status, ())
+    scheme = Scheme(estimates.cov_type, rows.counts, outcome.groups, spec.survey_weighted)
+    return Fitted(layout, problem, solution, scale, scheme, cells)

@@ -1,0 +1,110 @@
+"""Wald tests, in statsmodels' result classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .._errors import ConstraintError, listing, warn
+from ..core.arrays import Array, spectrum
+from ..design.spec import Statements
+from ..design.statements import parse_contrast, pinned
+from .estimates import FREE, ON_BOUND
+from .intervals import Tables
+
+
+def _contrast(tables: Tables, found: Statements) -> tuple[Array, Array]:
+    """The forms' values and covariance, which is NaN for a form that names a rate on its bound."""
+    layout, estimates = tables.spec.layout, tables.estimates
+    variables, forms = tables.derived.variables, found.forms
+    state = estimates.states
+    jacobian = (forms.matrix * (state == FREE)) @ variables.jacobian
+    bound = forms.matrix[:, state == ON_BOUND].any(axis=1)
+    jacobian[bound] = np.nan
+    rates = np.zeros(layout.n_variables, dtype=bool)
+    first = layout.n_coef if layout.noise_design is None else layout.n_params
+    rates[first : -layout.n_classes] = True
+    single = (np.count_nonzero(forms.matrix, axis=1) == 1) & forms.matrix[:, rates].any(axis=1)
+    edge = single & ((forms.rhs == 0) | (forms.rhs == forms.matrix.sum(axis=1)))
+    if (bound | edge).any():
+        warn(
+            f"A Wald test is not valid for {str(found[bound | edge])!r}, because the estimate or "
+            "the hypothesis puts a rate on its bound. Use el_test."
+        )
+    return forms.matrix @ variables.value, jacobian @ estimates.cov @ jacobian.T
+
+
+def t_test(tables: Tables, found: Statements, df_resid: float) -> ContrastResults:
+    """A z-test of each statement."""
+    effect, cov = _contrast(tables, found)
+    error = np.sqrt(np.diag(cov).clip(0))
+    statistic = (effect - found.forms.rhs) / np.where(error > 0, error, np.nan)
+    return ContrastResults(
+        effect=effect, statistic=statistic, sd=error, df_denom=df_resid, distribution="norm"
+    )
+
+
+def chi_square(difference: Array, cov: Array) -> tuple[float, int]:
+    """The quadratic form of `difference` in the inverse of `cov`, and the rank of `cov`."""
+    if np.isnan(cov).any():
+        return np.nan, len(cov)
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
+    values, directions = spectrum(cov / scale / scale[:, None])
+    used = values > 1e-12
+    return float(np.sum((difference / scale @ directions[:, used]) ** 2 / values[used])), int(
+        used.sum()
+    )
+
+
+def _joint(tables: Tables, found: Statements) -> tuple[float, int]:
+    effect, cov = _contrast(tables, found)
+    statistic, df = chi_square(effect - found.forms.rhs, cov)
+    if not df:
+        raise ConstraintError(f"The constraints fix {str(found)!r}, so there is nothing to test.")
+    return statistic, df
+
+
+def wald_test(tables: Tables, found: Statements, df_denom: float | None) -> ContrastResults:
+    """A joint test of the statements: chi-square or, given `df_denom`, F."""
+    statistic, df = _joint(tables, found)
+    if df_denom is not None:
+        return ContrastResults(F=statistic / df, df_denom=df_denom, df_num=df)
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", distargs=(df,))
+
+
+def wald_test_terms(
+    tables: Tables,
+    skip_single: bool,
+    extra: Sequence[tuple[str, object]],
+    combine: Sequence[str],
+) -> WaldTestResults:
+    """A joint test of each term, over all its columns in all the equations."""
+    layout, state = tables.spec.layout, tables.estimates.param_state
+    spans: dict[str, Array] = {}
+    blocks = [("", layout.design, np.arange(layout.n_coef))]
+    if layout.noise_design is not None:
+        blocks.append(("T:", layout.noise_design, np.arange(layout.n_coef, layout.n_params)))
+    for prefix, recipe, positions in blocks:
+        grid = positions.reshape(-1, len(recipe.names))
+        spans |= {prefix + term: grid[:, a:b].ravel() for term, (a, b) in recipe.terms.items()}
+    spans.pop("T:Intercept", None)
+    chosen = {name: where for name, where in spans.items() if len(where) > 1 or not skip_single}
+    for text in combine:
+        members = [where for name, where in spans.items() if text in name]
+        if not members:
+            raise ConstraintError(f"No term contains {text!r}. The terms are {listing(spans)}.")
+        chosen[text] = np.concatenate(members)
+    tests = {name: parse_contrast(value, layout) for name, value in extra}
+    rows = {}
+    for name, where in chosen.items():
+        free = where[state[where] == FREE]
+        if len(free):
+            rows[name] = _joint(tables, pinned(layout, free, 0.0, name))
+    rows |= {name: _joint(tables, found) for name, found in tests.items()}
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df_constraint"])
+    frame.insert(1, "pvalue", stats.chi2.sf(frame["statistic"], frame["df_constraint"]))
+    return WaldTestResults(None, "chi2", None, table=frame)
