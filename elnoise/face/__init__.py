@@ -1,0 +1,1 @@
+"""Internal: the parts of the public classes. They label, delegate and document."""

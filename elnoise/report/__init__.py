@@ -1,0 +1,1 @@
+"""Internal: tables and plots. Nothing here computes a statistic."""
