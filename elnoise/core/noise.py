@@ -65,9 +65,9 @@ class ConstantNoise:
     def rates(self, params: Array, z: Array | None = None) -> Array:
         """T as observed × true × 1."""
         matrix = np.zeros((self.n_classes,) * 2)
-        matrix[tuple(self.cells.T)] = params
-        np.fill_diagonal(matrix, 1 - matrix.sum(axis=0))
-        return np.clip(matrix, 0.0, 1.0)[:, :, None]
+        matrix[self.cells[:, 0], self.cells[:, 1]] = params
+        matrix.flat[:: self.n_classes + 1] = 1 - matrix.sum(axis=0)
+        return np.maximum(matrix, 0.0)[:, :, None]
 
     def scores(self, block: Block, rates: Array, ratio: Array, posterior: Array) -> Scores:
         """The rows' scores, in terms of the block's own row of T."""

@@ -65,7 +65,7 @@ def run_all(
     import joblib
     from tqdm import tqdm
 
-    size = -(-len(tasks) // max(20, 4 * joblib.effective_n_jobs(n_jobs)))
+    size = -(-len(tasks) // max(20 * disp, 4 * joblib.effective_n_jobs(n_jobs)))
     batches = [tasks[i : i + size] for i in range(0, len(tasks), size)]
     outcomes: list[Outcome] = []
     with tqdm(total=len(tasks), desc=title, disable=not disp) as bar:

@@ -33,22 +33,29 @@ def held_out_shares(
     return np.arange(FOLDS)[:, None] == assign_folds(labels, groups, rng)
 
 
-def ridge_path(problem: Problem, held_out: Array, rng: np.random.Generator) -> Array:
-    """Rows of (l2, held-out log-likelihood), from a strong ridge down to past the best one."""
+def choose_ridge(
+    problem: Problem, held_out: Array, rng: np.random.Generator
+) -> tuple[float, Array]:
+    """The ridge, and the path that led to it as rows of (l2, held-out log-likelihood).
+
+    The path runs from strong to weak. A weaker ridge is taken only if it gains more than one
+    standard error of the folds' paired differences: where the score is flat, a weak ridge buys
+    nothing and lets a class soak up mislabelled rows. Two steps without such a gain end the path.
+    """
     folds = [
         (problem.sample.rescaled(1.0 - share), problem.sample.rescaled(share))
         for share in held_out
         if share.any() and not share.all()
     ]
     total = problem.sample.total
+    ridges = _PATH[max(total / 50, 10) >= _PATH]
     points: list[Array | None] = [None] * len(folds)
-    path: list[tuple[float, float]] = []
-    for l2 in _PATH[max(total / 50, 10) >= _PATH]:
-        score = 0.0
+    scores, chosen = np.zeros((len(ridges), len(folds))), 0
+    for step, l2 in enumerate(ridges):
         for number, (train, test) in enumerate(folds):
             fold = replace(problem, sample=train, l2=l2 * train.total / total)
             # Each fold starts from its own last fit; the first time, from the previous fold's.
-            start = points[number] if path else points[number - 1]
+            start = points[number] if step else points[number - 1]
             if start is None:
                 theta = search(fold, rng, 1).best.theta
             else:
@@ -56,8 +63,10 @@ def ridge_path(problem: Problem, held_out: Array, rng: np.random.Generator) -> A
             points[number] = theta
             # A rate of exactly 0 would let one held-out row decide everything.
             smoothed = problem.region.inside(theta, min(5 / train.total, 0.05))
-            score += evaluate(smoothed, problem.noise, test, derivatives=False).value
-        path.append((float(l2), score))
-        if len(path) - np.argmax([value for _, value in path]) > 2:
+            scores[step, number] = max(evaluate(smoothed, problem.noise, test, False).value, -1e100)
+        gains = scores[step] - scores[chosen]
+        if gains.sum() > gains.std(ddof=1) * np.sqrt(len(gains)):
+            chosen = step
+        if step - chosen == 2:
             break
-    return np.array(path)
+    return float(ridges[chosen]), np.column_stack([ridges, scores.sum(axis=1)])[: step + 1]

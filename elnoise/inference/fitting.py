@@ -149,8 +149,7 @@ def _ridge(
             cells = np.ones(len(problem.noise.cells), dtype=bool)
             problem = with_cells(problem, SparseCells(cells, ~cells))
         held_out = tuning.held_out_shares(rows.labels, scheme.groups, rows.counts, rng)
-        path = tuning.ridge_path(problem, held_out, rng)
-        return float(path[path[:, 1].argmax(), 0]), path
+        return tuning.choose_ridge(problem, held_out, rng)
     if not isinstance(l2, numbers.Real) or not 0 <= float(l2) < np.inf:
         raise ELNoiseError(f"l2 must be a number of at least 0, or 'cv'; got {l2!r}.")
     return float(l2), None

@@ -6,6 +6,8 @@ only through a known term, so one store of rules serves all the limits that are 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 
@@ -96,9 +98,9 @@ class _Planes:
 def _one_limit(task: Task) -> Answer:
     k = task.limited[0]
     multipliers = np.array([max(task.least_cost(k, task.weights) - task.weights[k], 0.0)])
-    costs = task.raised_until_met(task.costs(multipliers)) if multipliers[0] < 1e200 else None
-    if costs is None:
+    if multipliers[0] > 1e200:
         return _Planes().dual(task, np.ones(1))
+    costs = task.raised(task.costs(multipliers))
     return Answer(multipliers, costs, task.lagrangian(multipliers, task.errors(costs)), True)
 
 
@@ -111,25 +113,18 @@ def solve(task: Task) -> Answer:
     if not answer.feasible:
         return answer
     # At the maximum some rows tie, and only a random split of them meets the limits exactly.
-    # Tighten the limits that are missed until whole rows will do.
+    # Give such rows to the classes that need them; if two do, tighten the limits and solve again.
     margin = np.zeros(len(limits))
     for _ in range(25):
-        excess = task.excess(planes.add(task, latest.costs))
-        stored = planes.best_rule(task)
-        if excess.max() <= 1e-12 or not latest.feasible or (stored is not None and margin.any()):
+        excess = task.excess(planes.add(task, task.raised(latest.costs, 2 * len(limits))))
+        if excess.max() <= 1e-12 or not latest.feasible:
             break
         margin = np.where(excess > 1e-12, 2 * margin + excess, margin)
         latest = planes.dual(task.with_limits((limits - margin).clip(0)), latest.multipliers)
+    if excess.max() > 1e-12:
+        planes.add(task, task.raised(answer.costs))
     costs = planes.best_rule(task)
-    if costs is None:
-        costs = task.raised_until_met(answer.costs)
-    feasible = costs is not None
-    return Answer(
-        answer.multipliers,
-        costs if costs is not None else answer.costs,
-        answer.dual_value,
-        feasible,
-    )
+    return replace(answer, feasible=False) if costs is None else replace(answer, costs=costs)
 
 
 def shortfall(task: Task) -> float:

@@ -83,12 +83,12 @@ def read_goal(
 def held_out_solver(task: Task) -> Answer:
     """The least multipliers under which held-out errors, which are not concave, meet the limits."""
     start = task.costs(np.zeros(len(task.limited)))
-    costs = task.raised_until_met(start)
-    if costs is None:
-        multipliers = np.full(len(task.limited), exact.PAPER_BOX)
-        return Answer(multipliers, task.costs(multipliers), np.nan, False)
-    multipliers = (costs - start)[task.limited]
-    return Answer(multipliers, costs, task.lagrangian(multipliers, task.errors(costs)), True)
+    costs = task.raised(start)
+    multipliers, feasible = (costs - start)[task.limited], task.meets(costs)
+    if not feasible:
+        multipliers *= min(exact.PAPER_BOX / max(multipliers.max(), 1e-100), 1.0)
+        costs = task.costs(multipliers)
+    return Answer(multipliers, costs, task.lagrangian(multipliers, task.errors(costs)), feasible)
 
 
 def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> Solver:

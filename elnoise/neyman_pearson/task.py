@@ -89,20 +89,25 @@ class Task:
         enough = np.cumsum(self.masses[k, order]) >= 1 - self.limits[k] - 1e-13
         return float(tipping[order[enough.argmax()]]) if enough.any() else np.inf
 
-    def raised_until_met(self, costs: Array) -> Array | None:
-        """Raise the costs of classes over their limits, in turn, until none is; or give up."""
+    def meets(self, costs: Array) -> bool:
+        """Whether a rule meets every limit."""
+        return bool(self.excess(self.errors(costs)).max() <= 1e-12)
+
+    def raised(self, costs: Array, turns: int = 150) -> Array:
+        """Raise the cost of the class furthest over its limit, again and again, until none is."""
         costs = costs.copy()
-        for turn in range(150):
+        for turn in range(turns):
             excess = self.excess(self.errors(costs))
             if excess.max() <= 1e-12:
-                return costs
+                break
             k = self.limited[excess.argmax()]
             # Overshoot more as the turns go by, or two classes would trade the same rows forever.
             lead = NUDGE if turn < len(self.limited) else 1e-4 * 1.06**turn
-            costs[k] = max(self.least_cost(k, costs), costs[k], 1e-100) * (1 + lead)
-            if not costs[k] < 1e200:
+            cost = max(self.least_cost(k, costs), costs[k], 1e-100) * (1 + lead)
+            if cost > 1e200:
                 break
-        return None
+            costs[k] = cost
+        return costs
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,327 @@
+"""Reproduce the tables and figures of Zhang, Tian and Li (arXiv:2603.21623), and go past them.
+
+It uses elnoise's public interface alone. The paper's values are in paper_values.py.
+"""
+
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import train_test_split
+
+from elnoise import ELNoisyLogit, datasets
+
+import harness
+import paper_values
+
+ETAS = (0.05, 0.1, 0.15, 0.2)
+SIZES = (5000, 10_000, 15_000, 20_000, 25_000)
+PROBLEMS = {  # the limits, and the weights of the objective
+    "a": ({0: 0.1, 1: 0.15}, {2: 1}),
+    "b": ({0: 0.1, 3: 0.05}, "overall"),
+    "c": ({0: 0.1, 1: 0.12}, {0: 1, 1: 1, 2: 1}),
+}
+LANDSAT = (
+    "red soil",
+    "cotton crop",
+    "grey soil",
+    "damp grey soil",
+    "vegetation stubble",
+    "very damp grey soil",
+)
+REAL = {
+    "landsat": ({3: 0.2, 4: 0.1}, dict.fromkeys(range(6), 1 / 6)),
+    "dry_bean": ({0: 0.05, 1: 0.01, 3: 0.03}, dict.fromkeys((2, 4, 5, 6), 1 / 4)),
+}
+BASES = {  # for case C
+    "linear": "x1 + x2 + x3",
+    "quadratic": "(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)",
+    "linear × log radius": "(x1 + x2 + x3) * log_radius",
+}
+
+
+def fit(data, method="Ours", formula=None, **options):
+    """Ours, or the plain logit on the noisy labels (Vanilla) or on the true ones (Oracle)."""
+    formula = formula or data.attrs["formula"]
+    formula = formula.replace("noisy", "true") if method == "Oracle" else formula
+    constraints = None if method == "Ours" else "no_noise"
+    return ELNoisyLogit.from_formula(formula, data, constraints=constraints).fit(**options)
+
+
+def errors(classifier, test):
+    return classifier.evaluate(test, "true")["error"].to_numpy()
+
+
+def binary(rng, case, n, m0):
+    data = datasets.make_binary(case, n, m0, rng=rng)
+    test = datasets.make_binary(case, 20_000, 1.0, rng=rng)
+    ours, plain = fit(data), fit(data, "Vanilla")
+    records = []
+    for alpha in (0.05, 0.1):  # the paper's delta equals its alpha
+        common = {"method": "umbrella", "delta": alpha, "rng": int(rng.integers(2**31))}
+        common["scorer"] = LinearDiscriminantAnalysis() if case == "A" else None
+        bounds = min(m0 + alpha / 3, 1), max(1 - m0 - alpha / 3, 0)
+        known = [[m0, 1 - m0], [1 - m0, m0]]
+        rules = {
+            "Vanilla": plain.np_classifier(alpha, **common),
+            "NPC": plain.np_classifier(alpha, confusion_bounds=bounds, **common),
+            "NPC*": plain.np_classifier(alpha, confusion=known, **common),
+            "NPC+": ours.np_classifier(alpha, **common),
+            "Ours": ours.np_classifier(alpha),
+            "delta=": ours.np_classifier(alpha, delta=alpha),
+        }
+        for method, rule in rules.items():
+            first, second = errors(rule, test)
+            records.append({"alpha": alpha, "method": method, "I": first, "II": second})
+    return records
+
+
+def binary_tables(options):
+    cells = [
+        {"case": c, "n": n, "m0": m0}
+        for c in "ABC"
+        for n in (1000, 2000, 5000)
+        for m0 in (0.95, 0.9)
+    ]
+    frame = harness.replicate(binary, cells, options.reps, options)
+    frame["violations"] = frame["I"] > frame["alpha"]
+    keys = ["case", "m0", "alpha", "n"]
+    means = frame.groupby([*keys, "method"])[["I", "II", "violations"]].mean()
+
+    def table(name, first, methods, note=""):
+        rows = []
+        for cell in frame.groupby(keys).groups:
+            line = dict(zip(("Case", "m0", "α", "n"), cell, strict=True))
+            for measure, method in itertools.product((first, "II"), methods):
+                theirs = paper_values.binary(measure, method, *cell)
+                text = f"{means.loc[(*cell, method), measure]:.3f}"
+                line[f"{method} {measure}"] = text if theirs is None else f"{text} [{theirs:.3f}]"
+            rows.append(line)
+        harness.write_table(options, name, rows, f"{options.reps} repetitions. {note}".strip())
+
+    gaps = [
+        max(
+            abs(v - paper_values.binary(m, "Ours", *cell))
+            for cell, v in means[m].xs("Ours", level="method").items()
+        )
+        for m in ("I", "II")
+    ]
+    note = f"Ours differs from the paper by at most {gaps[0]:.4f} in type I and {gaps[1]:.4f} in type II."
+    table("binary", "I", ("Vanilla", "NPC", "NPC*", "Ours"), note)
+    table("umbrella", "violations", ("NPC*", "NPC", "NPC+", "delta="))
+
+
+def outcome(results, problem, test, **options):
+    """The excess risks and the objective on the test rows; the paper's rule if infeasible."""
+    limits, weights = problem
+    rule = results.np_classifier(limits, weights, on_infeasible="warn", **options)
+    return measured(errors(rule, test), problem, test) | {"feasible": rule.feasible}
+
+
+def measured(found, problem, test):
+    limits, weights = problem
+    weights = test["true"].value_counts(normalize=True) if isinstance(weights, str) else weights
+    record = {f"excess {k}": found[k] - limit for k, limit in limits.items()}
+    return record | {"objective": sum(found[k] * weight for k, weight in weights.items())}
+
+
+def multiclass(rng, design, n, eta):
+    data = datasets.make_multiclass(design, n, eta, rng)
+    test, records = datasets.make_multiclass(design, 20_000, 0, rng), []
+    for method in ("Vanilla", "Ours", "Oracle"):
+        results = fit(data, method)
+        mse = np.mean((results.coef.to_numpy().T - data.attrs["coef"]) ** 2)
+        records.append({"method": method, "mse": mse} | outcome(results, PROBLEMS[design], test))
+    return records
+
+
+def beside(part, theirs):
+    """Mean excess risks and objective, each followed by the paper's."""
+    means = part.filter(regex="excess|objective").dropna(axis=1).mean().sort_index()
+    texts = [f"{value:.3f}" for value in means]
+    if theirs is not None:
+        texts = [f"{text} [{value:.3f}]" for text, value in zip(texts, theirs, strict=True)]
+    line = {"Excess risks": ", ".join(texts[:-1]), "Objective": texts[-1]}
+    return line | {"Infeasible": int((~part["feasible"].astype(bool)).sum())}
+
+
+def multiclass_table(options):
+    cells = [{"design": d, "n": n, "eta": 0.1} for d in PROBLEMS for n in SIZES if n != 15_000]
+    frame = harness.replicate(multiclass, cells, options.reps, options)
+    rows = [
+        {"Design": f"({design})", "n": f"{n:,}", "Method": method}
+        | beside(part, paper_values.MULTICLASS[design, method][n])
+        for (design, n, method), part in frame.groupby(["design", "n", "method"], sort=False)
+    ]
+    harness.write_table(options, "multiclass", rows, f"{options.reps} repetitions.")
+
+
+def figures(options):
+    cells = [{"design": d, "n": n, "eta": eta} for d in PROBLEMS for n in SIZES for eta in ETAS]
+    frame = harness.replicate(multiclass, cells, options.figure_reps, options)
+    styles = {"Vanilla": "--", "Ours": "-", "Oracle": "-."}
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+    for ax, (design, part) in zip(axes, frame.groupby("design"), strict=True):
+        for (method, eta), lines in part.groupby(["method", "eta"]):
+            curve = lines.groupby("n")["mse"].mean()
+            label = f"η = {eta}" if method == "Ours" else method if eta == ETAS[0] else None
+            colour = "black" if method == "Oracle" else f"C{ETAS.index(eta)}"
+            ax.loglog(curve, styles[method], color=colour, linewidth=1, label=label)
+        ax.set(title=f"({design})", xlabel="n", ylabel="MSE of the coefficients")
+        ax.set_xticks(SIZES, [f"{n // 1000}K" for n in SIZES])
+        ax.set_xticks([], minor=True)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(f"Ours (solid), Vanilla (dashed) and Oracle; {options.figure_reps} repetitions")
+    figure.savefig(options.output / "mse.png", dpi=90)
+    for design, part in frame.groupby("design"):
+        violins(
+            part, PROBLEMS[design][0], f"Design ({design}); {options.figure_reps} repetitions"
+        ).savefig(options.output / f"violins_{design}.png", dpi=80)
+
+
+def violins(frame, limits, title):
+    figure, axes = plt.subplots(3, 4, figsize=(13, 7.5), sharey="row", layout="constrained")
+    measures = {f"excess {k}": (f"error on class {k}", limit) for k, limit in limits.items()}
+    for line, (column, (name, limit)) in zip(
+        axes, (measures | {"objective": ("objective", 0)}).items(), strict=True
+    ):
+        for ax, (eta, part) in zip(line, frame.groupby("eta"), strict=True):
+            for number, (method, values) in enumerate(part.groupby("method", sort=False)):
+                samples = [group[column] + limit for _, group in values.groupby("n")]
+                drawn = ax.violinplot(
+                    samples,
+                    np.arange(5) + 0.27 * (number - 1),
+                    widths=0.26,
+                    showmeans=True,
+                    showextrema=False,
+                )
+                drawn["cmeans"].set_label(method)
+            if limit:
+                ax.axhline(limit, color="black", linestyle="--", linewidth=0.8)
+            ax.set_xticks(range(5), [f"{n // 1000}K" for n in SIZES])
+            ax.set_title(f"η = {eta}" if line[0] is axes[0, 0] else "")
+        line[0].set_ylabel(name)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(title)
+    return figure
+
+
+def real(rng, name, eta):
+    data = harness.read_data(f"{name}.csv")
+    if name == "landsat":
+        data["true"] = data.pop("class").map({label: k for k, label in enumerate(LANDSAT)})
+        is_train = data.pop("split") == "train"
+        train, test = data[is_train], data[~is_train]
+    else:
+        data["true"] = pd.factorize(data.pop("Class"), sort=True)[0]
+        seed = int(rng.integers(2**31))
+        train, test = train_test_split(
+            data, test_size=0.2, stratify=data["true"], random_state=seed
+        )
+    train = train.assign(noisy=datasets.corrupt_labels(train["true"], eta, rng))
+    formula, records = f"noisy ~ {' + '.join(data.columns.drop('true'))}", []
+    for method, l2 in (("Vanilla", 10), ("Ours", 10), ("Oracle", 10), ("Ours", "cv")):
+        results = fit(train, method, formula, l2=l2)
+        head = {"method": method, "l2": str(l2), "used": results.l2, "converged": results.converged}
+        records.append(head | outcome(results, REAL[name], test))
+        if method == "Vanilla":
+            wrong = results.predict(test).idxmax(axis=1) != test["true"]
+            naive = measured(wrong.groupby(test["true"]).mean(), REAL[name], test)
+            records.insert(0, head | naive | {"method": "Naive", "feasible": True})
+    return records
+
+
+def real_tables(options):
+    for name in REAL:
+        frame = harness.replicate(
+            real, [{"name": name, "eta": e} for e in ETAS], options.real_reps, options
+        )
+        rows = [
+            {
+                "η": eta,
+                "Method": method,
+                "l2": f"cv (median {part['used'].median():.2g})" if l2 == "cv" else l2,
+            }
+            | beside(part, None if l2 == "cv" else paper_values.REAL[name][method][ETAS.index(eta)])
+            for (eta, method, l2), part in frame.groupby(["eta", "method", "l2"], sort=False)
+        ]
+        note = (
+            f"{options.real_reps} repetitions; {(~frame['converged']).sum()} fits did not converge."
+        )
+        harness.write_table(options, name, rows, note)
+
+
+def guarantee(rng, design, n, basis):
+    """Violations measured on 200,000 test rows, so that the test's own noise adds next to none."""
+    if design == "a":
+        data, test = (datasets.make_multiclass("a", size, 0.1, rng) for size in (n, 200_000))
+        results, (limits, weights), delta = fit(data), PROBLEMS["a"], 0.1
+        rules = {"cx": {}, "er": {"method": "er"}}
+        rules |= {f"{name}, delta": rule | {"delta": delta} for name, rule in rules.items()}
+    else:
+        data, test = (
+            datasets.make_binary(design, n, 0.9, rng=rng),
+            datasets.make_binary(design, 100_000, 1.0, rng=rng),
+        )
+        x = data[["x1", "x2", "x3"]]
+        precision = np.linalg.inv(x.cov())
+        for frame in (data, test):
+            centred = (frame[x.columns] - x.mean()).to_numpy()
+            frame["log_radius"] = np.log1p(((centred @ precision) * centred).sum(axis=1) / 10)
+        results, limits, weights, delta = (
+            fit(data, formula=f"noisy ~ {BASES[basis]}"),
+            {0: 0.05},
+            {1: 1},
+            0.05,
+        )
+        rules = {"cx, delta": {"delta": delta}, "umbrella": {"method": "umbrella", "delta": delta}}
+    head = {"delta": delta, "misfit": results.test_fit().pvalue <= 0.05}
+    return [
+        head | {"method": name} | outcome(results, (limits, weights), test, rng=rng, **options)
+        for name, options in rules.items()
+    ]
+
+
+def guarantee_table(options):
+    cells = [
+        {"design": "A", "n": 1000, "basis": "linear"},
+        {"design": "a", "n": 5000, "basis": "linear"},
+    ]
+    cells += [{"design": "C", "n": n, "basis": basis} for n in (1000, 5000) for basis in BASES]
+    frame = harness.replicate(guarantee, cells, options.guarantee_reps, options)
+    rows = [
+        {
+            "Design": design if design.isupper() else f"({design})",
+            "n": f"{n:,}",
+            "Basis": basis,
+            "Method": method.replace("delta", f"δ = {delta}")
+            + f", δ = {delta}" * (method == "umbrella"),
+            "Violations, %": ", ".join(
+                harness.rate(v > 0) for _, v in part.filter(like="excess").dropna(axis=1).items()
+            ),
+            "Objective": f"{part['objective'].mean():.3f}",
+            "`test_fit` rejects, %": f"{100 * part['misfit'].mean():.0f}",
+        }
+        for (design, n, basis, method, delta), part in frame.groupby(
+            [*cells[0], "method", "delta"], sort=False
+        )
+    ]
+    harness.write_table(options, "guarantees", rows, f"{options.guarantee_reps:,} repetitions.")
+
+
+PARTS = {
+    "binary": binary_tables,
+    "multiclass": multiclass_table,
+    "real": real_tables,
+    "guarantees": guarantee_table,
+    "figures": figures,
+}
+
+if __name__ == "__main__":
+    parser = harness.arguments(__doc__, PARTS, reps=200)
+    parser.add_argument("--real-reps", type=int, default=30, help="for Landsat and Dry Bean")
+    parser.add_argument("--guarantee-reps", type=int, default=1000, help="for violation rates")
+    parser.add_argument("--figure-reps", type=int, default=30, help="for the figures' 60 cells")
+    harness.run_parts(PARTS, parser.parse_args())
