@@ -15,6 +15,8 @@ from .region import Region, nonnegative_fit, shortest
 Objective = Callable[[Array, bool], Evaluation]
 # A safe move from a point, and a lower bound on what it gains.
 Fallback = Callable[[Array, Evaluation], tuple[Array, float]]
+# A second-order correction to the end of a step, given its start and its end.
+Bend = Callable[[Array, Array], Array]
 
 TOLERANCE = 1e-11
 MAXITER = 200
@@ -77,7 +79,12 @@ def newton_step(theta: Array, at: Evaluation, region: Region) -> tuple[Array, bo
 
 
 def _search(
-    objective: Objective, theta: Array, at: Evaluation, step: Array, region: Region
+    objective: Objective,
+    theta: Array,
+    at: Evaluation,
+    step: Array,
+    region: Region,
+    bend: Bend | None,
 ) -> tuple[Array, Evaluation, float] | None:
     """Backtrack along `step` until the objective rises."""
     slope = at.gradient @ step
@@ -85,6 +92,7 @@ def _search(
     first = length = min(1.0, max(3.0, np.abs(theta).max()) / np.abs(step).max())
     while length > 1e-10 * first:
         point = region.snap(theta + length * step)
+        point = point if bend is None else bend(theta, point)
         trial = objective(point, length == first)
         if trial.value - at.value >= 1e-4 * length * slope - rounding:
             trial = trial if length == first else objective(point, True)
@@ -102,6 +110,7 @@ def maximise(
     tol: float = TOLERANCE,
     maxiter: int = MAXITER,
     fallback: Fallback | None = None,
+    bend: Bend | None = None,
     at: Evaluation | None = None,
 ) -> Solution:
     """Climb from `start`, an allowed point, until the Newton decrement is under `tol`.
@@ -134,7 +143,7 @@ def maximise(
                     theta, at, fell_back = point, trial, True
                     history.append(at.value)
                     continue
-        found = _search(objective, theta, at, step, region)
+        found = _search(objective, theta, at, step, region, bend)
         if found is None:
             status = "converged" if decrement < 1e-7 else "stalled"
             break

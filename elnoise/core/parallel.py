@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ContextDecorator
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,31 +15,26 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
-class _OneThread(ContextDecorator):
-    """Hold BLAS to one thread until the last user, in any thread, has left.
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _OneThread(ContextDecorator, threading.local):
+    """Hold BLAS to one thread, as a context or a decorator.
 
     The blocks are too small to share, and NumPy's and SciPy's thread pools slow each other down.
     One thread also keeps workers from crowding each other, and sums in the same order.
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._pools: Any = None
-        self._limit: Any = None
+        self._limits: list[Any] = []
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._pools = self._pools or ThreadpoolController()
-                self._limit = self._pools.limit(limits=1, user_api="blas")
-            self._users += 1
+        self._limits.append(_thread_pools().limit(limits=1, user_api="blas"))
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+        self._limits.pop().restore_original_limits()
 
 
 one_thread = _OneThread()
@@ -54,6 +50,7 @@ def seeds(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(rng.integers(2**63)).spawn(count)
 
 
+@one_thread
 def run_all(
     work: Callable[[Task], Outcome],
     tasks: Sequence[Task],

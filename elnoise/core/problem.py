@@ -12,7 +12,7 @@ from . import likelihood
 from .arrays import Array
 from .likelihood import Evaluation, split, value_only
 from .moments import Moments, Terms
-from .newton import MAXITER, TOLERANCE, Objective, Solution, maximise
+from .newton import MAXITER, TOLERANCE, Solution, maximise
 from .noise import ConstantNoise, Noise, uniform_matrix
 from .region import Linear, Region, build_region
 from .sample import Sample
@@ -140,20 +140,18 @@ class Problem:
         *,
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
-        objective: Objective | None = None,
     ) -> Solution:
         """Safeguarded Newton from `start`, which need not be allowed."""
-        objective = objective or self.objective
         point = start if self.region.contains(start) else self.region.inside(start, 1e-3)
-        at = objective(point, True)
+        at = self.objective(point, True)
         for shrink in (1.0, 0.3, 0.0):
             if np.isfinite(at.value):
                 break
             point = np.append(shrink * start[: self.n_coef], start[self.n_coef :])
             point = self.region.inside(point, 0.05)
-            at = objective(point, True)
+            at = self.objective(point, True)
         found = maximise(
-            objective,
+            self.objective,
             point,
             self.region,
             tol=tol,

@@ -7,6 +7,7 @@ multipliers: n q_i = 1 / (1 + λ·u_i).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -74,26 +75,46 @@ class TiltedProblem:
         gradient = at.gradient - tilt.multipliers @ jacobian
         return Evaluation(at.value + tilt.value, gradient, at.hessian - bend.T @ bend, at.llf)
 
-    def _balanced(self, theta: Array) -> Array:
-        """Shift the intercepts until the moments average to zero with equal masses."""
-        problem, theta = self.problem, theta.copy()
-        intercepts = np.arange(0, problem.n_coef, problem.sample.n_columns)
+    @cached_property
+    def _levers(self) -> Array:
+        """The free intercepts that move the moments: of the classes for w, of the cells for T."""
+        problem, size = self.problem, len(self.problem.region.interior)
         of_rates = (self.terms != self.terms[:, :1]).any(axis=(1, 2))
-        if of_rates.any():  # move the rates: emptying the class would also zero these moments
-            width = problem.noise.size // len(problem.noise.cells)
-            cells = np.arange(problem.n_coef, len(theta), width)
-            theta[cells] = np.maximum(theta[cells], -10.0)
-            intercepts = cells if of_rates.all() else np.append(intercepts, cells)
-        for _ in range(60):
-            total, jacobian = Moments(theta, problem.noise, self.terms).total(problem.sample)
-            if np.abs(total).max() < 1e-9 * problem.sample.total:
+        levers = np.zeros(size, dtype=bool)
+        # Emptying a class would also zero the moment of its rate, so leave the classes alone.
+        levers[: problem.n_coef : problem.sample.n_columns] = not of_rates.all()
+        levers[problem.n_coef :: problem.noise.size // len(problem.noise.cells)] = of_rates.any()
+        region = problem.region
+        return levers & ~(region.equal + region.above).matrix.any(axis=0)
+
+    def _totals(self, theta: Array) -> tuple[Array, Array]:
+        return self.problem.moments(theta, self.terms).total(self.problem.sample)
+
+    def _shifted(self, theta: Array, target: Array | float, turns: int) -> Array:
+        """`theta` with its intercepts moved until the moments' plain totals reach `target`."""
+        theta = theta.copy()
+        for _ in range(turns):
+            total, jacobian = self._totals(theta)
+            if np.abs(total - target).max() < 1e-11 * self.problem.sample.total:
                 break
-            step = np.linalg.lstsq(jacobian[:, intercepts], total, rcond=1e-10)[0]
-            theta[intercepts] -= step / max(1.0, np.abs(step).max())
+            step = np.linalg.lstsq(jacobian[:, self._levers], total - target, rcond=1e-10)[0]
+            theta[self._levers] -= step / np.abs(step).max(initial=1.0)
         return theta
+
+    def _straighten(self, theta: Array, point: Array) -> Array:
+        """Correct a step so that the moments change linearly along it.
+
+        Where u hardly varies between rows, the objective is a narrow, curved ridge, and a
+        straight step would fall off it.
+        """
+        total, jacobian = self._totals(theta)
+        return self._shifted(point, total + jacobian @ (point - theta), 4)
 
     def climb(self, start: Array) -> Solution:
         """The maximum nearest to `start`."""
-        starts = [self.problem.region.inside(point) for point in (start, self._balanced(start))]
+        start = self.problem.region.inside(start)
+        lifted = np.where(self._levers, np.maximum(start, -10.0), start)
+        starts = (start, self._shifted(lifted, 0.0, 60))
         best = max(starts, key=lambda point: self.objective(point, False).value)
-        return self.problem.climb(best, tol=1e-9, objective=self.objective)
+        found = maximise(self.objective, best, self.problem.region, tol=1e-9, bend=self._straighten)
+        return self.problem.judged(found)

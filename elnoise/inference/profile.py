@@ -107,10 +107,15 @@ def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root
         if np.isfinite(height) and height != previous[1]:
             slope = (height - previous[1]) / (distance - previous[0])
             guess, previous = distance + (root - height) / slope, (distance, height)
-        if abs(height - root) < 2e-3 and inside <= guess <= min(outside, room):
-            return estimate + sign * guess
-        if outside - inside < 1e-7 * abs(step):
-            return estimate + sign * outside
+        close = abs(height - root) < 2e-3 and inside <= guess <= min(outside, room)
+        if close or outside - inside < 1e-7 * abs(step):
+            if profile.last is not None and profile.last[1].status in ("maxiter", "stalled"):
+                warn(
+                    "The fit at an end of the interval did not converge, so the interval may be "
+                    "too narrow. Check that end with el_test.",
+                    ConvergenceWarning,
+                )
+            return estimate + sign * (guess if close else outside)
         if not inside < guess < outside:
             guess = (inside + outside) / 2 if np.isfinite(outside) else 4 * distance
         distance = min(guess, 4 * distance, room)

@@ -13,7 +13,9 @@ from support import fit, shared, simulate, simulate_varying
 
 def test_all_rows_validated_give_the_clean_logit_and_the_crosstab(three):
     results = fit(three, validated="true")
-    assert_allclose(results.coef, smf.mnlogit("true ~ x1 + x2", three).fit(disp=0).params, atol=1e-8)
+    assert_allclose(
+        results.coef, smf.mnlogit("true ~ x1 + x2", three).fit(disp=0).params, atol=1e-8
+    )
     table = pd.crosstab(three["noisy"], three["true"], normalize="columns")
     assert_allclose(results.transition_matrix, table, atol=1e-9)
 
@@ -45,8 +47,12 @@ def test_an_intercept_only_noise_formula_is_the_constant_model(matrix):
 
 def test_transition_matrix_averages_within_each_true_class(varying_fit):
     rates, proba = varying_fit.predict_transition(), varying_fit.predict()
-    assert varying_fit.transition_matrix.loc[0, 1] == pytest.approx(np.average(rates["T[0|1]"], weights=proba[1]))
-    assert varying_fit.params["T[0|1]:x1"] == pytest.approx(0.9, abs=3 * varying_fit.bse["T[0|1]:x1"])
+    assert varying_fit.transition_matrix.loc[0, 1] == pytest.approx(
+        np.average(rates["T[0|1]"], weights=proba[1])
+    )
+    assert varying_fit.params["T[0|1]:x1"] == pytest.approx(
+        0.9, abs=3 * varying_fit.bse["T[0|1]:x1"]
+    )
 
 
 def test_validated_rows_identify_a_model_and_fix_the_names(two):
@@ -89,7 +95,9 @@ def test_constant_noise_is_tested(varying_fit, two):
 def test_inference_works_with_varying_rates(varying_fit):
     for part, name in (("transition", "T[0|1]"), ("proportions", "w[1]")):
         wald = varying_fit.summary_frame(part).loc[name]
-        assert_allclose(varying_fit.conf_int_el(name), wald[["lower", "upper"]], atol=0.25 * wald["std_err"])
+        assert_allclose(
+            varying_fit.conf_int_el(name), wald[["lower", "upper"]], atol=0.25 * wald["std_err"]
+        )
     options = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 150}}
     boot = fit(simulate_varying(), validated="known", noise_formula="~ x1", **options)
     assert_allclose(boot.bse, varying_fit.bse, rtol=0.2)

@@ -79,14 +79,18 @@ def test_matrix_constraints(three):
     assert_allclose(fit(three, constraints=LOPSIDED).transition_matrix, LOPSIDED)
     partial = pd.DataFrame(np.nan, index=[2, 0, 1], columns=[1, 2, 0])
     partial.loc[2, 1] = 0.2
-    assert_allclose(fit(three, constraints=partial).params, fit(three, constraints="T[2|1] = .2").params)
+    assert_allclose(
+        fit(three, constraints=partial).params, fit(three, constraints="T[2|1] = .2").params
+    )
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
 @pytest.mark.parametrize("classes", [2, 3])
 def test_no_noise_is_the_plain_logit(classes, cov_type):
     data, formula = simulate(classes=classes), "noisy ~ x1 * C(site) + x2"
-    theirs = (smf.logit if classes == 2 else smf.mnlogit)(formula, data).fit(disp=0, cov_type=cov_type)
+    theirs = (smf.logit if classes == 2 else smf.mnlogit)(formula, data).fit(
+        disp=0, cov_type=cov_type
+    )
     ours = fit(data, formula, constraints="no_noise", cov_type=cov_type)
     assert list(ours.coef.index) == list(theirs.params.index)
     assert_allclose(ours.coef.squeeze(), theirs.params, atol=1e-8)
@@ -107,7 +111,9 @@ def test_order_units_names_and_reference_change_nothing(three, l2):
     expected = fit(three, l2=l2).predict()
     names = {0: "z", 1: "a", 2: "m"}
     changed = three.sample(frac=1, random_state=1).assign(
-        x1=lambda d: d["x1"] * 1e6 + 3e9, x2=lambda d: d["x2"] * -1e-5, noisy=lambda d: d["noisy"].map(names)
+        x1=lambda d: d["x1"] * 1e6 + 3e9,
+        x2=lambda d: d["x2"] * -1e-5,
+        noisy=lambda d: d["noisy"].map(names),
     )
     found = fit(changed, reference="m", l2=l2).predict(changed)
     assert_allclose(found.sort_index()[["z", "a", "m"]], expected, atol=1e-8)
@@ -151,12 +157,18 @@ def test_too_few_iterations_warn(two, method):
 
 def test_subsample_keeps_a_rare_class_and_a_rare_dummy():
     data, rng = simulate(60_000, classes=2), np.random.default_rng(3)
-    data["dummy"] = np.isin(np.arange(len(data)), np.argsort(np.abs(3 * data["x1"] - data["x2"]))[:24])
+    data["dummy"] = np.isin(
+        np.arange(len(data)), np.argsort(np.abs(3 * data["x1"] - data["x2"]))[:24]
+    )
     data.loc[data.index[-30:], ["noisy", "x2"]] = np.c_[np.full(30, 2), rng.normal(3, 1, 30)]
     data.loc[data.index[-2:], "dummy"] = True
-    results = fit(data, FORMULA + " + dummy", constraints=["T[2|0] = 0", "T[2|1] = 0", "T[2|2] = 1"])
+    results = fit(
+        data, FORMULA + " + dummy", constraints=["T[2|0] = 0", "T[2|1] = 0", "T[2|2] = 1"]
+    )
     assert results.converged
-    free = ~results.params.index.str.startswith("T[") | results.params.index.isin(["T[1|0]", "T[0|1]"])
+    free = ~results.params.index.str.startswith("T[") | results.params.index.isin(
+        ["T[1|0]", "T[0|1]"]
+    )
     assert np.abs(results.model.score(results.params)[free]).max() < 1e-5
     sample = results.model._prepared[0].sample.thinned(1500, rng)
     kept = data.iloc[np.concatenate([block.index for block in sample.blocks])]
@@ -173,10 +185,13 @@ def noisy_real(name, eta):
 @pytest.mark.parametrize("eta", [0.05, 0.1, 0.15, 0.2])
 def test_real_data_converge_with_a_ridge(name, eta):
     for l2 in (1, 10):
-        results = fit(noisy_real(name, eta), "noisy ~ .", l2=l2)
+        with caught():  # Landsat's damp grey soil is never near certain, and the fit says so
+            results = fit(noisy_real(name, eta), "noisy ~ .", l2=l2)
         size = len(results.classes)
         assert results.converged
-        assert np.median(np.diag(results.transition_matrix)) == pytest.approx(1 - eta + eta / size, abs=0.04)
+        assert np.median(np.diag(results.transition_matrix)) == pytest.approx(
+            1 - eta + eta / size, abs=0.04
+        )
 
 
 @pytest.mark.parametrize("name", ["landsat", "dry_bean"])

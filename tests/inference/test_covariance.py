@@ -35,7 +35,9 @@ def test_sandwich_is_the_infinitesimal_jackknife(options):
 
     def everything(weights, **more):
         results = fit(data, sampling_weights=weights, **options, **more)
-        extra = pd.concat([results.get_margeff().summary_frame(), results.class_distribution("x1").mean()])
+        extra = pd.concat(
+            [results.get_margeff().summary_frame(), results.class_distribution("x1").mean()]
+        )
         return [np.append(stacked(results, c), extra[c]) for c in ("estimate", "std_err")], results
 
     (_, errors), results = everything(None, cov_type="cluster", cov_kwds={"groups": "group"})
@@ -72,9 +74,22 @@ def test_hc1_and_clusters(two):
     two.index = two.index % 100
     chosen = (two["site"] != "west").to_numpy()
     used = two[chosen].dropna()
-    theirs = smf.logit(FORMULA, used).fit(disp=0, cov_type="cluster", cov_kwds={"groups": used["group"]})
-    for groups in ("group", two["group"], two["group"].to_numpy(), used["group"].astype(str).tolist()):
-        ours = fit(two, subset=chosen, constraints="no_noise", cov_type="cluster", cov_kwds={"groups": groups})
+    theirs = smf.logit(FORMULA, used).fit(
+        disp=0, cov_type="cluster", cov_kwds={"groups": used["group"]}
+    )
+    for groups in (
+        "group",
+        two["group"],
+        two["group"].to_numpy(),
+        used["group"].astype(str).tolist(),
+    ):
+        ours = fit(
+            two,
+            subset=chosen,
+            constraints="no_noise",
+            cov_type="cluster",
+            cov_kwds={"groups": groups},
+        )
         assert_allclose(ours.bse.iloc[:3], theirs.bse, rtol=1e-6)
 
 
@@ -105,11 +120,13 @@ def test_bootstrap_agrees_with_the_sandwich(capsys):
     assert "300/300" in capsys.readouterr().err
 
 
-def test_bootstrap_counts_failures():
+def test_bootstrap_counts_failures(two):
+    """A level with one row of each label: most resamples lose one, and then it runs away."""
+    two.loc[:1, ["site", "noisy", "x1", "x2"]] = [["rare", 0, 0.0, 0.0], ["rare", 1, 0.0, 0.0]]
     with caught() as warnings:
-        results = fit(simulate(150, classes=2, seed=1), cov_type="bootstrap", cov_kwds={"n_boot": 60})
+        results = fit(two, FORMULA + " + site", cov_type="bootstrap", cov_kwds={"n_boot": 60})
     lost = results.cov_kwds["n_failed"]
-    assert lost > 3 and any(f"{lost} of 60" in str(w.message) for w in warnings)
+    assert 20 <= lost <= 50 and any(f"{lost} of 60" in str(w.message) for w in warnings)
     assert f"{lost} failed" in str(results.summary())
 
 
@@ -120,7 +137,11 @@ def replicates(data, n_jobs):
 
 
 def blas_threads(_):
-    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
 
 
 def test_any_number_of_workers_gives_the_same_numbers(two):
@@ -129,10 +150,17 @@ def test_any_number_of_workers_gives_the_same_numbers(two):
 
 def test_a_dask_cluster_gives_the_same_numbers(two):
     distributed = pytest.importorskip("dask.distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     expected = replicates(two, None)
     with (
-        distributed.LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        distributed.LocalCluster(
+            **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
         distributed.Client(cluster),
         distributed.get_task_stream() as stream,
         joblib.parallel_config(backend="dask"),
@@ -158,7 +186,9 @@ def test_a_rate_on_its_bound_spoils_nothing(bound_fit):
     assert tuple(bound_fit.conf_int().loc["T[1|0]"]) == bound_fit.conf_int_el("T[1|0]")
     for part in ("transition", "confusion", "proportions"):
         frame = bound_fit.summary_frame(part, alpha=1e-6)
-        assert ((frame["lower"] >= 0) & (frame["lower"] < frame["upper"]) & (frame["upper"] <= 1)).all()
+        assert (
+            (frame["lower"] >= 0) & (frame["lower"] < frame["upper"]) & (frame["upper"] <= 1)
+        ).all()
     with pytest.warns(elnoise.ELNoiseWarning, match="Use el_test"):
         assert np.isnan(bound_fit.t_test("T[1|0] = 0.1").pvalue)
 
@@ -170,12 +200,18 @@ def test_wald_tests(three):
     expected = params[names] @ np.linalg.solve(cov.loc[names, names], params[names])
     row = results.wald_test_terms().table.loc["site"]
     assert (row["statistic"], row["df_constraint"]) == (pytest.approx(expected), 4)
-    assert results.wald_test(np.eye(len(params))[params.index.isin(names)]).statistic == pytest.approx(expected)
+    assert results.wald_test(
+        np.eye(len(params))[params.index.isin(names)]
+    ).statistic == pytest.approx(expected)
     assert results.f_test(names).fvalue == pytest.approx(expected / 4)
     assert_allclose(results.t_test(names).pvalue, results.pvalues[names])
     for name, part in (("T[1|1]", "transition"), ("w[2]", "proportions")):
-        assert results.t_test(f"{name} = 0.5").sd == pytest.approx(results.summary_frame(part).loc[name, "std_err"])
-    assert_allclose(results.summary_frame("odds_ratios")["upper"], np.exp(results.conf_int()[1].iloc[:10]))
+        assert results.t_test(f"{name} = 0.5").sd == pytest.approx(
+            results.summary_frame(part).loc[name, "std_err"]
+        )
+    assert_allclose(
+        results.summary_frame("odds_ratios")["upper"], np.exp(results.conf_int()[1].iloc[:10])
+    )
 
 
 def test_intervals_cover_in_simulation():

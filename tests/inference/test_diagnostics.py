@@ -31,7 +31,9 @@ def test_covariates_with_no_signal(seed):
 def test_two_classes_with_one_distribution(seed):
     rng = np.random.default_rng(seed)
     true = rng.integers(3, size=3000)
-    data = pd.DataFrame(rng.normal(size=(3000, 2)) + 2.0 * (true == 0)[:, None], columns=["x1", "x2"])
+    data = pd.DataFrame(
+        rng.normal(size=(3000, 2)) + 2.0 * (true == 0)[:, None], columns=["x1", "x2"]
+    )
     distrusted(data.assign(noisy=datasets.corrupt_labels(true, 0.1, rng)), "noisy ~ .")
 
 
@@ -46,7 +48,9 @@ def test_breast_cancer_without_a_ridge():
     distrusted(data.assign(target=datasets.corrupt_labels(data["target"], 0.2)), "target ~ .")
 
 
-@pytest.mark.parametrize("draw", [lambda s: datasets.make_binary(rng=s), lambda s: datasets.make_multiclass(rng=s)])
+@pytest.mark.parametrize(
+    "draw", [lambda s: datasets.make_binary(rng=s), lambda s: datasets.make_multiclass(rng=s)]
+)
 def test_the_papers_designs_pass(draw):
     frames = map(draw, range(40))
     assert sum(fit(data, data.attrs["formula"]).diagnostics().ok for data in frames) >= 38
@@ -54,7 +58,9 @@ def test_the_papers_designs_pass(draw):
 
 def test_a_flat_direction_is_named(two):
     """Four patterns for four parameters, but only two different label frequencies."""
-    cells = pd.DataFrame({"x": [0, 0, 1, 1] * 2, "noisy": [0, 1] * 4, "count": [80, 20, 30, 70] * 2})
+    cells = pd.DataFrame(
+        {"x": [0, 0, 1, 1] * 2, "noisy": [0, 1] * 4, "count": [80, 20, 30, 70] * 2}
+    )
     cells = pd.concat([cells.assign(z=z) for z in (0, 1, 2)])
     with pytest.warns(elnoise.IdentificationWarning, match=r"flat along.*T\[1\|0\]"):
         results = fit(cells, "noisy ~ x + z", freq_weights="count")
@@ -63,7 +69,7 @@ def test_a_flat_direction_is_named(two):
 
 def test_other_findings(two):
     with caught():
-        table = fit(two, constraints="T[1|1] = 0.45").diagnostics().table
+        table = fit(two, constraints="T[1|1] <= 0.45").diagnostics().table
         assert table.loc["dominant diagonal", "status"] == "warn"
         two.loc[two["x2"].nlargest(40).index[::4], "noisy"] = 2
         table = fit(two, constraints="no_noise").diagnostics().table
@@ -71,7 +77,9 @@ def test_other_findings(two):
 
 
 def pvalues(frames, **options):
-    return np.array([fit(data, data.attrs["formula"], **options).test_fit().pvalue for data in frames])
+    return np.array(
+        [fit(data, data.attrs["formula"], **options).test_fit().pvalue for data in frames]
+    )
 
 
 def test_fit_holds_its_level():

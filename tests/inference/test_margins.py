@@ -21,12 +21,17 @@ def test_prediction_errors_follow_the_delta_method(request, name, which):
     results, data = request.getfixturevalue(name), simulate(4)
     design = np.c_[np.ones(4), data[["x1", "x2"]]]
     z = design[:, :2] if name == "varying_fit" else None
-    slopes = jacobian(lambda p: predicted(Predictor(results._layout, p), design, z, which).T.ravel(), results.params)
+    slopes = jacobian(
+        lambda p: predicted(Predictor(results._layout, p), design, z, which).T.ravel(),
+        results.params,
+    )
     found = results.get_prediction(data, which)
     expected = np.sqrt(np.diag(slopes @ results.cov_params().to_numpy() @ slopes.T))
     assert_allclose(found.se.to_numpy().ravel(), expected, atol=1e-8)
     frame = found.summary_frame()
-    assert ((frame["lower"] <= frame["estimate"]) & (frame["estimate"] <= frame["upper"])).all(axis=None)
+    assert ((frame["lower"] <= frame["estimate"]) & (frame["estimate"] <= frame["upper"])).all(
+        axis=None
+    )
 
 
 def test_prediction_intervals_are_statsmodels(two):
@@ -54,7 +59,9 @@ def test_marginal_effects_go_through_the_formula(two):
     def mean(**changes):
         return results.predict(two.assign(**changes))[1].mean()
 
-    assert effects["x1"] == pytest.approx((mean(x1=two["x1"] + 1e-4) - mean(x1=two["x1"] - 1e-4)) / 2e-4, rel=1e-5)
+    assert effects["x1"] == pytest.approx(
+        (mean(x1=two["x1"] + 1e-4) - mean(x1=two["x1"] - 1e-4)) / 2e-4, rel=1e-5
+    )
     assert effects["site[T.west]"] == pytest.approx(mean(site="west") - mean(site="north"))
     assert set(effects.index) == {"x1", "x2", "site[T.south]", "site[T.west]"}
 
@@ -94,8 +101,13 @@ def test_validated_rows_are_certain(two):
 
 
 def test_compare_naive(three, three_fit):
-    frame, theirs = three_fit.compare_naive(), smf.mnlogit(FORMULA, three).fit(disp=0, cov_type="HC0")
-    assert_allclose(frame["naive"], [*np.ravel(theirs.params.T), *np.bincount(three["noisy"]) / 3000], atol=1e-7)
+    frame, theirs = (
+        three_fit.compare_naive(),
+        smf.mnlogit(FORMULA, three).fit(disp=0, cov_type="HC0"),
+    )
+    assert_allclose(
+        frame["naive"], [*np.ravel(theirs.params.T), *np.bincount(three["noisy"]) / 3000], atol=1e-7
+    )
     assert_allclose(frame["naive_std_err"].iloc[:6], np.ravel(theirs.bse.T), rtol=1e-6)
     assert frame.loc["x1[1]", "corrected"] == three_fit.params["x1[1]"]
 
@@ -107,7 +119,9 @@ def test_sensitivity_over_a_grid(reference, binary_fit):
     known = fit(reference, constraints="T[1|0] = 0.1, T[1|1] = 0.8")
     expected = pd.concat([known.summary_frame("coef"), known.summary_frame("proportions")])
     assert_allclose(rows[expected.columns], expected, atol=1e-6)
-    assert rows["pvalue"].iloc[0] == pytest.approx(binary_fit.el_test("T[1|0] = 0.1, T[1|1] = 0.8").pvalue)
+    assert rows["pvalue"].iloc[0] == pytest.approx(
+        binary_fit.el_test("T[1|0] = 0.1, T[1|1] = 0.8").pvalue
+    )
     assert frame.groupby("scenario")["rejected"].first().tolist() == [True, True, False, True]
 
 

@@ -45,7 +45,9 @@ def test_the_models_constraints_are_respected(three):
     results = fit(three, constraints="symmetric")
     test = results.el_test("uniform")
     assert test.df == 2
-    assert test.statistic == pytest.approx(2 * (results.llf - fit(three, constraints="uniform").llf))
+    assert test.statistic == pytest.approx(
+        2 * (results.llf - fit(three, constraints="uniform").llf)
+    )
     assert fit(three, constraints="uniform").el_test("no_noise").df == 1
 
 
@@ -63,7 +65,12 @@ def test_proportion_against_a_direct_optimisation(reference, binary_fit):
         root = optimize.brentq(lambda t: (gap / (1 + t * gap)).sum(), -1.7, 2.3, xtol=1e-14)
         return np.log1p(root * gap).sum() - binary_fit.model.loglike(params)
 
-    best = optimize.minimize(loss, binary_fit.params, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10, "maxfev": 5000})
+    best = optimize.minimize(
+        loss,
+        binary_fit.params,
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-10, "maxfev": 5000},
+    )
     test = binary_fit.el_test(f"w[1] = {target}")
     assert test.statistic == pytest.approx(2 * (best.fun + binary_fit.llf), abs=1e-6)
     assert test.restricted.class_proportions[1] == pytest.approx(target)
@@ -88,7 +95,9 @@ def test_intervals_invert_the_test(three_fit, name):
 
 def test_intervals_at_bounds(bound_fit, two):
     lower, upper = bound_fit.conf_int_el("T[1|0]")
-    assert lower == 0 and bound_fit.el_test(f"T[1|0] = {upper}").pvalue == pytest.approx(0.05, abs=1e-4)
+    assert lower == 0 and bound_fit.el_test(f"T[1|0] = {upper}").pvalue == pytest.approx(
+        0.05, abs=1e-4
+    )
     assert_allclose(bound_fit.conf_int_el("T[0|0]"), [1 - upper, 1], atol=1e-6)
     limited = fit(two, constraints=["T[1|1] >= 0.85", "T[1|0] = 0.08"])
     assert limited.conf_int_el("T[1|1]")[0] == pytest.approx(0.85)

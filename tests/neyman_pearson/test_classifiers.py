@@ -22,7 +22,9 @@ def own_fit(data, **options):
 
 @pytest.fixture(scope="module")
 def design_a():
-    return own_fit(datasets.make_multiclass("a", 10_000)), datasets.make_multiclass("a", 60_000, rng=1)
+    return own_fit(datasets.make_multiclass("a", 10_000)), datasets.make_multiclass(
+        "a", 60_000, rng=1
+    )
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +33,19 @@ def clean_a():
 
 
 def test_umbrella_index_is_nprocs():
-    assert [order_index(m, 0.05, 0.05) for m in (58, 59, 100, 500, 1000)] == [None, 59, 99, 484, 962]
+    assert [order_index(m, 0.05, 0.05) for m in (58, 59, 100, 500, 1000)] == [
+        None,
+        59,
+        99,
+        484,
+        962,
+    ]
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "er"}, {"solver": "hooke-jeeves"}, {"method": "er", "solver": "hooke-jeeves"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "er"}, {"solver": "hooke-jeeves"}, {"method": "er", "solver": "hooke-jeeves"}],
+)
 def test_limits_hold_on_true_labels(design_a, options):
     results, test = design_a
     rule = results.np_classifier(LIMITS, **options)
@@ -46,7 +57,10 @@ def test_limits_hold_on_true_labels(design_a, options):
 
 def test_plug_in_is_np_rule_on_the_fitted_probabilities(design_a):
     results, test = design_a
-    ours, theirs = results.np_classifier(LIMITS, "overall"), elnoise.np_rule(results.predict(), LIMITS, "overall")
+    ours, theirs = (
+        results.np_classifier(LIMITS, "overall"),
+        elnoise.np_rule(results.predict(), LIMITS, "overall"),
+    )
     assert ours.predict(test).equals(theirs.predict(results.predict(test)))
     assert ours.objective == pytest.approx(ours.errors @ results.class_proportions)
 
@@ -66,7 +80,10 @@ def test_two_class_guarantees(clean_a):
             plain.np_classifier(0.1, **umbrella),
         ]
         errors.append([rule.evaluate(clean_a, "true")["error"] for rule in rules])
-    violations, second = (np.array(errors)[..., 0] > 0.1).mean(axis=0), np.mean(errors, axis=0)[:, 1]
+    violations, second = (
+        (np.array(errors)[..., 0] > 0.1).mean(axis=0),
+        np.mean(errors, axis=0)[:, 1],
+    )
     assert 0.35 < violations[0] < 0.65 and violations[1:].max() < 0.2 and violations[1] > 0.02
     assert second[0] == pytest.approx(stats.norm.cdf(stats.norm.ppf(0.9) - DISTANCE), abs=0.006)
     assert second[0] < second[1] < second[2] < second[4] < second[5]

@@ -19,7 +19,9 @@ def primal(proba, limits, weights, relax=False):
     cost = np.r_[np.zeros(n * size), 1] if relax else np.r_[-weights @ masses, 0]
     one_class = sparse.hstack([sparse.eye(n)] * size + [np.zeros((n, 1))])
     bounds = [(0, 1)] * (n * size) + [(0, None if relax else 0)]
-    found = optimize.linprog(cost, rows, np.array([*limits.values()]) - 1, one_class, np.ones(n), bounds)
+    found = optimize.linprog(
+        cost, rows, np.array([*limits.values()]) - 1, one_class, np.ones(n), bounds
+    )
     return None if found.fun is None else found.fun + weights.sum() * (not relax)
 
 
