@@ -189,7 +189,7 @@ def boundary_table(options):
             head = {"Hypothesis": kinds[rates], "K": classes, "n": f"{n:,}"}
             line = rows.setdefault((rates, classes, n), head)
             line["Bootstrap" if bootstrap else "Asymptotic"] = harness.rate(part["pvalue"] <= 0.05)
-    note = f"{counts[False]:,} replicates for the asymptotic test and {counts[True]:,} for the bootstrap."
+    note = f"{counts[False]:,} replicates, and {counts[True]:,} for the bootstrap."
     harness.write_table(options, "boundary", list(rows.values()), note)
 
 

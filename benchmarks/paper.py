@@ -8,13 +8,13 @@ import itertools
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import paper_values
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import train_test_split
 
 from elnoise import ELNoisyLogit, datasets
 
 import harness
-import paper_values
 
 ETAS = (0.05, 0.1, 0.15, 0.2)
 SIZES = (5000, 10_000, 15_000, 20_000, 25_000)
@@ -108,7 +108,7 @@ def binary_tables(options):
         )
         for m in ("I", "II")
     ]
-    note = f"Ours differs from the paper by at most {gaps[0]:.4f} in type I and {gaps[1]:.4f} in type II."
+    note = f"Ours is within {gaps[0]:.4f} of the paper in type I, and {gaps[1]:.4f} in type II."
     table("binary", "I", ("Vanilla", "NPC", "NPC*", "Ours"), note)
     table("umbrella", "violations", ("NPC*", "NPC", "NPC+", "delta="))
 

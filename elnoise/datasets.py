@@ -171,7 +171,7 @@ def corrupt_labels(labels: Any, transition: Any, rng: Seed = None) -> Any:
         transition = uniform_matrix(len(classes), transition)
     true = levels.label_codes(values, classes, "labels")
     # A stream of its own, so that the draws are unrelated to data simulated from the same seed.
-    random = np.random.default_rng([generator(rng).integers(2**63), 1])
+    random = np.random.default_rng([int(generator(rng).integers(2**63)), 1])
     drawn = pd.Index(classes)[_draw(true, _checked(transition, classes), random)]
     noisy = pd.Series(drawn, index=values.index, name=values.name).where(true >= 0)
     if isinstance(values.dtype, pd.CategoricalDtype) and set(classes) <= set(values.cat.categories):

@@ -164,7 +164,8 @@ class ELNoisyLogit(Saved, LikelihoodModel):
     def _attach(self, inputs: Inputs) -> None:
         self._inputs, spec, rows = inputs, inputs.spec, inputs.rows
         self.formula, self.classes = spec.formula, list(spec.layout.classes)
-        self.endog, self.exog = (None, None) if rows is None else (rows.labels, rows.design)
+        self.endog: Array | None = None if rows is None else rows.labels
+        self.exog: Array | None = None if rows is None else rows.design
         names = list(spec.layout.param_names)
         self.data = SimpleNamespace(
             ynames=spec.response,

@@ -82,7 +82,7 @@ class ELNoisyLogitResults(Saved, Displayed, Plotted, Predicted, ResultsWrapper):
 
     def __copy__(self) -> ELNoisyLogitResults:
         twin = super().__copy__()
-        vars(twin).pop("_tables", None)  # it refers back to the original
+        twin.__dict__.pop("_tables", None)  # it refers back to the original
         return twin
 
     def _state(self) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def find_basis(design: Array, weights: Array | None, names: Sequence[str]) -> Ba
     """Precondition `design`, refusing one with collinear columns or no constant."""
     basis, relations = _factorise(design, weights)
     for j, relation in relations.items():
-        others = [names[i] for i in np.flatnonzero(relation) if i != j]
+        others = [names[i] for i in np.flatnonzero(relation).tolist() if i != j]
         if not others:
             raise DataError(
                 f"Column {names[j]!r} has one value in all the rows used, so it is collinear "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -29,7 +30,7 @@ class Linear:
     def __len__(self) -> int:
         return len(self.rhs)
 
-    def __getitem__(self, rows: Array) -> Linear:
+    def __getitem__(self, rows: Any) -> Linear:
         return Linear(self.matrix[rows], self.rhs[rows])
 
     def __add__(self, other: Linear) -> Linear:
@@ -54,11 +55,13 @@ def unmoved(rows: Array, directions: Array) -> Array:
 
 def shortest(matrix: Array, rhs: Array) -> Array:
     """The shortest z with ``matrix @ z >= rhs``, through non-negative least squares."""
-    if not (rhs > 0).any():
+    length = np.linalg.norm(matrix, axis=1)
+    usable = length > 1e-100
+    distance = rhs[usable] / length[usable]
+    scale = distance.max(initial=0.0)
+    if scale < 1e-100:
         return np.zeros(matrix.shape[1])
-    length = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-    scale = (rhs / length).max()
-    system = np.vstack([matrix.T, rhs / scale]) / length
+    system = np.vstack([matrix[usable].T / length[usable], np.maximum(distance / scale, -1e12)])
     target = np.zeros(len(system))
     target[-1] = 1.0
     residual = system @ nonnegative_fit(system, target) - target

@@ -54,9 +54,9 @@ def starting_points(problem: Problem, count: int, rng: np.random.Generator) -> I
             moved, matrix = multiple * coef, uniform_matrix(n_classes, level)
         else:
             moved = rng.uniform(1, 4) * coef + rng.normal(0, 0.5, coef.shape)
-            level = rng.uniform(0, 0.45, n_classes)
+            levels = rng.uniform(0, 0.45, n_classes)
             spread = rng.dirichlet(np.ones(n_classes), n_classes).T
-            matrix = np.diag(1 - level) + level * spread
+            matrix = np.diag(1 - levels) + levels * spread
         yield problem.region.inside(np.append(moved, problem.noise.from_matrix(matrix)), 0.01)
 
 

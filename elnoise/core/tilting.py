@@ -116,5 +116,7 @@ class TiltedProblem:
         lifted = np.where(self._levers, np.maximum(start, -10.0), start)
         starts = (start, self._shifted(lifted, 0.0, 60))
         best = max(starts, key=lambda point: self.objective(point, False).value)
-        found = maximise(self.objective, best, self.problem.region, tol=1e-9, bend=self._straighten)
+        found = maximise(
+            self.objective, best, self.problem.region, tol=1e-9, maxiter=60, bend=self._straighten
+        )
         return self.problem.judged(found)

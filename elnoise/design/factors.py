@@ -66,7 +66,7 @@ class Unavailable:
 
 def capture(code: str, caller: Mapping[str, Any], columns: Collection[Any]) -> dict[str, Any]:
     """The caller's own objects that `code` uses."""
-    scope = {}
+    scope: dict[str, Any] = {}
     for name, called in names_in(code).items():
         value = caller.get(name)
         # A logger named `log`, or math's scalar `exp`, is not what a formula means by the name.

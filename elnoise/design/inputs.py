@@ -224,11 +224,11 @@ def _read(
         _check_size(layout, len(used))
         noise_design = build_noise()
     counts, total = _combined(weights, used)
-    n_validated = 0.0
+    validated = np.zeros((len(classes), len(classes) + 1))  # unknown, −1, is the last column
     if options.validated is not None:
         truth = source.values(options.validated, "validated").take(used)
         known = label_codes(truth, classes, "validated=")
-        n_validated = float(np.sum((known >= 0) * (1 if counts is None else counts)))
+        np.add.at(validated, (labels, known), 1 if counts is None else counts)
 
     source = source.keep(complete).keep(keep)
     columns = main.columns(recipe, keep)
@@ -243,7 +243,7 @@ def _read(
         constant=basis.constant,
         observed=np.bincount(labels, total).astype(float),
         n_dropped=n_dropped,
-        n_validated=n_validated,
+        validated=validated[:, :-1],
         freq_weighted=counts is not None,
         survey_weighted="sampling_weights" in weights,
     )

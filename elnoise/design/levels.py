@@ -142,10 +142,10 @@ def match_label(label: Any, classes: Sequence[Any]) -> int | None:
     for position, candidate in enumerate(classes):
         if str(candidate) == str(label):
             return position
-        if isinstance(candidate, numbers.Real) and isinstance(label, str):
-            number = pd.to_numeric(label, errors="coerce")
-            if number == candidate:
-                return position
+        text, number = (label, candidate) if isinstance(label, str) else (candidate, label)
+        mixed = isinstance(text, str) and isinstance(number, numbers.Real)
+        if mixed and pd.to_numeric(text, errors="coerce") == number:
+            return position
     return None
 
 

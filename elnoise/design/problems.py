@@ -79,7 +79,8 @@ def prepare(spec: Spec, rows: Rows, basis: Basis | None = None) -> tuple[Problem
     """The unpenalised problem, and the map from its parameters to the user's."""
     layout = spec.layout
     main = basis or find_basis(rows.design, rows.weights, layout.design.names)
-    z, noise_map = None, np.eye(layout.noise.size)
+    z = None
+    noise_map: Array = np.eye(layout.noise.size)
     if layout.noise_design is not None and (covariates := rows.noise_design) is not None:
         second = find_basis(covariates, rows.weights, layout.noise_design.names)
         noise_map = np.kron(np.eye(len(layout.noise.cells)), second.to_user)

@@ -10,7 +10,7 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from .levels import covariate_levels, match_label
 from .syntax import Translation, slots_in
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
-Values = pd.Series | Array
+Values: TypeAlias = pd.Series | Array
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class Statements:
         is_equality = np.append(self.is_equality, other.is_equality)
         return Statements(self.forms + other.forms, is_equality, self.text + other.text)
 
-    def __getitem__(self, mask: Array) -> Statements:
+    def __getitem__(self, mask: Any) -> Statements:
         text = tuple(self.text[i] for i in np.flatnonzero(mask))
         return Statements(self.forms[mask], self.is_equality[mask], text)
 
@@ -93,7 +93,7 @@ class Layout:
 
     def cell_names(self, matrix: str = "T") -> list[str]:
         """The names of all the cells, by rows."""
-        return [self.cell_name(*cell, matrix) for cell in np.ndindex((self.n_classes,) * 2)]
+        return [self.cell_name(row, k, matrix) for row, k in np.ndindex((self.n_classes,) * 2)]
 
     @property
     def proportion_names(self) -> list[str]:
@@ -143,9 +143,14 @@ class Spec:
     constant: Array  # the combination of the design's columns that equals 1
     observed: Array  # the weight under each observed label
     n_dropped: int
-    n_validated: float
+    validated: Array  # the number of validated rows, observed × true
     freq_weighted: bool
     survey_weighted: bool
+
+    @property
+    def n_validated(self) -> int:
+        """The number of validated rows."""
+        return int(self.validated.sum())
 
     @property
     def nobs(self) -> int:

@@ -55,7 +55,8 @@ class Estimated(LikelihoodModelResults):
                 "predictions only. Use the unrestricted fit for further inference."
             )
         if self._solved is None:
-            self._solved = revive(self._spec, self._rows, *self.model._prepared, self._outcome)
+            problem, scale = self.model._prepared
+            self._solved = revive(self._spec, self._rows, problem, scale, self._outcome)
         return self._solved
 
     def _for_inference(self) -> Fitted:

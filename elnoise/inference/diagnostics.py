@@ -27,6 +27,20 @@ _MORE_INFORMATION = (
     "validated= rows; sensitivity() shows what depends on the rates."
 )
 _ENOUGH_VALIDATED = 10
+_RIDGE = "with a ridge (l2=1, or l2='cv')"
+_ENDINGS = {  # a solver's status: the finding, and the remedy
+    "converged": ("The fit converged to a finite maximum.", ""),
+    "runaway": (
+        "The fit did not converge: the slopes run away to infinity, because the covariates "
+        "separate the classes once noise explains the exceptions.",
+        f"Fit {_RIDGE}, or with fewer covariates or levels.",
+    ),
+    "maxiter": (
+        "The fit did not converge: too few iterations.",
+        f"Raise maxiter, or fit {_RIDGE}.",
+    ),
+    "stalled": ("The fit did not converge: no step improves it.", f"Fit {_RIDGE}."),
+}
 
 
 @dataclass(frozen=True)
@@ -64,21 +78,7 @@ class _Checks:
         return listing([self.layout.classes[k]])
 
     def convergence(self) -> Check:
-        status = self.fitted.solution.status
-        finding, remedy = {
-            "converged": ("The fit converged to a finite maximum.", ""),
-            "runaway": (
-                "The fit did not converge: the slopes run away to infinity, because the "
-                "covariates separate the classes once noise explains the exceptions.",
-                "Fit with a ridge (l2=1, or l2='cv'), or with fewer covariates or levels.",
-            ),
-        }.get(
-            status,
-            (
-                f"The fit did not converge ({'too few iterations' if status == 'maxiter' else status}).",
-                "Raise maxiter, or fit with a ridge (l2=1, or l2='cv').",
-            ),
-        )
+        finding, remedy = _ENDINGS[self.fitted.solution.status]
         return _check("convergence", "fail" if remedy else "ok", np.nan, finding, remedy)
 
     def starts(self, others: Sequence[Solution]) -> Check:
@@ -264,7 +264,8 @@ class _Checks:
         finding = (
             f"With few or no validated rows of {self._label(self.unanchored.argmax())}, only the "
             "two formulas' functional form separates a covariate's effect on the noise from its "
-            f"effect on the class. The varying rates widen the coefficients' errors {ratio:.2g} times."
+            "effect on the class. The varying rates multiply the coefficients' errors by "
+            f"{ratio:.2g}."
         )
         remedy = "Validate a subsample, or keep the model's covariates out of noise_formula."
         return [sparse, _check("functional form", "warn", ratio, finding, remedy)]
@@ -276,9 +277,8 @@ def _top(values: Array, weights: Array | None, count: float) -> float:
         rank = min(int(count), len(values))
         return float(np.partition(values, -rank)[-rank])
     order = np.argsort(-values)
-    return float(
-        values[order[min(np.searchsorted(np.cumsum(weights[order]), count), len(order) - 1)]]
-    )
+    rank = int(np.searchsorted(np.cumsum(weights[order]), count))
+    return float(values[order[min(rank, len(order) - 1)]])
 
 
 def quick_checks(

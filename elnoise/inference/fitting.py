@@ -113,7 +113,7 @@ def _climber(options: FitOptions, layout: Layout) -> Climb:
     check_choice("method", options.method, ("newton", "em"))
     solver = em if options.method == "em" else newton
     tol = solver.TOLERANCE if options.tol is None else options.tol
-    if not isinstance(tol, numbers.Real) or not tol > 0:
+    if not isinstance(tol, float | int) or not tol > 0:
         raise ELNoiseError(f"tol must be a positive number; got {tol!r}.")
     maxiter = (
         solver.MAXITER if options.maxiter is None else check_count("maxiter", options.maxiter, 0)

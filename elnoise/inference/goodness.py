@@ -55,7 +55,9 @@ def _expected_information(fitted: Fitted, blocks: list[Block], theta: Array) -> 
     for block in blocks:
         for label in range(noise.n_classes):
             other = replace(block, label=label)
-            with np.errstate(divide="ignore", invalid="ignore"):  # a label that cannot occur
+            with np.errstate(
+                divide="ignore", invalid="ignore", over="ignore"
+            ):  # a label that cannot occur
                 chance = row_state(theta, noise, other).likelihood
                 scores = row_scores(theta, noise, other) * np.sqrt(block.weigh(chance))
             scores[:, chance < 1e-100] = 0.0

@@ -11,7 +11,7 @@ from scipy import special
 from .._errors import check_choice, check_fraction
 from ..core.arrays import Array
 from ..design.spec import Spec
-from .estimates import FIXED, FREE, ON_BOUND, Derived, Estimates
+from .estimates import FIXED, FREE, ON_BOUND, Derived, Estimates, Quantity
 from .influence import standard_errors
 
 PARTS = ("coef", "odds_ratios", "transition", "confusion", "proportions", "drm")
@@ -88,17 +88,24 @@ class Tables:
             tested[layout.n_coef :] = False
         return self.estimates.params / np.where(tested, errors, np.nan)
 
-    def _held(self, columns: Sequence[Array], state: Array) -> list[Array]:
-        """`columns`, with no error for a cell on a bound and no width for a fixed one."""
-        value, error, lower, upper = columns
-        error = np.choose(state, [error, np.nan, 0.0])
-        return [value, error, *(np.where(state == FREE, end, value) for end in (lower, upper))]
+    def _cells(
+        self, cells: Quantity, state: Array, size: Array, axis: int, alpha: float
+    ) -> list[Array]:
+        """The four columns for a matrix whose cells are shares of `size` rows along `axis`.
+
+        A cell on a bound gets no error, and neither it nor a fixed one gets a width.
+        """
+        value, error, seen = cells.value, self.errors(cells.jacobian), self.spec.validated
+        # Where validated rows rule out 0 and 1, the precision is that of those few rows.
+        inside = (seen > 0) & (seen < seen.sum(axis, keepdims=True)) & (error > 0)
+        size = np.where(inside, value * (1 - value) / np.where(inside, error, 1.0) ** 2, size)
+        ends = (np.where(state == FREE, end, value) for end in share(value, error, size, alpha)[2:])
+        return [value, np.choose(state, [error, np.nan, 0.0]), *ends]
 
     def transition(self, alpha: float) -> list[Array]:
         """The four columns for T, each observed × true."""
-        rates, state = self.derived.transition, self.estimates.cell_state
-        size = self.spec.nobs * self.derived.proportions.value
-        columns = self._held(share(rates.value, self.errors(rates.jacobian), size, alpha), state)
+        size, state = self.spec.nobs * self.derived.proportions.value, self.estimates.cell_state
+        columns = self._cells(self.derived.transition, state, size, 0, alpha)
         for observed, true in np.argwhere(state == ON_BOUND):
             ends = self._at_bound(observed, true, alpha)
             columns[2][observed, true], columns[3][observed, true] = ends
@@ -111,8 +118,7 @@ class Tables:
         state = np.where(rates < 1e-9, self.estimates.cell_state, FREE)
         off = np.where(np.eye(len(state), dtype=bool), FIXED, state)
         np.fill_diagonal(state, np.where(np.diag(rates) > 0, off.min(axis=1), np.diag(state)))
-        size = self.spec.observed[:, None]
-        columns = self._held(share(matrix.value, self.errors(matrix.jacobian), size, alpha), state)
+        columns = self._cells(matrix, state, self.spec.observed[:, None], 1, alpha)
         edge = (state == ON_BOUND) & (rates < 1e-9)
         if edge.any():
             reach = np.where(edge, self.transition(alpha)[3], 0.0) * shares

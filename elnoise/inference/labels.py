@@ -61,10 +61,10 @@ def calibration(predictor: Predictor, rows: Rows, label: int, bins: int) -> pd.D
     }
     frame = pd.DataFrame({k: np.bincount(where, weights * v) / size for k, v in columns.items()})
     seen = frame["observed"].to_numpy()
-    size = size**2 / np.bincount(where, weights**2 / (1 if rows.counts is None else rows.counts))
-    _, _, frame["lower"], frame["upper"] = share(
-        seen, np.sqrt(seen * (1 - seen).clip(0) / size), size, 0.05
-    )
+    squares = weights**2 / (1 if rows.counts is None else rows.counts)
+    effective = size**2 / np.bincount(where, squares)
+    error = np.sqrt(seen * (1 - seen).clip(0) / effective)
+    frame["lower"], frame["upper"] = share(seen, error, effective, 0.05)[2:]
     return frame
 
 

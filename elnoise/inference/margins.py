@@ -16,6 +16,7 @@ from ..core.arrays import Array
 from ..core.sample import Block
 from ..design.predictor import Predictor
 from ..design.spec import Rows
+from ..design.syntax import slots_in
 from .estimates import Estimates, to_user_scale
 from .influence import Fitted, standard_errors
 from .intervals import normal_quantile, probability, table, wald
@@ -173,12 +174,12 @@ def _contrasts(
         # Give every row the value of a row at each level, so that all terms follow.
         factor = users[0]
         codes = recipe.encoded(factor, rows.columns, n_rows)
-        if any(len(column[codes == k].unique()) > 1 for k in range(len(factor.levels or ()))):
-            if sum(slot in f.code for f in recipe.factors) > 1 or factor.code.count("_col") > 1:
-                raise DataError(
-                    f"{factor.name!r} groups the values of {name!r}, which other terms use too, so "
-                    "it has no single marginal effect. Compute it as a column of the data."
-                )
+        shared = sum(slot in f.code for f in recipe.factors) > 1 or len(slots_in(factor.code)) > 1
+        if shared and column.groupby(codes).nunique().max() > 1:
+            raise DataError(
+                f"{factor.name!r} groups the values of {name!r} together with other terms or "
+                "columns, so it has no single marginal effect. Compute it as a column of the data."
+            )
         base, *others = (
             build(column.take(np.full(n_rows, np.argmax(codes == k))).array)
             for k in range(len(factor.levels or ()))
@@ -248,8 +249,8 @@ def marginal_effects(
     classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))
     if layout.n_classes > 2:
         names = [f"{name}[{layout.labels[k]}]" for k in classes for name in names]
-    value, error = np.moveaxis(np.array(found)[:, :, classes], 0, 2).reshape(2, -1)
-    return pd.DataFrame({"estimate": value, "std_err": error}, index=names)
+    values = np.array(found)[:, :, classes].transpose(2, 0, 1).reshape(-1, 2)
+    return pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
 
 
 def with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:

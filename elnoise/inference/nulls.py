@@ -111,7 +111,8 @@ def _check_moments(terms: Array, found: Statements, layout: Layout) -> Array:
 def needs_moments(found: Statements, layout: Layout) -> Array:
     """Which statements are about averages over the rows, not about parameters."""
     _, cells, shares = layout.parts(found.forms.matrix)
-    return shares.any(axis=1) | (cells.any(axis=1) & (not isinstance(layout.noise, ConstantNoise)))
+    averages = shares if isinstance(layout.noise, ConstantNoise) else np.hstack([cells, shares])
+    return np.count_nonzero(averages, axis=1) > 0
 
 
 def released(fitted: Fitted, found: Statements) -> Fitted:

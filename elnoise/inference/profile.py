@@ -31,6 +31,8 @@ class Profile:
         self.fitted = released(fitted, pinned(fitted.layout, self.variables, 0.0))
         self._known: list[tuple[Array, Array]] = [(np.asarray(estimate), fitted.theta)]
         self.last: tuple[Null, Solution] | None = None
+        self.status = ""  # of the latest fit; empty if there was none to make
+        self.least = 0.0
 
     def _start(self, null: Null, values: Array) -> Array:
         """The nearest solution so far, moved as the information predicts."""
@@ -44,7 +46,7 @@ class Profile:
 
     def __call__(self, *values: float) -> float:
         """The ratio; infinite where the constraints or the data rule the values out."""
-        point = np.array(values, dtype=float)
+        point, self.status = np.array(values, dtype=float), ""
         try:
             null = build_null(self.fitted, pinned(self.fitted.layout, self.variables, point))
         except ConstraintError:
@@ -52,10 +54,12 @@ class Profile:
         found, _ = null.climb(self.fitted.problem, self._start(null, point), _TOLERANCE)
         if not np.isfinite(found.at.value):
             return np.inf
-        self.last = null, found
+        self.last, self.status = (null, found), found.status
         if found.converged and not is_switched(self.fitted.problem, found):
             self._known.append((point, found.theta))
-        return 2 * (self.fitted.solution.at.value - found.at.value)
+        ratio = 2 * (self.fitted.solution.at.value - found.at.value)
+        self.least = min(self.least, ratio)
+        return ratio
 
     def limits(self) -> tuple[float, float]:
         """The least and the greatest value that the constraints allow a single variable."""
@@ -88,19 +92,17 @@ def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root
     room = sign * (limit - estimate)
     if room < 1e-12:
         return limit
-    distance = min(abs(step), room)
+    distance, failures = min(abs(step), room), 0
     inside, outside, previous = 0.0, np.inf, (0.0, 0.0)
     for _ in range(40):
-        value = limit if distance == room else estimate + sign * distance
-        ratio = profile(value)
-        if ratio < -1e-3:
-            warn(
-                "The profile rose above the fit, which had missed its maximum, so the interval "
-                "is unreliable. Refit with more n_starts.",
-                ConvergenceWarning,
-            )
+        ratio = profile(limit if distance == room else estimate + sign * distance)
         height = np.sqrt(max(ratio, 0.0))
-        if height <= root and distance == room:
+        # A fit that stopped short overstates the ratio, and would end the interval too early.
+        unsure = height > root - 2e-3 and profile.status in ("maxiter", "stalled")
+        failures += unsure
+        if failures > 2:
+            break
+        if height <= root and distance >= (room if room < np.inf else 1e4 * abs(step)):
             return limit
         inside, outside = (distance, outside) if height < root else (inside, distance)
         guess = np.nan
@@ -108,20 +110,19 @@ def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root
             slope = (height - previous[1]) / (distance - previous[0])
             guess, previous = distance + (root - height) / slope, (distance, height)
         close = abs(height - root) < 2e-3 and inside <= guess <= min(outside, room)
-        if close or outside - inside < 1e-7 * abs(step):
-            if profile.last is not None and profile.last[1].status in ("maxiter", "stalled"):
-                warn(
-                    "The fit at an end of the interval did not converge, so the interval may be "
-                    "too narrow. Check that end with el_test.",
-                    ConvergenceWarning,
-                )
+        if close or outside - inside < 1e-6 * abs(step):
+            if unsure:
+                break
             return estimate + sign * (guess if close else outside)
         if not inside < guess < outside:
             guess = (inside + outside) / 2 if np.isfinite(outside) else 4 * distance
         distance = min(guess, 4 * distance, room)
-        if distance > 1e4 * abs(step) and not np.isfinite(room):
-            break
-    return limit if not np.isfinite(outside) else estimate + sign * outside
+    warn(
+        "The fits along the profile did not converge, so the interval runs to the edge of the "
+        "range on that side. The model is probably weakly identified: see diagnostics().",
+        ConvergenceWarning,
+    )
+    return limit
 
 
 def profile_interval(
@@ -142,6 +143,12 @@ def profile_interval(
     root = z * np.sqrt(design_effect(profile, [(inward if near else estimate)]))
     lower = float(_endpoint(profile, estimate, -step, low, root))
     upper = float(_endpoint(profile, estimate, step, high, root))
+    if profile.least < -1e-3:
+        warn(
+            "The profile rose above the fit, which had missed its maximum, so the interval is "
+            "unreliable. Refit with more n_starts.",
+            ConvergenceWarning,
+        )
     return 0.0 if lower == _MARGIN else lower, 1.0 if upper == 1 - _MARGIN else upper
 
 

@@ -61,7 +61,7 @@ def read_goal(
     if not isinstance(alpha, Mapping | pd.Series):
         if len(classes) > 2 or np.ndim(alpha):
             raise ELNoiseError(
-                f"Say which classes to protect, as in alpha={{{classes[0]!r}: 0.05}}; got {alpha!r}."
+                f"Say which classes to protect, as in alpha={{{classes[0]!r}: 0.05}}."
             )
         alpha = {classes[reference]: alpha}
     if not len(alpha):

@@ -212,12 +212,13 @@ class Report:
 
     def as_latex(self) -> str:
         """Return the report as a LaTeX fragment, which needs no package."""
-        lines = [rf"\noindent\textbf{{\large {_latex(self.title)}}}\par\medskip"]
+        lines = [rf"\noindent\textbf{{\large {_latex(self.title)}}}\par\nopagebreak\medskip"]
+        lines.append(r"\begingroup\small")
         lines += [line for table in self._tables for line in _latex_table(table)]
         if self.notes:
             items = (rf"\item {_latex(note)}" for note in self.notes)
             lines += [r"\begin{itemize}", *items, r"\end{itemize}"]
-        return "\n".join(lines)
+        return "\n".join([*lines, r"\endgroup"])
 
     def as_markdown(self) -> str:
         """Return the report as Markdown, with pipe tables."""

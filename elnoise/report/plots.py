@@ -53,7 +53,7 @@ def transition(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
         colour, size = "white" if value > 0.4 else "black", min(11, 60 / len(matrix))
         ax.text(column, row, f"{value:.3f}", ha="center", va="center", color=colour, fontsize=size)
     names = [_plain(label) for label in matrix.index]
-    slanted = {"rotation": 35, "ha": "right"} if max(map(len, names)) > 6 else {}
+    slanted: dict[str, Any] = {"rotation": 35, "ha": "right"} if max(map(len, names)) > 6 else {}
     ax.set_xticks(range(len(names)), names, **slanted)
     ax.set_yticks(range(len(names)), names)
     return _finish(ax, "true class", "observed label", "P(observed label | true class)")
@@ -68,7 +68,7 @@ def coefficients(frame: pd.DataFrame, z: float, ax: Axes | None) -> Figure:
         ax.errorbar(frame[name], rows + shift, xerr=half, fmt="o", color=colour, label=name)
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_yticks(rows, [_plain(name) for name in frame.index])
-    ax.set_ylim(len(frame) - 0.5, -0.5)
+    ax.set_ylim(len(frame) - 0.5, -1.3)  # the room at the top is for the legend
     return _finish(ax, "coefficient (log odds)", "", "What the correction changed")
 
 

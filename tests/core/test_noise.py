@@ -24,7 +24,7 @@ def test_all_rows_validated_give_the_noise_logits():
     data = simulate_varying()
     results = fit(data, validated="true", noise_formula="~ x1")
     for true, cell in enumerate(["T[1|0]", "T[0|1]"]):
-        part = data[data["true"] == true].assign(wrong=lambda d: 1 * (d["noisy"] != true))
+        part = data.assign(wrong=1 * (data["noisy"] != true))[data["true"] == true]
         theirs = smf.logit("wrong ~ x1", part).fit(disp=0, cov_type="HC0")
         names = [f"{cell}:Intercept", f"{cell}:x1"]
         assert_allclose(results.params[names], theirs.params, atol=1e-7)

@@ -1,0 +1,72 @@
+"""The package as a whole: its layers, its public names, and the examples in its docs."""
+
+import ast
+import contextlib
+import inspect
+import io
+import re
+import subprocess
+import sys
+
+import pytest
+
+import elnoise
+import elnoise.sklearn
+
+from support import ROOT
+
+LAYERS = ["_errors", "core", "design", "neyman_pearson", "inference", "report", "face"]
+LAYERS += ["results", "model"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    base = ROOT / "elnoise" / layer
+    for path in base.glob("*.py") if base.is_dir() else [base.with_suffix(".py")]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 1 + base.is_dir():
+                assert node.module.split(".")[0] in LAYERS[: LAYERS.index(layer)], path
+
+
+def test_import_leaves_the_optional_packages_alone():
+    heavy = "{'sklearn', 'pymoo', 'matplotlib.pyplot', 'joblib', 'tqdm'}"
+    script = f"import sys, elnoise; sys.exit(sorted({heavy} & set(sys.modules)) or None)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize("module", [elnoise, elnoise.datasets, elnoise.sklearn])
+def test_public_names_are_documented(module):
+    reference = (ROOT / "docs" / "reference.rst").read_text()
+    for name in module.__all__:
+        item = getattr(module, name)
+        assert item.__doc__ and name in reference, name
+        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
+            if not member.startswith("_") and (callable(value) or isinstance(value, property)):
+                assert inspect.getdoc(value), f"{name}.{member}"
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    """A page's Python blocks run in order; a text block straight after one is its output."""
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.S
+    ):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, namespace)
+        if shown:
+            assert printed.getvalue().split() == shown.split()
+
+
+def test_the_demonstration_runs():
+    done = subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-m", "elnoise"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "-3474.801" in done.stdout and "Neyman-Pearson classifier" in done.stdout
