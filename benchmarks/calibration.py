@@ -182,7 +182,7 @@ def boundary_table(options):
             {"classes": classes, "n": n, "rates": rates, "bootstrap": bootstrap}
             for rates in kinds
             for classes in (2, 3)
-            for n in SIZES
+            for n in (SIZES[:1] if bootstrap and rates != "zero" else SIZES)
         ]
         frame = harness.replicate(boundary, cells, reps, options)
         for (rates, classes, n), part in frame.groupby(["rates", "classes", "n"], sort=False):

@@ -289,8 +289,13 @@ def guarantee_table(options):
         {"design": "A", "n": 1000, "basis": "linear"},
         {"design": "a", "n": 5000, "basis": "linear"},
     ]
-    cells += [{"design": "C", "n": n, "basis": basis} for n in (1000, 5000) for basis in BASES]
-    frame = harness.replicate(guarantee, cells, options.guarantee_reps, options)
+    wrong = [{"design": "C", "n": n, "basis": basis} for n in (1000, 5000) for basis in BASES]
+    frame = pd.concat(
+        [
+            harness.replicate(guarantee, cells, options.guarantee_reps, options),
+            harness.replicate(guarantee, wrong, options.reps, options),
+        ]
+    )
     rows = [
         {
             "Design": design if design.isupper() else f"({design})",
@@ -308,7 +313,12 @@ def guarantee_table(options):
             [*cells[0], "method", "delta"], sort=False
         )
     ]
-    harness.write_table(options, "guarantees", rows, f"{options.guarantee_reps:,} repetitions.")
+    harness.write_table(
+        options,
+        "guarantees",
+        rows,
+        f"{options.guarantee_reps:,} repetitions, and {options.reps} for case C.",
+    )
 
 
 PARTS = {
@@ -323,5 +333,5 @@ if __name__ == "__main__":
     parser = harness.arguments(__doc__, PARTS, reps=200)
     parser.add_argument("--real-reps", type=int, default=30, help="for Landsat and Dry Bean")
     parser.add_argument("--guarantee-reps", type=int, default=1000, help="for violation rates")
-    parser.add_argument("--figure-reps", type=int, default=30, help="for the figures' 60 cells")
+    parser.add_argument("--figure-reps", type=int, default=20, help="for the figures' 60 cells")
     harness.run_parts(PARTS, parser.parse_args())

@@ -249,7 +249,7 @@ def marginal_effects(
     classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))
     if layout.n_classes > 2:
         names = [f"{name}[{layout.labels[k]}]" for k in classes for name in names]
-    values = np.array(found)[:, :, classes].transpose(2, 0, 1).reshape(-1, 2)
+    values: Array = np.array(found)[:, :, classes].transpose(2, 0, 1).reshape(-1, 2)
     return pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
 
 
