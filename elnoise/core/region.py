@@ -139,6 +139,8 @@ class Region:
     def extent(self, form: Array) -> Array:
         """The least and the greatest value in the region of a form that it bounds."""
         basis, start = self.directions, form @ self.interior
+        if unmoved(form[None], basis)[0]:
+            return np.array([start, start])
         rows, slack = -self.above.matrix @ basis, self.above.slack(self.interior)
         best = (
             sign * optimize.linprog(sign * form @ basis, rows, slack, bounds=(None, None)).fun

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, ELNoiseError, listing
+from .._errors import DataError, listing
 from ..core.arrays import Array, Seed, generator
 from ..core.parallel import one_thread
 from ..design import frames
-from ..design.levels import MAX_CLASSES, by_class, label_codes, match_label
+from ..design.levels import MAX_CLASSES, label_codes, match_label
 from ..design.predictor import new_design, new_frame
 from ..inference.classification import Scorer
 from ..inference.influence import standard_errors
@@ -171,7 +171,6 @@ def np_rule(
     alpha: Any,
     weights: Any = None,
     *,
-    class_proportions: Any = None,
     solver: str = "exact",
     on_infeasible: str = "raise",
     rng: Seed = None,
@@ -189,8 +188,6 @@ def np_rule(
         ``{label: limit}``. With two classes, a number protects the first.
     weights : dict or "overall", optional
         As for `ELNoisyLogitResults.np_classifier`.
-    class_proportions : dict or array_like, optional
-        By default the column means of `proba`.
     solver, on_infeasible, rng
         As for `ELNoisyLogitResults.np_classifier`.
 
@@ -204,11 +201,9 @@ def np_rule(
     if not len(frame) or np.isnan(values).any() or frame.columns.has_duplicates:
         raise DataError("proba needs rows, distinct column names and no missing or text values.")
     shares = values.mean(axis=1)
-    if class_proportions is not None:
-        shares = by_class(class_proportions, classes, "class_proportions", 0.0)
-    if not ((shares > 0).all() and abs(shares.sum() - 1) < 0.01):
-        raise ELNoiseError(f"The class proportions must be positive and sum to 1; got {shares}.")
+    if not shares.all():
+        raise DataError("A class has probability 0 in every row of proba. Drop its column.")
     goal = read_goal(alpha, weights, classes, 0, shares)
-    task = Task.plug_in(values, None, goal.weights, goal.limits, shares)
+    task = Task.plug_in(values, None, goal.weights, goal.limits)
     solve, errors = find_solver(solver, generator(rng)), partial(sampling_errors, task)
     return NPClassifier(build_rule(task, goal, shares, solve, errors, on_infeasible, "cx"), None)

@@ -149,7 +149,7 @@ class Tested(Estimated):
         rates : dict or pandas.DataFrame
             From names such as ``"T[0|1]"`` to a number, a list, or a scipy distribution. Lists
             are crossed into a grid. A frame gives one scenario in each row. Rates not named are
-            still estimated; a model constraint on only the named rates is set aside.
+            still estimated; a model constraint that the named rates settle is set aside.
         n_draws : int
             Draws from the distributions, for each point of the grid.
         alpha : float
@@ -168,7 +168,8 @@ class Tested(Estimated):
         """
         run = Run(check_count("n_draws", n_draws), generator(rng), n_jobs, disp)
         alpha = check_fraction("alpha", alpha)
-        frame = sensitivity.sensitivity(self._fitted, self._spec, self._rows, rates, alpha, run)
+        fitted, own = self._for_inference(), self._estimates.restriction
+        frame = sensitivity.sensitivity(fitted, self._spec, self._rows, own, rates, alpha, run)
         return SensitivityFrame(frame)
 
     @one_thread

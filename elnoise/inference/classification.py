@@ -80,7 +80,7 @@ class Classification:
 
     def _task(self, goal: Goal) -> Task:
         proba = self.predictor.proba(self.rows.design)
-        return Task.plug_in(proba, self.rows.weights, goal.weights, goal.limits, self.proportions)
+        return Task.plug_in(proba, self.rows.weights, goal.weights, goal.limits)
 
     def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """The paper's EL-CX, with its limits tightened if the goal has a delta."""
@@ -137,7 +137,7 @@ class Classification:
         proportions = predictor.proba(self.rows.design[train]).mean(axis=1)
         scores = predictor.proba(self.rows.design[test]) / proportions[:, None]
         inverse = np.linalg.pinv(confusion.value)
-        task = Task(scores, (inverse / counts)[:, labels], goal.weights, goal.limits)
+        task = Task(scores, (inverse / counts)[:, labels], goal.weights, goal.limits, held_out=True)
 
         def errors(costs: Array) -> tuple[Array, Array]:
             cells = np.bincount(labels * size + decide(scores, costs), minlength=size**2)
@@ -167,7 +167,7 @@ class Classification:
                 raise ELNoiseError("Each row of confusion= must sum to 1. Is it transposed?")
         m0, m1 = matrix[protected, protected], matrix[1 - protected, protected]
         if bounds is not None:
-            if np.shape(bounds) != (2,):
+            if np.shape(bounds) != (2,) or np.asarray(bounds).dtype.kind not in "fi":
                 raise ELNoiseError("confusion_bounds must be (m0's upper bound, m1's lower bound).")
             source, (m0, m1) = "bounded (NPC)", bounds
         if not 0 <= m1 < m0 <= 1:
@@ -203,7 +203,7 @@ class Classification:
         protected, delta = int(goal.limited[0]), goal.delta or 0.05
         alpha, design = float(goal.limits[protected]), self.rows.design
         m0, m1, source = self._purities(protected, confusion, bounds)
-        known_clean = (self.averages.estimates.cell_state == FIXED).all() and (m0, m1) == (1, 0)
+        known_clean = (self.averages.estimates.cell_state == FIXED).all() and m0 - m1 > 1 - 1e-12
         adjusted = not (known_clean and confusion is None and bounds is None)
         n_parts = [2 + adjusted, 1 + adjusted]
         split = self._split("umbrella", n_parts[:: 1 - 2 * protected])

@@ -18,7 +18,7 @@ from ..core.region import unmoved
 from ..core.starts import is_switched
 from ..design.problems import count_patterns
 from ..design.spec import Rows
-from .estimates import FIXED, ON_BOUND, Derived, Estimates
+from .estimates import FIXED, FREE, ON_BOUND, Derived, Estimates
 from .influence import Curvature, Fitted
 from .wald import chi_square
 
@@ -210,12 +210,14 @@ class _Checks:
         held = self.estimates.cell_state == ON_BOUND
         rates = self.derived.transition.value
         cells = [self.layout.cell_name(*cell) for cell in np.argwhere(held & (rates < 1 - 1e-9))]
-        if not cells:
-            return _check("rates on a bound", "ok", 0, "No rate is on a bound.", "")
-        remedy = "The other standard errors treat these as known; conf_int_el and el_test do not."
-        return _check(
-            "rates on a bound", "note", len(cells), f"On a bound: {listing(cells)}.", remedy
-        )
+        region = self.fitted.problem.region
+        rows = region.above.matrix[region.tight(self.fitted.theta)]
+        findings = [f"On a bound: {listing(cells)}."] * bool(cells)
+        if (rows[:, self.estimates.param_state == FREE] != 0).any():
+            findings.append("An inequality on several parameters binds.")
+        finding = " ".join(findings) or "No rate is on a bound."
+        remedy = "The standard errors treat that as known; conf_int_el and el_test do not."
+        return _check("rates on a bound", "note" if findings else "ok", len(cells), finding, remedy)
 
     def diagonal(self) -> Check:
         rates = self.derived.transition.value

@@ -208,9 +208,16 @@ def _tilted_moments(fitted: Fitted, terms: Array) -> tuple[Array, Array, Array]:
     tilt = TiltedProblem(problem, terms).tilt(fitted.theta).factor
     moments = problem.moments(fitted.theta, base).total(problem.sample, tilt)[0]
     plain = replace(fitted.solution, at=problem.objective(fitted.theta))
-    _, cov = replace(fitted, solution=plain).joint_covariance(np.concatenate([base, terms]))
+    both, unweighted = (
+        np.concatenate([base, terms]),
+        Scheme("nonrobust", problem.sample.row_weights),
+    )
+    _, cov = replace(fitted, solution=plain).joint_covariance(both)
+    # The fit meets the moments as if the rows were independent, whatever the covariance allows for.
+    _, model = replace(fitted, solution=plain, scheme=unweighted).joint_covariance(both)
     cut = len(cov) - len(terms)
-    cov = cov[:cut, :cut] - cov[:cut, cut:] @ np.linalg.pinv(cov[cut:, cut:]) @ cov[cut:, :cut]
+    projection = np.hstack([np.eye(cut), -model[:cut, cut:] @ np.linalg.pinv(model[cut:, cut:])])
+    cov = projection @ cov @ projection.T
     return tilt, moments / problem.sample.total, cov
 
 

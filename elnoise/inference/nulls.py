@@ -12,7 +12,7 @@ from ..core.newton import TOLERANCE, Solution
 from ..core.noise import ConstantNoise
 from ..core.problem import Problem
 from ..core.region import Linear, Region, build_region
-from ..core.starts import choose, search
+from ..core.starts import choose, is_switched, search
 from ..core.tilting import TiltedProblem
 from ..core.varying import SparseCells, with_cells
 from ..design.problems import solver_forms
@@ -63,10 +63,32 @@ class Null:
         """The restricted maximum. A poor one would inflate the statistic, so look twice."""
         found, terms = self.climb(problem, full.theta)
         suspect = not found.converged or full.at.value - found.at.value > 1.0
-        if suspect and not len(self.terms):
-            problem = replace(problem, region=self.region)
-            found = choose(problem, [found, search(problem, generator(None)).best]).best
+        if len(self.terms):
+            return found, terms
+        within = replace(problem, region=self.region)
+        if suspect:
+            found = choose(within, [found, search(within, generator(None)).best]).best
+        if is_switched(within, found) and not is_switched(problem, full):
+            found = _unswitched(within, full.theta) or found
         return found, terms
+
+
+def _unswitched(problem: Problem, start: Array) -> Solution | None:
+    """The maximum among those where swapping two classes' names would not raise T's trace.
+
+    Otherwise a hypothesis such as a slope of the wrong sign could be met by renaming the classes.
+    """
+    noise = problem.noise
+    if not isinstance(noise, ConstantNoise):
+        return None
+    j, k = np.triu_indices(noise.n_classes, 1)
+    gain = noise.lift[j, j] + noise.lift[k, k] - noise.lift[j, k] - noise.lift[k, j]
+    ordered = Linear(np.pad(gain, [(0, 0), (problem.n_coef, 0)]), np.full(len(j), -2 + 1e-6))
+    try:
+        region = problem.region.restricted(Linear.empty(len(start)), ordered)
+    except ConstraintError:
+        return None
+    return search(replace(problem, region=region), generator(None), given=[start]).best
 
 
 def _moment_terms(found: Statements, layout: Layout) -> Array:
@@ -125,7 +147,9 @@ def released(fitted: Fitted, found: Statements) -> Fitted:
     if not freed.any():
         return fitted
     cells = SparseCells(fitted.cells.shrunk | freed, fitted.cells.vanished & ~freed)
-    problem = replace(fitted.problem, region=Region.everywhere(len(fitted.theta)))
+    region, own = fitted.problem.region, np.repeat(freed, fitted.layout.noise.size // len(freed))
+    others = ~region.equal.matrix[:, fitted.problem.n_coef :][:, own].any(axis=1)
+    problem = replace(fitted.problem, region=replace(region, equal=region.equal[others]))
     return replace(fitted, problem=with_cells(problem, cells), cells=cells)
 
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from .._errors import ConstraintError, ConvergenceWarning, ELNoiseError, warn
 from ..core.arrays import Array
-from ..core.newton import Solution
 from ..core.starts import is_switched
 from ..design.problems import solver_forms
 from ..design.statements import pinned
@@ -30,7 +28,6 @@ class Profile:
         self.variables = list(variables)
         self.fitted = released(fitted, pinned(fitted.layout, self.variables, 0.0))
         self._known: list[tuple[Array, Array]] = [(np.asarray(estimate), fitted.theta)]
-        self.last: tuple[Null, Solution] | None = None
         self.status = ""  # of the latest fit; empty if there was none to make
         self.least = 0.0
 
@@ -45,7 +42,7 @@ class Profile:
         return theta if null.region.contains(theta) else null.region.inside(theta, 1e-4)
 
     def __call__(self, *values: float) -> float:
-        """The ratio; infinite where the constraints or the data rule the values out."""
+        """The ratio over its design effect; infinite where the values are impossible."""
         point, self.status = np.array(values, dtype=float), ""
         try:
             null = build_null(self.fitted, pinned(self.fitted.layout, self.variables, point))
@@ -54,12 +51,15 @@ class Profile:
         found, _ = null.climb(self.fitted.problem, self._start(null, point), _TOLERANCE)
         if not np.isfinite(found.at.value):
             return np.inf
-        self.last, self.status = (null, found), found.status
+        self.status = found.status
         if found.converged and not is_switched(self.fitted.problem, found):
             self._known.append((point, found.theta))
         ratio = 2 * (self.fitted.solution.at.value - found.at.value)
         self.least = min(self.least, ratio)
-        return ratio
+        if not adjustments(self.fitted):
+            return ratio
+        factors = reference(self.fitted, null, found.theta).factors
+        return ratio / max(factors.max() if len(point) == 1 else factors.mean(), 1e-12)
 
     def limits(self) -> tuple[float, float]:
         """The least and the greatest value that the constraints allow a single variable."""
@@ -72,18 +72,6 @@ class Profile:
         form = solver_forms(found, layout, self.fitted.scale.to_user)[0]
         low, high = np.clip(region.extent(form.matrix[0]) - form.rhs[0], 0, 1).round(12)
         return low + 0.0, high
-
-
-def design_effect(profile: Profile, values: Sequence[float]) -> float:
-    """The factor on the ratio's chi-square reference, taken at `values`, off any bound."""
-    fitted = profile.fitted
-    if not adjustments(fitted):
-        return 1.0
-    profile(*values)
-    if profile.last is None:
-        return 1.0
-    null, found = profile.last
-    return float(reference(replace(fitted, solution=found), null, found.theta).factors.mean())
 
 
 def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root: float) -> float:
@@ -136,13 +124,8 @@ def profile_interval(
     low, high = profile.limits()
     z = normal_quantile(alpha)
     step = z * error if error > 0 else 10 / fitted.problem.sample.total
-    inward = estimate + min(step, (high - low) / 2) * (
-        1 if estimate - low < high - estimate else -1
-    )
-    near = min(estimate - low, high - estimate) < 1e-9
-    root = z * np.sqrt(design_effect(profile, [(inward if near else estimate)]))
-    lower = float(_endpoint(profile, estimate, -step, low, root))
-    upper = float(_endpoint(profile, estimate, step, high, root))
+    lower = float(_endpoint(profile, estimate, -step, low, z))
+    upper = float(_endpoint(profile, estimate, step, high, z))
     if profile.least < -1e-3:
         warn(
             "The profile rose above the fit, which had missed its maximum, so the interval is "
@@ -168,7 +151,6 @@ def profile_grid(
         raise ELNoiseError("There is no profile to draw: the parameter is fixed, or unbounded.")
     estimate = np.array([value for value, _ in points])
     profile = Profile(fitted, variables, estimate)
-    cut *= design_effect(profile, [axis[len(axis) // 2] for axis in axes])
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     ratio = np.empty(grid.shape[:-1])
     # Work outwards, so that each fit starts from a neighbour.

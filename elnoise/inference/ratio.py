@@ -143,7 +143,11 @@ def ratio_test(fitted: Fitted, hypothesis: Statements, bootstrap: bool, run: Run
         warn(notes[-1], ConvergenceWarning)
     law = reference(fitted, null, solution.theta)
     statistic = _statistic(full, solution)
-    unidentified = solution.converged and restricted.curvature.flat.size > 0
+    # A sparse noise cell on its way to 0 is flat too, but it leaves the coefficients alone.
+    flat = np.abs(restricted.curvature.flat)
+    unidentified = (
+        solution.converged and (flat[: problem.n_coef] > 1e-3 * flat.max(initial=0)).any()
+    )
     forced = {
         "the fit is penalised": problem.penalised,
         "the hypothesis leaves some parameters unidentified": unidentified,
@@ -165,5 +169,5 @@ def ratio_test(fitted: Fitted, hypothesis: Statements, bootstrap: bool, run: Run
         improved,
     )
     if bootstrap or (any(forced.values()) and fitted.scheme.independent):
-        return _bootstrap(result, problem, null, unidentified, run)
+        return _bootstrap(result, problem, null, bool(unidentified), run)
     return result

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,9 +12,10 @@ import pandas as pd
 from scipy import optimize, special
 
 from .._errors import ConstraintError, ELNoiseError, warn
-from ..core.arrays import Array, generator
+from ..core.arrays import Array, generator, null_space
 from ..core.parallel import run_all
-from ..core.starts import search
+from ..core.region import unmoved
+from ..core.starts import is_switched, search
 from ..design.problems import constrained_region, impossible_rows, shortage
 from ..design.spec import Layout, Rows, Spec, Statements
 from ..design.statements import find_variable, on_parameters, pinned
@@ -31,11 +31,7 @@ def scenarios(rates: Any, run: Run) -> pd.DataFrame:
     """One row for each set of assumed rates: listed values are crossed, distributions drawn."""
     if isinstance(rates, pd.DataFrame):
         return rates.reset_index(drop=True).astype(float)
-    if not isinstance(rates, Mapping) or not rates:
-        raise ELNoiseError(
-            "Give the assumed rates as a dict such as {'T[0|1]': [0.1, 0.2]}, whose values are "
-            "numbers, lists or scipy distributions, or as a data frame with a scenario in each row."
-        )
+    rates = dict(rates)
     drawn = {
         name: value
         for name, value in rates.items()
@@ -50,15 +46,18 @@ def scenarios(rates: Any, run: Run) -> pd.DataFrame:
     return frame[list(rates)]
 
 
-def _relaxed(fitted: Fitted, spec: Spec, rows: Rows, assumed: Statements) -> tuple[Fitted, bool]:
+def _relaxed(
+    fitted: Fitted, spec: Spec, rows: Rows, restriction: Statements, assumed: Statements
+) -> tuple[Fitted, bool]:
     """The fit without the constraints that the assumed rates replace, and if it is identified."""
     layout = spec.layout
-    named = on_parameters(assumed, layout).matrix.any(axis=0)
-    forms = on_parameters(spec.constraints, layout)
-    replaced = ((forms.matrix != 0) <= named).all(axis=1)
+    unassumed = null_space(on_parameters(assumed, layout).matrix)
+    replaced = unmoved(on_parameters(spec.constraints, layout).matrix, unassumed)
     if not replaced.any():
         return fitted, True
-    region = constrained_region(layout, spec.constraints[~replaced], fitted.scale.to_user)
+    region = constrained_region(
+        layout, spec.constraints[~replaced] + restriction, fitted.scale.to_user
+    )
     problem = replace(fitted.problem, region=region)
     if shortage(problem, rows):
         return replace(fitted, problem=problem), False
@@ -86,6 +85,8 @@ def _scenario(
         pvalue = reference(fitted, null, solution.theta).pvalue(statistic)
     if not solution.converged:
         return missing, statistic, pvalue, solution.status
+    if is_switched(within, solution) and not is_switched(problem, fitted.solution):
+        return missing, np.nan, np.nan, "switched"
     refit = replace(fitted, problem=within, solution=solution)
     shares, cov = refit.joint_covariance(base_terms(layout))
     errors, cut = standard_errors(to_user_scale(refit, cov)), layout.n_coef
@@ -106,7 +107,13 @@ def _rate_variables(names: pd.Index, layout: Layout) -> list[int]:
 
 
 def sensitivity(
-    fitted: Fitted, spec: Spec, rows: Rows, rates: Any, alpha: float, run: Run
+    fitted: Fitted,
+    spec: Spec,
+    rows: Rows,
+    restriction: Statements,
+    rates: Any,
+    alpha: float,
+    run: Run,
 ) -> pd.DataFrame:
     """The tidy frame of refits."""
     layout = spec.layout
@@ -115,19 +122,27 @@ def sensitivity(
             "sensitivity assumes constant rates, which a model with noise_formula= does not have. "
             "Run it on the fit without noise_formula=."
         )
-    assumed = scenarios(rates, run)
+    try:
+        assumed = scenarios(rates, run)
+    except (TypeError, ValueError):
+        raise ELNoiseError(
+            "Give the assumed rates as a dict such as {'T[0|1]': [0.1, 0.2]}, whose values are "
+            "numbers, lists or scipy distributions, or as a data frame with a scenario in each row."
+        ) from None
     variables, values = _rate_variables(assumed.columns, layout), assumed.to_numpy(dtype=float)
-    if not len(values) or not ((values >= 0) & (values <= 1)).all():
+    if not values.size or not ((values >= 0) & (values <= 1)).all():
         raise ConstraintError(
             "Assumed rates must lie between 0 and 1. For draws, use a distribution on that range, "
             "such as scipy.stats.beta."
         )
-    base, testable = _relaxed(fitted, spec, rows, pinned(layout, variables, values[0]))
+    base, testable = _relaxed(fitted, spec, rows, restriction, pinned(layout, variables, values[0]))
     work = partial(_scenario, base, testable, variables, alpha)
     found = run_all(work, list(values), run.n_jobs, run.disp, "Sensitivity")
     columns, statistic, pvalue, status = (np.array(part) for part in zip(*found, strict=True))
     if (statistic < -1e-4).any():
         warn("A scenario fits better than the model, which missed its maximum. Raise n_starts.")
+    if testable and fitted.problem.penalised:
+        warn("The fit is penalised, and the scenarios' p-values do not allow for its bias.")
     if lost := int((status != "converged").sum()):
         warn(f"{lost} of {len(status)} scenarios have no usable fit: see the column 'status'.")
     names = layout.param_names[: layout.n_coef] + layout.proportion_names

@@ -24,6 +24,9 @@ def _contrast(tables: Tables, found: Statements) -> tuple[Array, Array]:
     state = estimates.states
     jacobian = (forms.matrix * (state == FREE)) @ variables.jacobian
     bound = forms.matrix[:, state == ON_BOUND].any(axis=1)
+    # A constraint between rates can hold a form still though each rate in it is free.
+    parts = np.abs(jacobian) @ np.sqrt(np.diag(estimates.cov).clip(0))
+    bound |= tables.errors(jacobian) < 1e-7 * parts
     jacobian[bound] = np.nan
     rates = np.zeros(layout.n_variables, dtype=bool)
     first = layout.n_coef if layout.noise_design is None else layout.n_params
@@ -33,7 +36,7 @@ def _contrast(tables: Tables, found: Statements) -> tuple[Array, Array]:
     if (bound | edge).any():
         warn(
             f"A Wald test is not valid for {str(found[bound | edge])!r}, because the estimate or "
-            "the hypothesis puts a rate on its bound. Use el_test."
+            "the hypothesis lies on a bound or a constraint. Use el_test."
         )
     return forms.matrix @ variables.value, jacobian @ estimates.cov @ jacobian.T
 
@@ -65,6 +68,11 @@ def _joint(tables: Tables, found: Statements) -> tuple[float, int]:
     statistic, df = chi_square(effect - found.forms.rhs, cov)
     if not df:
         raise ConstraintError(f"The constraints fix {str(found)!r}, so there is nothing to test.")
+    if df < np.linalg.matrix_rank(found.forms.matrix):
+        warn(
+            f"The test of {str(found)!r} has only {df} degrees of freedom: the constraints settle "
+            "part of it, or there are too few clusters or replicates to test it all."
+        )
     return statistic, df
 
 
@@ -106,5 +114,6 @@ def wald_test_terms(
             rows[name] = _joint(tables, pinned(layout, free, 0.0, name))
     rows |= {name: _joint(tables, found) for name, found in tests.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df_constraint"])
+    frame = frame.astype({"statistic": float, "df_constraint": int})
     frame.insert(1, "pvalue", stats.chi2.sf(frame["statistic"], frame["df_constraint"]))
     return WaldTestResults(None, "chi2", None, table=frame)

@@ -51,6 +51,7 @@ def solve(task: Task, seed: int) -> Answer:
     problem = FunctionalProblem(len(task.limited), loss, xl=0.0, xu=PAPER_BOX)
     found = minimize(problem, _SeededSearch(), seed=seed)
     multipliers, value = np.atleast_1d(found.X), -float(np.ravel(found.F)[0])
-    return Answer(
-        multipliers, task.costs(multipliers), value, bool(value <= task.weights.sum() + 1e-9)
-    )
+    # The box can hide an unbounded dual. The best rule for the limits alone would then miss them.
+    unbounded = multipliers @ task.excess(task.errors(task.costs(multipliers, False))) > 1e-9
+    feasible = value <= task.weights.sum() + 1e-9 and (task.held_out or not unbounded)
+    return Answer(multipliers, task.costs(multipliers), value, bool(feasible))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -101,50 +101,64 @@ def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> 
     return partial(hooke_jeeves.solve, seed=int(rng.integers(2**31)))
 
 
-def _infeasible(task: Task, goal: Goal, shift: Array) -> InfeasibleError:
-    """The error, with limits that were tried and found to work. `shift` is delta's, in logits."""
-    limits, held_out = task.limits[task.limited], bool((task.masses < 0).any())
-    solver = held_out_solver if held_out else exact.solve
-    least = 0.0 if held_out else exact.shortfall(task)
-    extra = 0.005 if held_out else 1e-4
-    while True:
-        nearest = np.minimum(np.ceil((limits + least + extra) * 1e4) / 1e4, 0.9999)
-        if nearest.min() == 0.9999 or solver(task.with_limits(nearest)).feasible:
-            break
-        extra *= 2
-    nearest = special.expit(special.logit(nearest) + shift).round(4)
-    by_label = {goal.classes[k]: float(v) for k, v in zip(task.limited, nearest, strict=True)}
-    asked = {goal.classes[k]: float(goal.limits[k]) for k in task.limited}
-    cause = "the classes overlap too much"
-    if not held_out and least < 1e-12:
-        cause = "too many rows have the same probabilities to be divided finely enough"
-    confidence = "" if goal.delta is None else f" with confidence {1 - goal.delta:g}"
-    return InfeasibleError(
-        f"The limits {asked} are infeasible{confidence}: {cause}. The nearest limits that can be "
-        f"met are {'about ' * bool(confidence)}{by_label}. Relax them, or add covariates.",
-        by_label,
-        float((nearest - goal.limits[task.limited]).max()),
-    )
+def _tightened(task: Task, goal: Goal, solver: Solver, errors: Errors) -> tuple[Task, Answer]:
+    """Solve under limits lowered by z standard errors, to a fixed point.
 
-
-def _tightened(
-    task: Task, goal: Goal, solver: Solver, errors: Errors
-) -> tuple[Task, Answer, Array]:
-    """Solve under limits lowered by z standard errors on the logit scale, to a fixed point."""
+    A model-based error's standard error shrinks with it, so it is lowered on the logit scale. A
+    held-out one's does not, since the correction for noise subtracts two counts.
+    """
     answer, limited = solver(task), task.limited
-    shift = np.zeros(len(limited))
-    for turn in range(0 if goal.delta is None else 8):
+    limits, shift = task.limits[limited], np.zeros(len(limited))
+    for turn in range(0 if goal.delta is None else 10):
         if not answer.feasible:
             break
         value, cov = errors(answer.costs)
-        spread = np.sqrt(np.diag(cov).clip(0)) / np.maximum(value * (1 - value), 1e-12)
-        wanted = np.minimum(-special.ndtri(goal.delta) * spread[limited], 30.0)
-        if (wanted - shift).max() < 2e-3 and (np.abs(wanted - shift).max() < 0.02 or turn > 2):
+        margin = -special.ndtri(goal.delta) * np.sqrt(np.diag(cov).clip(0))[limited]
+        wanted = np.minimum(margin / np.maximum(value * (1 - value), 1e-12)[limited], 30.0)
+        if task.held_out:
+            if (margin >= limits).any():
+                return task, replace(answer, feasible=False)
+            wanted = special.logit(limits) - special.logit(np.minimum(limits - margin, 0.9999))
+        wanted = np.maximum(wanted, shift) if turn > 2 else wanted  # stop any see-saw
+        if (wanted - shift).min() > -0.02 and (wanted - shift).max() < 2e-3:
             break
         shift = wanted
-        task = task.with_limits(special.expit(special.logit(goal.limits[limited]) - shift))
+        task = task.with_limits(special.expit(special.logit(limits) - shift))
         answer = solver(task)
-    return task, answer, shift
+    return task, answer
+
+
+def _infeasible(task: Task, goal: Goal, errors: Errors) -> InfeasibleError:
+    """The error, with limits that were tried and found to work."""
+    limits, solver = task.limits[task.limited], held_out_solver if task.held_out else exact.solve
+    least = 0.0 if task.held_out else exact.shortfall(task)
+    rough = task.held_out or goal.delta is not None
+
+    def relaxed(extra: float) -> Array:
+        return np.minimum(np.ceil((limits + least + extra) * 1e4) / 1e4, 0.9999)
+
+    def works(extra: float) -> bool:
+        return _tightened(task.with_limits(relaxed(extra)), goal, solver, errors)[1].feasible
+
+    low, high = 0.0, 0.01 if rough else 1e-4
+    while high < 1 and not works(high):
+        low, high = high, 2 * high
+    for _ in range(3 if high > 1e-3 else 0):
+        middle = (low + high) / 2
+        low, high = (low, middle) if works(middle) else (middle, high)
+    labels = [goal.classes[k] for k in task.limited]
+    asked, nearest = (dict(zip(labels, v.tolist(), strict=True)) for v in (limits, relaxed(high)))
+    cause = "the classes overlap too much"
+    if least < 1e-12 and goal.delta is not None:
+        cause = f"the errors are too uncertain to hold them with probability {1 - goal.delta:g}"
+    elif least < 1e-12 and not task.held_out:
+        cause = "too many rows have the same probabilities to be divided finely enough"
+    return InfeasibleError(
+        f"The limits {asked} are infeasible: {cause}. The nearest limits that can be met are "
+        f"{nearest}. Relax them, or add covariates or rows.",
+        nearest,
+        float((relaxed(high) - limits).max()),
+    )
 
 
 def sampling_errors(task: Task, costs: Array) -> tuple[Array, Array]:
@@ -166,7 +180,7 @@ def build_rule(
 ) -> Rule:
     """Solve `task` and describe the result."""
     check_choice("on_infeasible", on_infeasible, ("raise", "warn"))
-    task, answer, shift = _tightened(task, goal, solver, errors)
+    working, answer = _tightened(task, goal, solver, errors)
     guarantee = "Each limit is met on average: about half of all samples exceed a binding one."
     if goal.delta is not None:
         guarantee = (
@@ -175,12 +189,13 @@ def build_rule(
         )
     if not answer.feasible:
         if on_infeasible == "raise":
-            raise _infeasible(task, goal, shift)
+            raise _infeasible(task, goal, errors)
         guarantee = "None: the limits are infeasible, and this rule does not meet them."
         warn(
             "The limits are infeasible. This rule has multipliers up to 200 and does not meet them."
         )
     value, cov = errors(answer.costs)
+    miss = float(working.excess(value).max()) if answer.feasible else 0.0
     return Rule(
         goal=goal,
         method=method,
@@ -190,7 +205,8 @@ def build_rule(
         multipliers=answer.multipliers,
         dual_value=answer.dual_value,
         feasible=answer.feasible,
-        working_limits=task.limits,
+        working_limits=working.limits,
         errors=value,
         errors_cov=cov,
+        notes=(f"The search left an estimated error {miss:.2g} over its limit.",) * (miss > 1e-6),
     )

@@ -31,19 +31,14 @@ class Task:
     masses: Array  # classes × rows: each row's share of each true class
     weights: Array
     limits: Array  # NaN for a class with none
+    held_out: bool = False  # the masses come from other rows' labels, not from the scores
 
     @classmethod
     def plug_in(
-        cls,
-        proba: Array,
-        row_weights: Array | None,
-        weights: Array,
-        limits: Array,
-        proportions: Array | None = None,
+        cls, proba: Array, row_weights: Array | None, weights: Array, limits: Array
     ) -> Task:
         """The task in which the probabilities also estimate the errors."""
-        if proportions is None:
-            proportions = np.average(proba, axis=1, weights=row_weights)
+        proportions = np.average(proba, axis=1, weights=row_weights)
         scores = np.ascontiguousarray(proba / np.maximum(proportions, 1e-300)[:, None])
         share = 1 / proba.shape[1] if row_weights is None else row_weights / row_weights.sum()
         return cls(scores, scores * share, weights, limits)

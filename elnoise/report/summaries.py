@@ -100,6 +100,7 @@ def _notes(spec: Spec, estimates: Estimates, checks: Sequence[Check]) -> list[st
         if check.status == status
     ]
     notes += [c.finding for c in checks if c.name == "sparse cells" and c.status != "ok"]
+    notes += [f"{c.finding} {c.remedy}" for c in checks if "inequality" in c.finding]
     if (estimates.cell_state == ON_BOUND).any():
         notes.append(
             "A rate on its bound has an empirical likelihood interval and no standard error; "

@@ -12,7 +12,7 @@ from elnoise import datasets
 from elnoise.design.predictor import Predictor
 from elnoise.inference.margins import predicted
 
-from support import FORMULA, fit, jacobian, simulate
+from support import FORMULA, caught, fit, jacobian, simulate
 
 
 @pytest.mark.parametrize("which", ["true", "observed", "linear"])
@@ -142,3 +142,20 @@ def test_sensitivity_marks_scenarios_that_cannot_hold(three_fit):
     with pytest.warns(elnoise.ELNoiseWarning, match="1 of 2 scenarios"):
         frame = three_fit.sensitivity(pd.DataFrame({"T[1|0]": [0.1, 0.7], "T[2|0]": [0.05, 0.6]}))
     assert frame.groupby("scenario")["status"].first().tolist() == ["converged", "invalid"]
+
+
+def test_sensitivity_keeps_the_constraints_that_it_does_not_settle(three):
+    found = fit(three, constraints="uniform").sensitivity({"T[0|0]": 0.7}).set_index("parameter")
+    expected = fit(three, constraints=["uniform", "T[0|0] = 0.7"]).params.iloc[:6]
+    assert_allclose(found["estimate"].iloc[:6], expected, atol=1e-6)
+    restricted = fit(three, constraints="T[1|0] = 0.1").el_test("x2[1] = 0").restricted
+    found = restricted.sensitivity({"T[1|0]": 0.12}).set_index("parameter")
+    assert found.loc["x2[1]", "estimate"] == pytest.approx(0, abs=1e-9)
+
+
+def test_sensitivity_never_reports_renamed_classes():
+    results = fit(simulate(1000, classes=2, matrix=[[0.9, 0.4], [0.1, 0.6]]))
+    with caught():
+        frame = results.sensitivity({"T[1|0]": [0.1, 0.5, 0.6]})
+    slopes = frame.query("parameter == 'x1' and status == 'converged' and not rejected")
+    assert slopes["T[1|0]"].tolist() == [0.1] and (slopes["estimate"] > 0).all()

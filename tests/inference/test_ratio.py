@@ -150,3 +150,40 @@ def test_levels_in_simulation():
         rejected.append([results.el_test(h).pvalue < 0.05 for h in ("T[0|1] = 0.2", "T[1|0] = 0")])
     interior, boundary = np.mean(rejected, axis=0)
     assert 0.015 <= interior <= 0.09 and boundary <= 0.08
+
+
+def test_a_hypothesis_is_not_met_by_renaming_the_classes(two):
+    with caught():
+        test = fit(two).el_test("x1 = -3", n_boot=19)
+    assert test.statistic > 100 and test.pvalue <= 0.05
+
+
+def test_clustered_intervals_invert_the_adjusted_test(two):
+    results = fit(two, cov_type="cluster", cov_kwds={"groups": two.index % 25})
+    for end in results.conf_int_el("T[1|0]"):
+        assert results.el_test(f"T[1|0] = {end}").pvalue == pytest.approx(0.05, abs=2e-4)
+
+
+def test_a_fit_restricted_on_w_has_the_jackknifes_clustered_errors(two):
+    groups = two["x1"].rank().astype(int) % 6 * 2 + (two["x1"] > 0)
+
+    def restricted(**options):
+        results = fit(two, constraints="no_noise", **options)
+        return results.el_test(f"w[1] = {two['noisy'].mean() + 1e-4}").restricted
+
+    influence = [
+        np.subtract(
+            *(restricted(sampling_weights=1 + s * (groups == g)).params for s in (0.01, -0.01))
+        )
+        / 0.02
+        for g in range(12)
+    ]
+    found = restricted(cov_type="cluster", cov_kwds={"groups": groups}).bse
+    assert_allclose(found[:3], np.sqrt(12 / 11 * np.square(influence).sum(axis=0))[:3], rtol=0.05)
+
+
+def test_a_binding_inequality_between_rates_is_flagged(two):
+    results = fit(two, constraints="T[1|0] >= T[0|1]")
+    assert "inequality on several parameters binds" in " ".join(results.summary().notes)
+    with pytest.warns(elnoise.ELNoiseWarning, match="Use el_test"):
+        assert np.isnan(results.t_test("T[1|0] - T[0|1] = 0.01").pvalue)

@@ -130,3 +130,31 @@ def test_tradeoff_marks_the_feasible_region(design_a):
     assert frame["feasible"].tolist() == [False, True, True]
     assert frame["objective"][1] == pytest.approx(design_a[0].np_classifier(LIMITS).objective)
     assert frame["objective"][2] < frame["objective"][1]
+
+
+def test_held_out_limits_are_tightened_by_z_standard_errors(design_a):
+    frame = design_a[0].np_classifier(LIMITS, method="er", delta=0.1).summary_frame()[:2]
+    assert_allclose(frame["working_limit"] + 1.28155 * frame["std_err"], [0.1, 0.15], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"delta": 0.05}, {"method": "er"}, {"method": "er", "delta": 0.1}]
+)
+def test_the_nearest_limits_work(three_fit, options):
+    with pytest.raises(elnoise.InfeasibleError) as raised:
+        three_fit.np_classifier({0: 0.02, 1: 0.02}, **options)
+    assert three_fit.np_classifier(raised.value.nearest, **options).feasible
+
+
+def test_hooke_jeeves_sees_limits_that_are_just_infeasible(three_fit):
+    with pytest.raises(elnoise.InfeasibleError) as raised:
+        three_fit.np_classifier({0: 0.02, 1: 0.02})
+    limits = {k: limit - 0.002 for k, limit in raised.value.nearest.items()}
+    with pytest.raises(elnoise.InfeasibleError):
+        three_fit.np_classifier(limits, solver="hooke-jeeves")
+
+
+def test_a_clean_fit_gets_tongs_umbrella():
+    for seed in range(30):
+        results = own_fit(datasets.make_binary(n=150, rng=seed)[:283], constraints="no_noise")
+        assert "labels are clean" in results.np_classifier(0.05, method="umbrella").guarantee
