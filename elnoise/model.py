@@ -282,10 +282,11 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         fitted, outcome = fitting.fit(self._inputs, *self._prepared, options)
         failed = [check for check in outcome.checks if check.status == "fail"]
         if not fitted.solution.converged:
-            warn(f"{failed[0].finding} {failed[0].remedy}", ConvergenceWarning)
+            rare = "".join(f" {c.finding}" for c in failed if c.name == "class sizes")
+            warn(f"{failed[0].finding} {failed[0].remedy}{rare}", ConvergenceWarning)
         elif failed:
             findings = " ".join(check.finding for check in failed)
-            warn(f"Do not trust this fit. {findings} {failed[0].remedy}", IdentificationWarning)
+            warn(f"Do not trust this fit. {findings} {failed[-1].remedy}", IdentificationWarning)
         return ELNoisyLogitResults(self, outcome, fitted)
 
     def _theta(self, params: Any) -> Array:

@@ -84,6 +84,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         exog = dict(zip(names[kept].tolist(), design[:, kept].T, strict=True))
         model = ELNoisyLogit(y, exog, constraints=self.constraints)
         self.results_ = model.fit(l2=self.l2, diag_penalty=self.diag_penalty, rng=self.random_state)
+        if len(self.results_.classes) != len(self.classes_):
+            raise DataError("y holds blank labels. Drop those rows, or give them a name.")
         self.transition_matrix_ = self.results_.transition_matrix.to_numpy()
         self.classifier_ = None
         if self.alpha is not None:

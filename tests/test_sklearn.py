@@ -29,6 +29,12 @@ def test_in_a_pipeline_with_limits(two):
     assert missed.mean() == pytest.approx(0.05, abs=0.02)
 
 
+def test_blank_labels_are_refused(two):
+    labels = np.where(two.index < 50, "", np.array(["no", "yes"])[two["noisy"]])
+    with pytest.raises(elnoise.DataError, match="blank labels"):
+        ELNoisyClassifier().fit(two[["x1", "x2"]], labels)
+
+
 def test_collinear_features_are_left_out(two):
     x = np.c_[two[["x1", "x2"]], OneHotEncoder(sparse_output=False).fit_transform(two[["site"]])]
     with pytest.warns(elnoise.ELNoiseWarning, match="left out: 'x4'"):

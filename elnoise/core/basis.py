@@ -111,7 +111,8 @@ def find_basis(design: Array, weights: Array | None, names: Sequence[str]) -> Ba
             )
         raise DataError(
             f"Column {names[j]!r} is collinear with {listing(others)}, so their coefficients "
-            "cannot be told apart. Remove one of them; if they are powers, centre the variable."
+            "cannot be told apart. Remove one of them; if they are powers, centre the variable; "
+            "if they are a cr() or cc() spline, give it constraints='center'."
         )
     if not basis.constant.any():
         raise DataError(

@@ -12,7 +12,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._errors import DataError, ELNoiseError
+from .._errors import DataError, ELNoiseError, listing
+from .expressions import INSTEAD, advice, arithmetic, logarithm, rewritten
 from .frames import plain, suggestion
 from .syntax import names_in, slots_in
 
@@ -29,21 +30,19 @@ class Declared:
     levels: Any = None
 
 
-def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> Declared:
+def _categorical(data: Any, contrast: Any = None, levels: Any = None, **other: Any) -> Declared:
+    if other:
+        raise DataError(
+            f"C() and factor() take a contrast and levels=, not {listing(other)}. To rename "
+            "levels, change the column itself."
+        )
     return Declared(data, contrast, levels)
-
-
-def _poly(*_: Any, **__: Any) -> None:
-    raise DataError(
-        "poly() is not available. For poly(x, 2) write 'x + I(x**2)', which gives the same fit, "
-        "or use a spline such as 'bs(x, df=4)'."
-    )
 
 
 BUILT_IN: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
-    **{"C": _categorical, "factor": _categorical, "poly": _poly},
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt")},
+    **{"C": _categorical, "factor": _categorical, "log": logarithm, "_arithmetic_": arithmetic},
     **{"np": np, "pd": pd, "TRUE": True, "FALSE": False},
 }
 
@@ -76,6 +75,8 @@ def capture(code: str, caller: Mapping[str, Any], columns: Collection[Any]) -> d
         if name in caller:
             if value is not BUILT_IN.get(name, scope):
                 scope[name] = value
+        elif called and name in INSTEAD:
+            raise advice(name)
         elif not hasattr(builtins, name) or (code == name):
             kind = "function" if called else "column"
             hint = "Define or import it first." if called else suggestion(name, columns)
@@ -89,7 +90,7 @@ def _portable(value: Any) -> Any:
 
 
 def _run(code: str, scope: Mapping[str, Any], columns: Columns, states: States | None) -> Any:
-    factor, memory = patsy.EvalFactor(code), dict[str, Any]()
+    factor, memory = patsy.EvalFactor(rewritten(code)), dict[str, Any]()
     passes = factor.memorize_passes_needed(memory, patsy.EvalEnvironment([scope, BUILT_IN]))
     transforms = memory["transforms"]
     if states is None:
@@ -129,6 +130,9 @@ def evaluate(
                 "numeric, convert it with pandas.to_numeric."
             )
         reason = getattr(cause, "message", cause)
+        if "outermost knots" in str(reason):
+            reason = "some values lie outside the range on which the spline was fitted"
+            hint = "To allow them, refit with lower_bound= and upper_bound= in bs()."
         raise DataError(f"The term {name!r} cannot be evaluated: {reason}. {hint}") from None
 
 

@@ -45,8 +45,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
 
 def suggestion(name: str, known: Collection[Any]) -> str:
     """A sentence that points from a mistyped name to the known ones."""
-    close = difflib.get_close_matches(name, [str(item) for item in known], n=1, cutoff=0.7)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are {listing(known, 12)}."
+    names = {str(item).casefold(): str(item) for item in known}
+    if close := difflib.get_close_matches(name.casefold(), names, n=1, cutoff=0.7):
+        return f"Did you mean {names[close[0]]!r}?"
+    if len(names) == 1 and any(mark in next(iter(names)) for mark in ";\t"):
+        return "The data have a single column: read the file with the right sep=."
+    return f"The choices are {listing(known, 12)}."
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -101,14 +105,19 @@ def plain(values: pd.Series, rows: Array | None = None) -> pd.Series:
     return pd.Series(values.to_numpy(dtype=object, na_value=np.nan), dtype=object, name=values.name)
 
 
+def first_text(values: pd.Series) -> Any:
+    """The first value of a column that does not read as a number, or else its first value."""
+    text = values[pd.to_numeric(values.astype(object), errors="coerce").isna()].dropna()
+    return (text if len(text) else values).iloc[0]
+
+
 def numbers(values: pd.Series, what: str) -> Array:
     """A column that must be numeric, as floats."""
     values = plain(values)
     if values.dtype.kind not in "fib" and len(values):
-        text = values[pd.to_numeric(values.astype(object), errors="coerce").isna()].dropna()
         raise DataError(
             f"{what} must hold numbers, but holds values such as "
-            f"{(text if len(text) else values).iloc[0]!r}. Convert it with pandas.to_numeric, or "
+            f"{first_text(values)!r}. Convert it with pandas.to_numeric, or "
             "use from_formula, which codes categories."
         )
     return values.to_numpy(dtype=float)
@@ -131,14 +140,17 @@ class Source:
         whole = len(self.rows) == len(self.frame) and (np.diff(self.rows) == 1).all()
         return self.frame.index if whole else self.frame.index[self.rows]
 
-    def values(self, value: Any, what: str) -> pd.Series:
-        """A per-row argument for the rows in use: a column name, a Series or an array."""
+    def values(self, value: Any, what: str, partial: bool = False) -> pd.Series:
+        """A per-row argument for the rows in use: a column name, a Series or an array.
+
+        With `partial`, a Series may hold only some of the rows; the rest are missing.
+        """
         if isinstance(value, str):
             return plain(column(self.frame, value), self.rows)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series):
-            return self._by_index(value, what)
+            return self._by_index(value, what, partial)
         if hasattr(value, "to_pandas"):  # a polars or Arrow column has no index
             value = value.to_list() if hasattr(value, "to_list") else value.to_pylist()
         if np.ndim(value) == 2 and np.shape(value)[1] == 1:
@@ -154,7 +166,7 @@ class Source:
             "Give one value for each row, or a column name."
         )
 
-    def _by_index(self, value: pd.Series, what: str) -> pd.Series:
+    def _by_index(self, value: pd.Series, what: str, partial: bool) -> pd.Series:
         if value.index.equals(self.frame.index):
             return plain(value, self.rows)
         if value.index.equals(self.index):
@@ -163,6 +175,8 @@ class Source:
             rows = value.index.get_indexer(self.index)
             if (rows >= 0).all():
                 return plain(value, rows)
+            if partial and value.index.isin(self.frame.index).all():
+                return plain(value.reindex(self.index))
         raise DataError(
             f"The index of {what} does not match the data's. Give it the same index, or pass "
             "its .to_numpy() if the rows are already in the same order."
@@ -174,11 +188,18 @@ def select(frame: pd.DataFrame, subset: Any = None) -> Source:
     source = Source(frame, np.arange(len(frame)))
     if subset is None:
         return source
+    if subset not in frame.columns if isinstance(subset, str) else np.ndim(subset) != 1:
+        raise DataError(
+            "subset must be a boolean mask such as data.age > 30, a boolean column's name, or a "
+            f"list of index labels; got {subset!r:.60}."
+        )
     if isinstance(subset, str) or types.infer_dtype(subset, skipna=True) == "boolean":
         mask = numbers(source.values(subset, "subset"), "subset")
         if not np.isin(mask[~np.isnan(mask)], (0, 1)).all():
             raise DataError(f"subset={subset!r} must name a column of True and False.")
         return source.keep(mask == 1)
+    if not frame.index.is_unique:
+        raise DataError("The index has duplicates, so labels are ambiguous. Give subset a mask.")
     unknown = pd.Index(subset).difference(frame.index)
     if len(unknown):
         raise DataError(f"subset names rows that the index lacks: {listing(unknown)}.")

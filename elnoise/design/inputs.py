@@ -39,11 +39,12 @@ class Options:
     validated: Any
     noise_formula: str | None
 
-    def own_columns(self, series_too: bool) -> list[Any]:
+    def own_columns(self, frame: pd.DataFrame | None = None) -> list[Any]:
         """The columns that serve as weights or true labels, and so are not covariates."""
         given = [self.freq_weights, self.sampling_weights, self.validated]
-        if series_too:
-            given = [value.name if isinstance(value, pd.Series) else value for value in given]
+        if frame is not None:  # a Series counts if it is the column, not if it only has its name
+            series = (value for value in given if isinstance(value, pd.Series))
+            given += [value.name for value in series if value.equals(frame.get(value.name))]
         return [name for name in given if isinstance(name, str)]
 
 
@@ -73,14 +74,14 @@ def read_formula(
 ) -> Inputs:
     """Read a formula. Names that are not columns come from `caller`."""
     frame = frames.as_frame(data)
-    skip = options.own_columns(True) + ([subset] if isinstance(subset, str) else [])
+    skip = options.own_columns(frame) + ([subset] if isinstance(subset, str) else [])
     reader = FormulaReader(formula, frame, caller, skip, with_response=True)
     return _read(reader, frames.select(frame, subset), formula, options, caller)
 
 
 def read_arrays(endog: Any, exog: Any, options: Options, caller: Mapping[str, Any]) -> Inputs:
     """Read labels and a design matrix."""
-    reader = MatrixReader(endog, exog, options.own_columns(False))
+    reader = MatrixReader(endog, exog, options.own_columns())
     return _read(reader, frames.select(reader.frame), None, options, caller)
 
 
@@ -203,7 +204,7 @@ def _read(
         raise DataError("The data have no rows. Check how they were read, and the subset.")
     noise = None
     if options.noise_formula is not None:
-        skip = options.own_columns(True) + main.response_columns
+        skip = options.own_columns(source.frame) + main.response_columns
         noise = FormulaReader(options.noise_formula, source.frame, caller, skip, False)
     weights = _read_weights(source, options)
     readers = [main] if noise is None else [main, noise]
@@ -226,7 +227,7 @@ def _read(
     counts, total = _combined(weights, used)
     validated = np.zeros((len(classes), len(classes) + 1))  # unknown, −1, is the last column
     if options.validated is not None:
-        truth = source.values(options.validated, "validated").take(used)
+        truth = source.values(options.validated, "validated", partial=True).take(used)
         known = label_codes(truth, classes, "validated=")
         np.add.at(validated, (labels, known), 1 if counts is None else counts)
 
@@ -235,12 +236,11 @@ def _read(
     rows = Rows(source.index, labels, build(), noise_design, counts, total, known, columns)
     basis = find_basis(rows.design, total, recipe.names)
     spec = Spec(
-        layout=layout,
+        layout=replace(layout, design=replace(recipe, constant=basis.constant)),
         constraints=constraints,
         response=str(response.name),
         formula=formula,
         noise_formula=options.noise_formula,
-        constant=basis.constant,
         observed=np.bincount(labels, total).astype(float),
         n_dropped=n_dropped,
         validated=validated[:, :-1],

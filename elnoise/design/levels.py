@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,25 +18,28 @@ from .frames import distinct, is_missing
 MAX_CLASSES = 40
 _MAX_LEVELS = 2000
 _PLACEHOLDERS = {"?", "??", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"}
-_NUMBER = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£)]?\s*", re.I)
+_NUMBER = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[-%$€£)]?\s*", re.I)
+_WITH_UNIT = re.compile(r"\s*-?\d[\d.,]*\s*[^\W\d][^\d]{0,7}")
+_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
+_FEW = 10  # this many different codes or dates can pass for a category
 
 
 def _key(value: Any) -> Any:
     """What is left of a value without its case, its spacing and the spelling of a number."""
     if not isinstance(value, str):
         return value
-    text = " ".join(value.split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", value).split()).casefold()
     return float(text) if re.fullmatch(r"-?(0|[1-9]\d{0,11})(\.0+)?", text) else text
 
 
-def _check_spelling(levels: Sequence[Any], name: str) -> None:
+def check_spelling(levels: Sequence[Any], name: str) -> None:
     seen: dict[Any, Any] = {}
     for level in levels:
         twin = seen.setdefault(_key(level), level)
         if twin is not level:
             raise DataError(
                 f"Column {name!r} holds both {twin!r} and {level!r}, which differ only in case, "
-                "spaces or type, and would be fitted as two categories. If they are one, clean "
+                "spaces or type, and would count as two categories. If they are one, clean "
                 "the column, as with .astype('string').str.strip().str.lower(); if not, rename one."
             )
 
@@ -58,16 +62,25 @@ def sorted_levels(values: pd.Series) -> tuple[Any, ...]:
 
 
 def _check_not_numbers(codes: Array, found: list[Any], name: str) -> None:
-    """Refuse text that is mostly numbers, unless it is a few whole-number codes."""
+    """Refuse text that holds dates or numbers, unless it is a few whole-number codes."""
     sample = [str(value) for value in found[:2000]]
+    dates = [text for text in sample if _DATE.fullmatch(text)]
+    if len(dates) > _FEW:
+        raise DataError(
+            f"Column {name!r} holds dates such as {dates[0]!r}, and would be fitted as a category "
+            "with a coefficient for each. Convert it to days since a fixed date, or wrap it in C()."
+        )
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in sample])
+    with_unit = np.array([bool(_WITH_UNIT.fullmatch(text)) for text in sample])
+    numeric |= with_unit & (with_unit.sum() > _FEW)
     words = [t for t, n in zip(sample, numeric, strict=True) if not n]
     stray = [text for text in words if text.strip().casefold() in _PLACEHOLDERS]
     counts = np.bincount(codes[codes >= 0])[: len(sample)]
-    if not numeric.any() or (counts[numeric].sum() < 0.9 * counts.sum() and words != stray):
+    mostly = counts[numeric].sum() >= 0.9 * counts.sum() or words == stray
+    if numeric.sum() <= _FEW and not (numeric.any() and mostly):
         return
     whole = all(text.strip().isdigit() for text, n in zip(sample, numeric, strict=True) if n)
-    if whole and len(found) <= 10 and not stray:
+    if whole and len(found) <= _FEW and not stray:
         return
     if words:
         remedy = f"it also holds {listing(words, 3)}: read the file with those as na_values"
@@ -87,7 +100,8 @@ def _check_not_numbers(codes: Array, found: list[Any], name: str) -> None:
 def covariate_levels(values: pd.Series, name: str, declared: bool) -> tuple[Any, ...]:
     """The levels of a categorical covariate; `declared` if the formula says that it is one."""
     codes, found = distinct(values)
-    if not declared and values.dtype == object and found:
+    many_texts = len(found) > _FEW and isinstance(found[0], str)
+    if not declared and found and (values.dtype == object or many_texts):
         _check_not_numbers(codes, found, name)
     if len(found) > _MAX_LEVELS or len(found) > max(10, len(values) / 2):
         raise DataError(
@@ -95,8 +109,24 @@ def covariate_levels(values: pd.Series, name: str, declared: bool) -> tuple[Any,
             "fitted as a category with a coefficient for each. If it is an ID, leave it out "
             "(as in 'y ~ . - id'); if it is a measurement, use it as a number, without C()."
         )
-    _check_spelling(found, name)
+    check_spelling(found, name)
     return _ordered(values, codes, found)[1]
+
+
+def _check_labels(found: list[Any], name: str, fate: str) -> None:
+    check_spelling(found, name)
+    stray = [v for v in found if isinstance(v, str) and v.strip().casefold() in _PLACEHOLDERS]
+    if stray:
+        raise DataError(
+            f"Column {name!r} holds {listing(stray)}, which would be {fate}. If it means "
+            f"missing, read the file with na_values={stray!r}; if not, rename it."
+        )
+
+
+def check_compared(values: pd.Series) -> None:
+    """Check a text column that a term compares, as ``I(answer == 'yes')`` does."""
+    if values.dtype.kind == "O":
+        _check_labels(distinct(values)[1], str(values.name), "compared like any other value")
 
 
 def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
@@ -112,13 +142,7 @@ def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
         )
     if any(isinstance(label, float) and np.isinf(label) for label in found):
         raise DataError(f"The response {name!r} holds infinite values. Set them to missing.")
-    _check_spelling(found, name)
-    stray = [v for v in found if isinstance(v, str) and v.strip().casefold() in _PLACEHOLDERS]
-    if stray:
-        raise DataError(
-            f"The response {name!r} holds {listing(stray)}, which would be fitted as a class. If "
-            f"it means missing, read the file with na_values={stray!r}; if not, rename it."
-        )
+    _check_labels(found, name, "fitted as a class")
     if len(found) < 2:
         raise DataError(
             f"The response {name!r} has only one class, {listing(found)}, in the rows used. "

@@ -46,7 +46,13 @@ def new_frame(layout: Layout, data: Any) -> pd.DataFrame:
 def new_design(recipe: Recipe, frame: pd.DataFrame) -> Array:
     """The design of new rows: one row for each, NaN where a covariate is missing."""
     if not recipe.pieces:
-        return numeric_matrix(frame, list(recipe.names), np.arange(len(frame)))
+        matrix = numeric_matrix(frame, list(recipe.names), np.arange(len(frame)))
+        if (np.abs(matrix @ np.asarray(recipe.constant) - 1) > 1e-6).any():
+            raise DataError(
+                f"The new rows' constant is not 1. The columns must be {listing(recipe.names)}, "
+                "in that order if they have no names."
+            )
+        return matrix
     raw = {name: frames.column(frame, name) for name in recipe.columns.values()}
     complete = np.ones(len(frame), dtype=bool)
     for slot in required_slots([factor.code for factor in recipe.factors]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, warn
 from ..core.arrays import Array
 from . import factors, frames
 from .frames import Source
-from .levels import label_codes
+from .levels import check_compared, label_codes
 from .recipe import (
     Evaluated,
     Recipe,
@@ -25,6 +26,7 @@ from .recipe import (
 )
 from .syntax import slots_in, translate
 
+_COMPARED = re.compile(r"(_col\d+_)\s*(?:==|!=|\.isin\b)")
 Gaps = dict[Any, Array]  # by column or term: where it is missing
 Build = Callable[[], Array]  # makes the design, once its size has been checked
 
@@ -51,6 +53,12 @@ class FormulaReader:
         if outside:
             self.frame = frame.assign(**outside)
             self._parse(text, caller, [*skip, *outside], with_response)
+        used = [self._parsed.columns[slot] for code in self._right for slot in slots_in(code)]
+        if "Unnamed: 0" in used and "Unnamed: 0" not in text:
+            warn(
+                "'.' includes the column 'Unnamed: 0', which is usually a CSV file's row numbers. "
+                "Read the file with index_col=0."
+            )
         self._evaluated: dict[str, Evaluated] = {}
         self._columns: dict[str, pd.Series] = {}
 
@@ -59,6 +67,8 @@ class FormulaReader:
         self._right = list(dict.fromkeys(code for term in parsed.terms for code in term))
         self._codes = [parsed.response, *self._right] if parsed.response else self._right
         self._scopes = {c: factors.capture(c, caller, self.frame.columns) for c in self._codes}
+        for name in parsed.bare:  # a mistyped name after '-' would remove nothing
+            factors.capture(name, caller, self.frame.columns)
         self._scope = {k: v for scope in self._scopes.values() for k, v in scope.items()}
 
     @property
@@ -79,6 +89,8 @@ class FormulaReader:
         for slot in dict.fromkeys(slot for code in self._codes for slot in slots_in(code)):
             self._columns[slot] = frames.plain(self._column(slot), source.rows)
         for code in self._codes:
+            for values in (self._columns[slot] for slot in _COMPARED.findall(code)):
+                check_compared(values)
             self._evaluated[code] = evaluate_factor(
                 code, self._parsed.display(code), self._scope, self._columns, len(source.rows)
             )
@@ -122,7 +134,8 @@ def numeric_matrix(frame: pd.DataFrame, names: list[Any], rows: Array) -> Array:
 def as_matrix(exog: Any) -> Array:
     """An array-like as a two-dimensional array."""
     try:
-        matrix = np.asarray(exog)
+        masked = isinstance(exog, np.ma.MaskedArray)
+        matrix = exog.astype(float).filled(np.nan) if masked else np.asarray(exog)
     except ValueError:
         matrix = np.empty(())
     if matrix.ndim not in (1, 2):

@@ -20,11 +20,14 @@ from .._errors import DataError, listing
 from ..core.arrays import Array
 from . import factors
 from .factors import Columns, Declared, States
-from .frames import distinct
+from .frames import distinct, first_text
 from .levels import covariate_levels, match_label
 from .syntax import Translation, slots_in
 
-_HANDLES_MISSING = re.compile(r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
+_HANDLES_MISSING = re.compile(
+    r"(_col\d+_)\.(?:fillna|isna|notna|isnull|notnull)\b"
+    r"|\b(?:isna|notna|isnull|notnull|isnan|nan_to_num)\((_col\d+_)[,)]"
+)
 Values: TypeAlias = pd.Series | Array
 
 
@@ -44,7 +47,7 @@ class Factor:
             if isinstance(values, pd.Series) and values.dtype.kind not in "fib" and len(values):
                 raise DataError(
                     f"{self.name!r} was numeric in the fit, but here holds values such as "
-                    f"{values.iloc[0]!r}. Convert it with pandas.to_numeric."
+                    f"{first_text(values)!r}. Convert it with pandas.to_numeric."
                 )
             numbers = np.asarray(values, dtype=float)
             return numbers if numbers.ndim == 2 else numbers[:, None]
@@ -78,6 +81,7 @@ class Recipe:
     factors: tuple[Factor, ...] = ()
     pieces: tuple[Piece, ...] = ()
     scope: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
+    constant: Array | None = None  # the combination of the columns that equals 1
 
     def apply(self, columns: Mapping[Any, pd.Series], n_rows: int) -> Array:
         """The design for new rows; NaN where a term is missing."""
@@ -124,7 +128,12 @@ def matrix_recipe(names: Sequence[str]) -> Recipe:
 
 def required_slots(codes: Sequence[str]) -> set[str]:
     """The slots whose missing values make a row unusable: a term may fill in its own."""
-    return {s for code in codes if not _HANDLES_MISSING.search(code) for s in slots_in(code)}
+    return {
+        slot
+        for code in codes
+        for slot in slots_in(code)
+        if not any(slot in match for match in _HANDLES_MISSING.findall(code))
+    }
 
 
 def undefined(values: Values, name: str) -> Array:
@@ -155,7 +164,7 @@ class Evaluated:
 def evaluate_factor(
     code: str, name: str, scope: Mapping[str, Any], columns: Columns, n_rows: int
 ) -> Evaluated:
-    """Evaluate a factor, and check on its extreme rows that they do not depend on the rest."""
+    """Evaluate a factor, and check on its extreme and incomplete rows that each stands alone."""
     value, states = factors.evaluate(code, name, scope, columns)
     values = factors.as_values(value, name, n_rows)
     declared = value if isinstance(value, Declared) else None
@@ -164,7 +173,9 @@ def evaluate_factor(
         table = np.asarray(values).reshape(n_rows, -1)
         numeric = table.dtype.kind in "fib"
         key = np.nan_to_num(table[:, 0]) if numeric else distinct(values)[0]
-        for row in {int(key.argmin()), int(key.argmax())} - {*np.flatnonzero(pd.isna(table[:, 0]))}:
+        probes = {int(key.argmin()), int(key.argmax())}
+        probes |= {int(columns[slot].isna().argmax()) for slot in slots_in(code)}
+        for row in (row for row in probes if not pd.isna(table[row, 0])):
             pair = {s: columns[s].take([row, row]).reset_index(drop=True) for s in slots_in(code)}
             try:
                 alone = factors.evaluate(code, name, scope, pair, states)[0]

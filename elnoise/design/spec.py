@@ -140,12 +140,16 @@ class Spec:
     response: str
     formula: str | None
     noise_formula: str | None
-    constant: Array  # the combination of the design's columns that equals 1
     observed: Array  # the weight under each observed label
     n_dropped: int
     validated: Array  # the number of validated rows, observed × true
     freq_weighted: bool
     survey_weighted: bool
+
+    @property
+    def constant(self) -> Array:
+        """The combination of the design's columns that equals 1."""
+        return np.asarray(self.layout.design.constant)
 
     @property
     def n_validated(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any
 import patsy
 
 from .._errors import DataError
+from .expressions import INSTEAD, advice
 from .frames import suggestion
 
 _TOKEN = re.compile(
@@ -20,6 +22,7 @@ _TOKEN = re.compile(
       | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
       | (?P<name>[^\W\d][\w.]*)
       | (?<=[)\]`])\.[^\W\d][\w.]*
+      | (?P<foreign>%in%|!(?!=)|\$)
       | (?P<dot>\.)
       | (?P<power>\^|\*\*)
       | .""",
@@ -36,6 +39,7 @@ class Translation:
     spellings: dict[str, str] = field(default_factory=dict)  # slot -> how the user wrote it
     response: str | None = None
     terms: list[tuple[str, ...]] = field(default_factory=list)
+    bare: list[str] = field(default_factory=list)  # names that are not columns, removed ones too
 
     def slot(self, name: Any, spelling: str) -> str:
         """The identifier that stands for a column."""
@@ -80,6 +84,8 @@ def _identifier(word: str, rest: str, names: dict[str, Any], out: Translation) -
     is_call = rest.startswith("(")
     if is_call and word == "as.factor":
         return "factor"
+    if is_call and "." in word and word in INSTEAD:
+        raise advice(word)
     if rest.startswith("=") and not rest.startswith("=="):
         return word
     parts = word.split(".")
@@ -94,7 +100,8 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
     names = {str(name): name for name in columns}
     pieces: list[str] = []
     in_call: list[bool] = []  # for each open bracket: is it Python code, not formula grouping?
-    taken, closed_call = list(skip), False
+    opened: list[int] = []
+    taken, group = list(skip), ""  # the formula group that has just closed
     for token in _TOKEN.finditer(text):
         word = token[0]
         previous = next((piece for piece in reversed(pieces) if piece.strip()), "")
@@ -104,14 +111,19 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
                 raise DataError(f"The data have no column {name!r}. {suggestion(name, columns)}")
             word = out.slot(names[name], word)
         elif token["name"]:
-            word = _identifier(word, text[token.end() :].lstrip(), names, out)
+            after = text[token.end() :].lstrip()
+            word = _identifier(word, after, names, out)
+            if previous in ("-", "+", "(") and not any(in_call) and not after.startswith("("):
+                out.bare += [word] * (word.isidentifier() and not keyword.iskeyword(word))
+        elif token["foreign"]:
+            raise advice(word)
         elif token["dot"] and not any(in_call):
             rest = [name for name in columns if name not in taken]
             if not rest:
                 raise DataError("'.' stands for the other columns, but the data have none.")
-            word = _sum([out.slot(name, f"`{name}`") for name in rest])
+            word = group = _sum([out.slot(name, f"`{name}`") for name in rest])
         elif token["power"]:
-            if not any(in_call) and (not previous.endswith(")") or closed_call):
+            if not any(in_call) and (not previous.endswith(")") or len(slots_in(group)) < 2):
                 raise DataError(
                     f"In a formula, {word!r} crosses terms and is not a power, so 'x{word}2' "
                     "would mean plain x. For a power, write I(x**2)."
@@ -124,8 +136,10 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
             )
         elif word in "([{":
             in_call.append(bool(re.search(r"[\w)\]]$", previous)) or word != "(")
+            opened.append(len(pieces))
         elif word in ")]}" and in_call:
-            closed_call = in_call.pop()
+            start = opened.pop()
+            group = "" if in_call.pop() else "".join(pieces[start:])
         elif word == "~" and not in_call:
             taken += [out.columns[slot] for slot in slots_in("".join(pieces))]
         pieces.append(" " if word.isspace() else word)

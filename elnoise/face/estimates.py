@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -123,7 +124,12 @@ class Estimated(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
-        return self._series(2 * special.ndtr(-np.abs(self._tables.tvalues)))
+        values = self._series(2 * special.ndtr(-np.abs(self._tables.tvalues)))
+        # stargazer gives NaN three stars and None none, and has no hook that works for every
+        # order of imports. So it alone gets None.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("stargazer."):
+            return values.astype(object).where(values.notna(), None)
+        return values
 
     @property
     def on_bound(self) -> pd.Series:

@@ -121,6 +121,8 @@ class Predicted(Estimated):
             return self._by_class(values, self._rows.index)
         index, design, z = self._designs(data, True)
         source = frames.select(new_frame(self._layout, data))
+        if observed is None and self._spec.response not in source.frame:
+            raise DataError(f"The rows have no column {self._spec.response!r}. Pass observed=.")
         given = source.values(self._spec.response if observed is None else observed, "observed")
         codes = label_codes(given, self._layout.classes, "observed=")
         return self._by_class(self._predictor.posterior(design, z, codes), index)

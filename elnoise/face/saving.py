@@ -78,6 +78,8 @@ class Saved:
             archive.write(fname, self._kind, self._state())
             return
         path = Path(fname).resolve()
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot save to {str(fname)!r}: its folder does not exist.")
         draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
         try:
             with draft.open("wb") as file:

@@ -232,6 +232,13 @@ class _Checks:
         return _check("dominant diagonal", status, margin[k], finding, remedy)
 
     def class_sizes(self) -> Check:
+        observed = np.bincount(self.rows.labels, self.rows.counts)
+        if observed.min() <= 3:
+            finding = (
+                f"The label {self._label(observed.argmin())} occurs in {observed.min():g} rows."
+            )
+            remedy = "If it is a typing error, correct it; otherwise merge it with another."
+            return _check("class sizes", "fail", observed.min(), finding, remedy)
         sizes = self.sample.total * self.derived.proportions.value
         k = sizes.argmin()
         finding = f"The smallest true class, {self._label(k)}, has about {sizes[k]:,.0f} rows."

@@ -23,7 +23,7 @@ from ..core.tilting import TiltedProblem
 from ..core.varying import SparseCells, search_varying, with_cells
 from ..design import frames
 from ..design.inputs import Inputs
-from ..design.levels import by_class
+from ..design.levels import by_class, check_spelling
 from ..design.problems import Scale, check_identified, solver_forms, zero_cells
 from ..design.spec import Layout, Rows, Spec, Statements
 from .bootstrap import Run, bootstrap_covariance
@@ -68,6 +68,7 @@ def _groups(inputs: Inputs, value: Any) -> Array:
     if (n_missing := int(frames.is_missing(labels).sum())) > 0:
         raise DataError(f"groups is missing in {n_missing:,} rows. Fill them in, or drop them.")
     codes, found = frames.distinct(labels)
+    check_spelling(found, "groups")
     if len(found) < 2:
         raise DataError("groups has only one cluster, and at least two are needed.")
     return codes

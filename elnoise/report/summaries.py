@@ -89,7 +89,8 @@ def _rate_table(tables: Tables, alpha: float) -> Table:
     else:
         frame = frame.iloc[np.arange(size**2).reshape(size, size).T.ravel()]
     kind = "Noise rates" if layout.noise_design is None else "Mean noise rates"
-    return Table(f"{kind}: T[observed|true]", headed(frame, alpha))
+    sign = f", with {layout.labels[layout.others[0]]} as positive" * (size == 2)
+    return Table(f"{kind}: T[observed|true]{sign}", headed(frame, alpha))
 
 
 def _notes(spec: Spec, estimates: Estimates, checks: Sequence[Check]) -> list[str]:
@@ -106,6 +107,8 @@ def _notes(spec: Spec, estimates: Estimates, checks: Sequence[Check]) -> list[st
             "A rate on its bound has an empirical likelihood interval and no standard error; "
             "the other standard errors treat it as known."
         )
+    if spec.layout.n_classes == 2 and isinstance(spec.layout.classes[0], str):
+        notes.append("The reference class counts as negative; set reference= to change it.")
     if estimates.l2 or estimates.diag_penalty is not None:
         notes.append("The penalty biases the estimates, and the intervals do not allow for that.")
     if estimates.cov_info.get("n_groups", np.inf) < 30:

@@ -80,7 +80,28 @@ BAD_FITS = {
     "several columns named 'x1'": lambda d: fit(pd.concat([d, d["x1"]], axis=1)),
     r"write I\(x\*\*2\)": lambda d: fit(d, "noisy ~ x1 + x1^2"),
     "is not a power": lambda d: fit(d, "noisy ~ x1 + np.abs(x2)**2"),
-    r"For poly\(x, 2\) write": lambda d: fit(d, "noisy ~ poly(x1, 2)"),
+    r"I\(x\*\*2\) for poly": lambda d: fit(d, "noisy ~ poly(x1, 2)"),
+    "crosses terms": lambda d: fit(d, "noisy ~ x1 + (x2 - 1)^2"),
+    "brackets round each comparison": lambda d: fit(d, "noisy ~ x1 + I(true | true == 2)"),
+    "'X2'.*Did you mean 'x2'": lambda d: fit(d, "noisy ~ . - X2"),
+    "Write np.where": lambda d: fit(d, "noisy ~ ifelse(x1 > 0, 1, 0)"),
+    "Write x.isin": lambda d: fit(d, "noisy ~ x1 + I(site %in% c('west'))"),
+    "takes no options": lambda d: fit(d, "noisy ~ scale(x1, center=FALSE)"),
+    "constraints='center'": lambda d: fit(d, "noisy ~ cr(x1, df=4)"),
+    "'x1' holds text.*remove any units": lambda d: fit(as_text(d, lambda v: f"{10 * v:.0f} yrs")),
+    "also holds 'refused'": lambda d: fit(
+        as_text(d, lambda v: f"{10 * v:.0f}" if v > 0 else "refused").astype({"x1": "category"})
+    ),
+    "holds dates such as": lambda d: fit(as_text(d, lambda v: f"2020-01-{15 + 3 * v:02.0f}")),
+    "'noisy' holds both": lambda d: fit(some(words(d), "noisy", "yes"), "I(noisy == 'Yes') ~ x1"),
+    "'groups' holds both": lambda d: fit(
+        some(d, "site", "west "), cov_type="cluster", cov_kwds={"groups": "site"}
+    ),
+    "labels are ambiguous": lambda d: fit(d.set_axis(d.index % 9), subset=[2, 3]),
+    "subset must be a boolean mask": lambda d: fit(d, subset="x1 > 0"),
+    "constant is not 1": lambda d: (
+        ELNoisyLogit(d["noisy"], np.c_[np.ones(len(d)), d["x1"]]).fit().predict([2.0, 1.0])
+    ),
     "Random effects": lambda d: fit(d, "noisy ~ x1 + (1 | site)"),
     "'sites'.*Did you mean 'site'": lambda d: fit(d, "noisy ~ sites"),
     "'id', but there is no such column": lambda d: fit(d, "noisy ~ x1 + id"),
@@ -154,8 +175,11 @@ def test_an_unseen_level_is_named(two):
         fit(two, "noisy ~ x1 + site").predict({"x1": 0, "site": "east"})
 
 
-@pytest.mark.parametrize("term", ["I(x2 - x2.mean())", "I(x2 > x2.median())", "pd.qcut(x2, 3)"])
+@pytest.mark.parametrize(
+    "term", ["I(x2 - x2.mean())", "I(x2 > x2.median())", "pd.qcut(x2, 3)", "gap.fillna(gap.mean())"]
+)
 def test_terms_that_depend_on_other_rows_do_not_predict(two, term):
+    two["gap"] = two["x2"].where(two.index % 7 != 3)
     results = fit(two, f"noisy ~ x1 + {term}", constraints="no_noise")
     with pytest.raises(elnoise.DataError, match="depends on all the rows"):
         results.predict(two[:50])

@@ -64,7 +64,7 @@ def test_designs_are_patsys(two, terms):
         ("noisy ~ Sepal.Length + C + C(I)", {"x1": "Sepal.Length", "x2": "C", "site": "I"}),
         ("noisy ~ log(exp(x1)) + scale(x2) + site", {}),
         ("I(noisy > 0) ~ I(sqrt(exp(x1)^2)^0 * x1) + x2 + site", {}),
-        ("noisy ~ (x1)^2 + x2 + site", {}),
+        ("noisy ~ (x1 + x2)^2 - x1:x2 + site", {}),
     ],
 )
 def test_r_habits(two, clean, formula, names):
@@ -130,7 +130,12 @@ def test_labels_keep_their_names(two, clean, labels):
     assert set(results.np_classifier({second: 0.1}).predict(two)) == set(labels)
 
 
-def test_small_integers_do_not_overflow(two):
+def test_arithmetic_is_rs(two):
+    two = two.assign(a=two["x1"] > 0, b=two["x2"] > 0, big=4_000_000 + 1000 * two.index)
+    terms = "I(a + b) + I(big^3) + I(big^-1) + log(big, 2) + I((x1 > 1) | b)"
+    design = ELNoisyLogit.from_formula(f"noisy ~ {terms}", two).exog
+    big = two["big"].to_numpy(dtype=float)
+    assert_allclose(design[:, 2:], np.c_[1 * two["a"] + two["b"], big**3, 1 / big, np.log2(big)])
     two["age"] = (two.index % 100).astype("int8")
     assert ELNoisyLogit.from_formula("noisy ~ I(age**2)", two).exog[:, 1].max() == 99**2
 
@@ -160,6 +165,15 @@ def test_terms_that_make_or_fill_gaps(two):
         assert fit(two, "noisy ~ x1 + log(x2 + 2)").nobs == (two["x2"] > -2).sum()
     two.loc[:9, "x2"] = np.nan
     assert fit(two, "noisy ~ x1 + x2.fillna(0)").nobs == len(two)
+    assert fit(two, "noisy ~ x1 + I((x2 > 0) * x1.fillna(0))").nobs == len(two) - 10
+
+
+def test_per_row_series(two):
+    data = two[["noisy", "x1", "x2"]]
+    assert "x2" in fit(data, "noisy ~ .", sampling_weights=np.exp(data["x2"] / 9)).params
+    assert "300 validated" in str(fit(data, validated=two["true"][::10]).summary())
+    with pytest.warns(elnoise.ELNoiseWarning, match="index_col=0"):
+        fit(data.rename_axis("Unnamed: 0").reset_index(), "noisy ~ .")
 
 
 def test_subsets_and_the_callers_arrays(two):

@@ -99,7 +99,8 @@ def test_beside_statsmodels_logit(reference, binary_fit):
     assert table.loc["x1"].tolist() == [f"{plain.params['x1']:.4f}***", "2.9049***"]
     assert table.loc["T[1|0]"].tolist() == ["", "0.0998"]
     line = next(s for s in Stargazer([plain, binary_fit]).render_latex().splitlines() if "x1" in s)
-    assert f"{plain.params['x1']:.3f}" in line and "2.905" in line
+    assert f"{plain.params['x1']:.3f}" in line and "2.905$^{***}$" in line
+    assert "0.100$^{}$" in Stargazer([binary_fit]).render_latex()
 
 
 PLOTS = {
