@@ -12,7 +12,8 @@ from .problem import Problem
 from .starts import search
 
 FOLDS = 5
-_PATH = 10.0 ** np.arange(3, -3.1, -0.5)
+_STEP = 10**0.5
+_PATH = _STEP ** np.arange(6.0, -7.0, -1.0)
 
 
 def assign_folds(labels: Array, groups: Array | None, rng: np.random.Generator) -> Array:
@@ -38,22 +39,21 @@ def choose_ridge(
 ) -> tuple[float, Array]:
     """The ridge, and the path that led to it as rows of (l2, held-out log-likelihood).
 
-    The path runs from strong to weak. A weaker ridge is taken only if it gains more than one
-    standard error of the folds' paired differences: where the score is flat, a weak ridge buys
-    nothing and lets a class soak up mislabelled rows. Two steps without such a gain end the path.
+    The path runs from strong to weak, and the ridge is where the score peaks or levels off. Going
+    on along a flat score buys nothing, and lets a class soak up mislabelled rows.
     """
     folds = [
         (problem.sample.rescaled(1.0 - share), problem.sample.rescaled(share))
         for share in held_out
         if share.any() and not share.all()
     ]
-    total = problem.sample.total
-    ridges = _PATH[max(total / 50, 10) >= _PATH]
+    level = min(problem.n_coef / 30, 3.0)  # a gain for one step that counts as none
+    ridges = _PATH[max(problem.sample.total / 50, 10) >= _PATH]
     points: list[Array | None] = [None] * len(folds)
-    scores, chosen = np.zeros((len(ridges), len(folds))), 0
+    scores = np.zeros(len(ridges))
     for step, l2 in enumerate(ridges):
         for number, (train, test) in enumerate(folds):
-            fold = replace(problem, sample=train, l2=l2 * train.total / total)
+            fold = replace(problem, sample=train, l2=l2)
             # Each fold starts from its own last fit; the first time, from the previous fold's.
             start = points[number] if step else points[number - 1]
             if start is None:
@@ -63,10 +63,13 @@ def choose_ridge(
             points[number] = theta
             # A rate of exactly 0 would let one held-out row decide everything.
             smoothed = problem.region.inside(theta, min(5 / train.total, 0.05))
-            scores[step, number] = max(evaluate(smoothed, problem.noise, test, False).value, -1e100)
-        gains = scores[step] - scores[chosen]
-        if gains.sum() > gains.std(ddof=1) * np.sqrt(len(gains)):
-            chosen = step
-        if step - chosen == 2:
+            scores[step] += max(evaluate(smoothed, problem.noise, test, False).value, -1e100)
+        if step and scores[step] - scores[step - 1] < level:
             break
-    return float(ridges[chosen]), np.column_stack([ridges, scores.sum(axis=1)])[: step + 1]
+    path = np.column_stack([ridges, scores])[: step + 1]
+    gains = np.diff(path[:, 1]) - level
+    if gains[-1] >= 0 or step == 1:
+        return float(ridges[step if gains[-1] >= 0 else 0]), path
+    # Between the middles of the last two steps, find where the gain crosses the level.
+    position = step - 1.5 + gains[-2] / (gains[-2] - gains[-1])
+    return float(f"{ridges[0] * _STEP**-position:.2g}"), path

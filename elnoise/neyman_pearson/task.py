@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 
 # Relative lead that decides ties, far above rounding so that equal rows get equal classes.
+# Its multiples are irregular, so that one lead never cancels another and restores a tie.
 NUDGE = 1e-9
 
 
@@ -57,7 +58,7 @@ class Task:
     def costs(self, multipliers: Array, with_weights: bool = True) -> Array:
         """ρ + λ, with ties going to the classes that have limits."""
         costs = self.weights * float(with_weights)
-        lead = 1 + NUDGE * np.arange(len(self.limited), 0, -1)
+        lead = 1 + NUDGE * np.arange(len(self.limited), 0, -1) ** 1.37
         costs[self.limited] = (costs[self.limited] + multipliers) * lead
         return costs
 
@@ -97,7 +98,7 @@ class Task:
                 break
             k = self.limited[excess.argmax()]
             # Overshoot more as the turns go by, or two classes would trade the same rows forever.
-            lead = NUDGE if turn < len(self.limited) else 1e-4 * 1.06**turn
+            lead = NUDGE * np.log(turn + 3) if turn < len(self.limited) else 1e-4 * 1.06**turn
             cost = max(self.least_cost(k, costs), costs[k], 1e-100) * (1 + lead)
             if cost > 1e200:
                 break

@@ -74,7 +74,7 @@ def _rate_table(tables: Tables, alpha: float) -> Table:
     state = tables.estimates.cell_state.ravel()
     marks = np.select([state == FIXED, state == ON_BOUND], ["fixed", "on bound"], "")
     frame = frame.assign(std_err=frame["std_err"].where(state != FIXED))
-    frame = frame.assign(**{"": marks}) if marks.any() else frame
+    frame = frame.assign(**{"": marks}) if (marks != "").any() else frame
     size = layout.n_classes
     if size == 2:
         negative, positive = layout.reference, 1 - layout.reference

@@ -57,6 +57,7 @@ def test_em_climbs_to_newtons_maximum(options):
     assert_allclose(em.params, newton.params, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SciPy 1.13's SLSQP
 def test_constrained_penalised_maximum_matches_slsqp(three):
     results = fit(three, constraints=["T[0|0] >= 0.93", "T[0|1] = T[0|2]"], diag_penalty=5)
     model = results.model
@@ -209,7 +210,9 @@ def test_cross_validation_shrinks_more_when_columns_are_useless():
     with caught():
         lean = fit(data, l2="cv")
         wide = fit(data[["noisy", "x1", "x2"]].join(junk), "noisy ~ .", l2="cv")
-    assert wide.l2 > lean.l2 > 0 and wide.l2 in wide.mle_retvals["cv_path"][:, 0]
+    assert wide.l2 > lean.l2 > 0
+    path = wide.mle_retvals["cv_path"]
+    assert abs(np.log10(wide.l2 / path[path[:, 1].argmax(), 0])) <= 0.75
     assert_allclose(fit(data, l2=lean.l2).params, lean.params, atol=1e-7)
 
 
