@@ -28,7 +28,7 @@ from ..design.spec import Layout, Rows, Spec, Statements
 from ..inference.classification import Scorer
 from ..inference.diagnostics import Check
 from ..inference.estimates import Estimates
-from ..inference.fitting import Outcome
+from ..inference.outcome import Outcome
 from ..neyman_pearson.rules import Goal, Rule
 
 VERSION = 1

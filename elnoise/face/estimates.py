@@ -20,11 +20,11 @@ from ..design.predictor import Predictor
 from ..design.spec import Rows, Spec
 from ..design.statements import parse_contrast
 from ..inference import wald
+from ..inference.averages import Averages
 from ..inference.estimates import FREE, ON_BOUND
-from ..inference.fitting import Outcome, revive
 from ..inference.influence import Fitted
 from ..inference.intervals import Tables
-from ..inference.margins import Averages
+from ..inference.outcome import Outcome, revive
 from ..inference.profile import profile_interval
 
 

@@ -14,9 +14,9 @@ from ..inference import sensitivity
 from ..inference.bootstrap import Run
 from ..inference.constancy import constant_noise_check
 from ..inference.diagnostics import Check
-from ..inference.fitting import conclude
 from ..inference.goodness import goodness_of_fit
 from ..inference.labels import naive_estimates
+from ..inference.outcome import conclude
 from ..inference.profile import profile_interval
 from ..inference.ratio import ratio_test
 from .estimates import Estimated

@@ -11,6 +11,7 @@ import pandas as pd
 from .._errors import ELNoiseError, check_fraction
 from ..core.arrays import Array
 from ..inference import intervals, margins, sensitivity
+from ..inference.averages import Distribution
 from ..inference.diagnostics import Check
 from ..inference.goodness import Goodness
 from ..inference.ratio import Ratio
@@ -190,7 +191,7 @@ class ClassDistribution(Displayed):
     1 − `alpha`.
     """
 
-    def __init__(self, found: margins.Distribution, name: str, classes: pd.Index) -> None:
+    def __init__(self, found: Distribution, name: str, classes: pd.Index) -> None:
         self._found, self._name, self._classes = found, name, classes
 
     def mean(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -13,7 +13,8 @@ from ..core.parallel import one_thread
 from ..design import frames
 from ..design.levels import label_codes
 from ..design.predictor import new_design, new_frame
-from ..inference import labels, margins
+from ..inference import labels, margins, predictions
+from ..inference.averages import Distribution
 from .estimates import Estimated
 from .outputs import ClassDistribution, MarginalEffects, Prediction
 
@@ -35,7 +36,7 @@ class Predicted(Estimated):
     def _predict(self, data: Any, which: str) -> tuple[pd.DataFrame, Array, Array | None]:
         check_choice("which", which, ("true", "observed", "linear"))
         index, design, z = self._designs(data, which == "observed")
-        values = margins.predicted(self._predictor, design, z, which)
+        values = predictions.predicted(self._predictor, design, z, which)
         return (
             self._by_class(values, index, "observed" if which == "observed" else "true"),
             design,
@@ -73,7 +74,9 @@ class Predicted(Estimated):
         Prediction
         """
         frame, design, z = self._predict(data, which)
-        errors = margins.prediction_errors(self._predictor, self._estimates.cov, design, z, which)
+        errors = predictions.prediction_errors(
+            self._predictor, self._estimates.cov, design, z, which
+        )
         return Prediction(frame, errors.T, which != "linear")
 
     def predict_transition(self, data: Any = None) -> pd.DataFrame:
@@ -187,6 +190,6 @@ class Predicted(Estimated):
         ClassDistribution
         """
         values = self.model._covariate(covariate)
-        found = margins.Distribution(self._averages, values, self._class_masses())
+        found = Distribution(self._averages, values, self._class_masses())
         name = covariate if isinstance(covariate, str) else getattr(covariate, "name", None)
         return ClassDistribution(found, str(name or "the values"), self._layout.class_index("true"))

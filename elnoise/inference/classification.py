@@ -20,9 +20,9 @@ from ..design.statements import class_matrix
 from ..neyman_pearson import exact, umbrella
 from ..neyman_pearson.rules import Goal, Rule, build_rule, find_solver, read_goal
 from ..neyman_pearson.task import NUDGE, Task, decide
+from .averages import Averages
 from .estimates import FIXED, Derived
 from .intervals import normal_quantile
-from .margins import Averages
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One fit from start to finish: options, the search, the covariance and the quick checks."""
+"""A call of ``fit``: its options checked, the ridge chosen and the search run."""
 
 from __future__ import annotations
 
@@ -10,27 +10,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._errors import DataError, ELNoiseError, check_choice, check_count, listing
 from ..core import em, newton, tuning
 from ..core.arrays import Array, Seed, generator
-from ..core.newton import Solution
 from ..core.noise import VaryingNoise
 from ..core.problem import Problem
 from ..core.starts import N_STARTS, Climb, Search, search
-from ..core.tilting import TiltedProblem
 from ..core.varying import SparseCells, search_varying, with_cells
 from ..design import frames
 from ..design.inputs import Inputs
 from ..design.levels import by_class, check_spelling
-from ..design.problems import Scale, check_identified, solver_forms, zero_cells
-from ..design.spec import Layout, Rows, Spec, Statements
-from .bootstrap import Run, bootstrap_covariance
-from .diagnostics import Check, quick_checks
-from .estimates import ON_BOUND, Estimates, base_terms, states, to_user_scale
+from ..design.problems import Scale, check_identified, zero_cells
+from ..design.spec import Layout, Rows
+from .bootstrap import Run
 from .influence import COV_TYPES, Fitted, Scheme
-from .nulls import needs_moments
+from .outcome import Outcome, conclude
 
 N_BOOT = 200
 
@@ -51,16 +46,6 @@ class FitOptions:
     rng: Seed
     n_jobs: int | None
     disp: bool
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a results object is made from."""
-
-    estimates: Estimates
-    checks: tuple[Check, ...]
-    groups: Array | None = None  # cluster codes
-    tilt: Array | None = None  # n q_i, for a fit restricted by moments
 
 
 def _groups(inputs: Inputs, value: Any) -> Array:
@@ -156,13 +141,13 @@ def _ridge(
     return float(l2), None
 
 
-def best_fit(
+def _best_fit(
     problem: Problem,
     rng: np.random.Generator,
-    n_starts: int = N_STARTS,
-    climb: Climb = Problem.climb,
-    given: Sequence[Array] = (),
-    scout: bool = True,
+    n_starts: int,
+    climb: Climb,
+    given: Sequence[Array],
+    scout: bool,
 ) -> tuple[Problem, Search, SparseCells | None]:
     """Search either kind of noise model. A noise formula's problem gains its sparse cells."""
     if not isinstance(problem.noise, VaryingNoise):
@@ -194,110 +179,10 @@ def fit(
 
     l2, path = _ridge(problem, rows, scheme, options.l2, rng)
     problem = replace(problem, l2=l2)
-    problem, found, cells = best_fit(problem, rng, n_starts - len(given), climb, given, is_newton)
+    problem, found, cells = _best_fit(problem, rng, n_starts - len(given), climb, given, is_newton)
     if not np.isfinite(found.best.at.value):
         raise ELNoiseError("No start gave the data any probability. Check the constraints.")
     fitted = Fitted(layout, problem, found.best, scale, scheme, cells)
     retvals = {"method": options.method, "n_starts": n_starts, "cv_path": path}
     run = Run(n_boot, rng, options.n_jobs, options.disp) if scheme.cov_type == "bootstrap" else None
     return fitted, conclude(fitted, rows, retvals, found.others, run=run)
-
-
-def _tilted_moments(fitted: Fitted, terms: Array) -> tuple[Array, Array, Array]:
-    """Row factors, base moments and covariance for a fit whose `terms` must average to zero."""
-    problem, base = fitted.problem, np.asarray(base_terms(fitted.layout))
-    tilt = TiltedProblem(problem, terms).tilt(fitted.theta).factor
-    moments = problem.moments(fitted.theta, base).total(problem.sample, tilt)[0]
-    plain = replace(fitted.solution, at=problem.objective(fitted.theta))
-    both, unweighted = (
-        np.concatenate([base, terms]),
-        Scheme("nonrobust", problem.sample.row_weights),
-    )
-    _, cov = replace(fitted, solution=plain).joint_covariance(both)
-    # The fit meets the moments as if the rows were independent, whatever the covariance allows for.
-    _, model = replace(fitted, solution=plain, scheme=unweighted).joint_covariance(both)
-    cut = len(cov) - len(terms)
-    projection = np.hstack([np.eye(cut), -model[:cut, cut:] @ np.linalg.pinv(model[cut:, cut:])])
-    cov = projection @ cov @ projection.T
-    return tilt, moments / problem.sample.total, cov
-
-
-def conclude(
-    fitted: Fitted,
-    rows: Rows,
-    retvals: Mapping[str, Any],
-    others: Sequence[Solution] = (),
-    run: Run | None = None,
-    restriction: Statements | None = None,
-    terms: Array | None = None,
-) -> Outcome:
-    """The estimates and quick checks of a solution; `run` asks for a bootstrap covariance."""
-    problem, solution, scheme, layout = (
-        fitted.problem,
-        fitted.solution,
-        fitted.scheme,
-        fitted.layout,
-    )
-    tilt, cov_info = None, {}
-    if terms is None:
-        moments, cov = fitted.joint_covariance(base_terms(layout))
-    else:
-        tilt, moments, cov = _tilted_moments(fitted, terms)
-    if scheme.groups is not None:
-        cov_info["n_groups"] = int(scheme.groups.max()) + 1
-    cov_type = scheme.cov_type
-    if run is not None:
-        cov, n_failed = bootstrap_covariance(fitted, base_terms(layout), run)
-        cov[: layout.n_params, : layout.n_params] += fitted.curvature.unknown
-        cov_info |= {"n_boot": run.count, "n_failed": n_failed}
-    elif cov_type == "bootstrap":
-        cov_type = "HC0" if scheme.groups is None else "cluster"
-    total = problem.sample.total
-    log_masses = -float(special.xlogy(total, total))
-    if tilt is not None:
-        log_masses += problem.sample.row_weights @ np.log(tilt)
-    param_state, cell_state = states(fitted)
-    n_free = problem.region.directions.shape[1] - (0 if terms is None else len(terms))
-    if fitted.cells is not None:  # a cell that came out at 0 was estimated all the same
-        n_free += int(np.sum(param_state == ON_BOUND))
-    estimates = Estimates(
-        params=fitted.scale.to_user @ solution.theta,
-        moments=moments,
-        cov=to_user_scale(fitted, cov),
-        param_state=param_state,
-        cell_state=cell_state,
-        llf=solution.at.llf,
-        profile_el=float(solution.at.llf + log_masses),
-        n_free=n_free,
-        status=solution.status,
-        retvals={
-            **retvals,
-            "iterations": len(solution.history) - 1,
-            "history": np.array(solution.history),
-            "start_objectives": np.array([found.at.value for found in (solution, *others)]),
-        },
-        cov_type=cov_type,
-        cov_info=cov_info,
-        l2=problem.l2,
-        diag_penalty=problem.diag_penalty,
-        shrunk=None if fitted.cells is None else fitted.cells.shrunk,
-        vanished=None if fitted.cells is None else fitted.cells.vanished,
-        restriction=restriction or Statements.empty(layout.n_variables),
-    )
-    return Outcome(estimates, quick_checks(fitted, estimates, rows, others), scheme.groups, tilt)
-
-
-def revive(spec: Spec, rows: Rows, problem: Problem, scale: Scale, outcome: Outcome) -> Fitted:
-    """The solver's view of a fit that was saved."""
-    layout, estimates, cells = spec.layout, outcome.estimates, None
-    problem = replace(problem, l2=estimates.l2, diag_penalty=estimates.diag_penalty)
-    if estimates.shrunk is not None and estimates.vanished is not None:
-        cells = SparseCells(estimates.shrunk, estimates.vanished)
-        problem = with_cells(problem, cells)
-    restriction = estimates.restriction[~needs_moments(estimates.restriction, layout)]
-    forms = solver_forms(restriction, layout, scale.to_user)
-    problem = replace(problem, region=problem.region.restricted(*forms))
-    theta = problem.region.inside(scale.to_solver @ estimates.params)
-    solution = Solution(theta, problem.objective(theta), estimates.status, ())
-    scheme = Scheme(estimates.cov_type, rows.counts, outcome.groups, spec.survey_weighted)
-    return Fitted(layout, problem, solution, scale, scheme, cells)

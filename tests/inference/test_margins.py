@@ -10,7 +10,7 @@ from scipy import stats
 import elnoise
 from elnoise import datasets
 from elnoise.design.predictor import Predictor
-from elnoise.inference.margins import predicted
+from elnoise.inference.predictions import predicted
 
 from support import FORMULA, caught, fit, jacobian, simulate
 

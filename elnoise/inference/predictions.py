@@ -1,0 +1,60 @@
+"""Predictions, and their standard errors by the delta method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..design.predictor import Predictor
+from .influence import standard_errors
+
+
+def proba_slopes(predictor: Predictor, design: Array) -> Array:
+    """∂π_k / ∂η_j, as classes × equations × rows."""
+    proba, others = predictor.proba(design), predictor.layout.others
+    return proba[:, None] * (np.eye(len(proba))[:, others, None] - proba[others])
+
+
+def by_column(slopes: Array, design: Array) -> Array:
+    """Classes × rows × parameters, from derivatives in the predictors that `design` feeds."""
+    return np.einsum("kjm,mc->kmjc", slopes, design).reshape(len(slopes), len(design), -1)
+
+
+def _prediction_jacobian(predictor: Predictor, design: Array, z: Array | None, which: str) -> Array:
+    layout = predictor.layout
+    if which == "linear":
+        own = np.eye(layout.n_classes)[:, layout.others, None]
+        return by_column(np.repeat(own, len(design), axis=2), design)
+    slopes = proba_slopes(predictor, design)
+    if which == "true":
+        return by_column(slopes, design)
+    rates, proba = predictor.rates(z), predictor.proba(design)
+    observed, true = layout.noise.cells.T
+    own = np.eye(layout.n_classes)[:, :, None]
+    if z is None:
+        by_cell, z = own[:, observed] - own[:, true], np.ones((len(design), 1))
+    else:
+        by_cell = rates[:, true] * (own[:, observed] - rates[observed, true])
+    by_coef = by_column(np.einsum("lkm,kjm->ljm", rates, slopes), design)
+    return np.concatenate([by_coef, by_column(by_cell * proba[true], z)], axis=2)
+
+
+def predicted(predictor: Predictor, design: Array, z: Array | None, which: str) -> Array:
+    """Classes × rows of "true" or "observed" probabilities, or "linear" predictors."""
+    if which == "observed":
+        return predictor.observed(design, z)
+    return predictor.proba(design) if which == "true" else predictor.linear(design)
+
+
+def prediction_errors(
+    predictor: Predictor, cov: Array, design: Array, z: Array | None, which: str
+) -> Array:
+    """The standard errors of `predicted`."""
+    errors = np.empty((predictor.layout.n_classes, len(design)))
+    step = max(1, 2_000_000 // (len(errors) * len(cov)))
+    for rows in (slice(start, start + step) for start in range(0, len(design), step)):
+        part = None if z is None else z[rows]
+        jacobian = _prediction_jacobian(predictor, design[rows], part, which)
+        size = jacobian.shape[2]
+        errors[:, rows] = standard_errors(cov[:size, :size], jacobian)
+    return errors
