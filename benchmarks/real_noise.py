@@ -10,19 +10,19 @@ from elnoise import ELNoisyLogit, datasets
 
 import harness
 
-SURVEYS = {  # the class to protect at alpha = 0.10, and the noise formulas
-    "smoking": ("user", ["~ log_cadmium"]),
-    "bmi": ("obese", ["~ waist_cm + arm_circ_cm + height_cm"]),
+SURVEYS = {  # the class to protect at alpha = 0.10, the noise formula, more shares to validate
+    "smoking": ("user", "~ log_cadmium", (0.2, 0.5)),
+    "bmi": ("obese", "~ waist_cm + arm_circ_cm + height_cm", ()),
 }
 
 
-def survey(rng, name, model, noise=None):
+def survey(rng, name, model, noise=None, share=0.05):
     data = harness.read_data(f"nhanes_{name}.csv")
     response = "gold" if model == "clean labels" else "noisy"
     formula = f"{response} ~ {' + '.join(data.columns.drop(['noisy', 'gold']))}"
     options = {"constraints": "no_noise"} if model.endswith("labels") else {}
     if "validated" in model:
-        chosen = rng.permutation(len(data)) < round(0.05 * len(data))
+        chosen = rng.permutation(len(data)) < round(share * len(data))
         options = {"validated": data["gold"].where(chosen), "noise_formula": noise}
     results = ELNoisyLogit.from_formula(formula, data, **options).fit()
     truth, shares = (
@@ -45,16 +45,19 @@ def survey(rng, name, model, noise=None):
 
 
 def survey_tables(options):
-    for name, (protected, formulas) in SURVEYS.items():
-        models = [("clean labels", None), ("observed labels", None), ("the paper's model", None)]
-        models += [("5% validated, constant rates", None)]
-        models += [(f"5% validated, rates `{formula}`", formula) for formula in formulas]
+    for name, (protected, formula, larger) in SURVEYS.items():
+        constant = "clean labels", "observed labels", "the paper's model"
+        models = [{"model": m, "noise": None} for m in (*constant, "5% validated, constant rates")]
+        models += [{"model": f"5% validated, rates `{formula}`", "noise": formula}]
+        models += [
+            {"model": f"{share:.0%} validated, the same formula", "noise": formula, "share": share}
+            for share in larger
+        ]
         rows = []
-        for model, noise in models:
+        for cell in models:
+            model = cell["model"]
             reps = options.reps if "validated" in model else 1
-            frame = harness.replicate(
-                survey, [{"name": name, "model": model, "noise": noise}], reps, options
-            )
+            frame = harness.replicate(survey, [{"name": name} | cell], reps, options)
             shares, covers = frame.filter(like="share/").mean(), frame.filter(like="covers/").sum()
             if len(shares) == 2:
                 shares, covers = shares.iloc[1:], covers.iloc[1:]
