@@ -62,11 +62,12 @@ def binary(rng, case, n, m0):
     for alpha in (0.05, 0.1):  # the paper's delta equals its alpha
         common = {"method": "umbrella", "delta": alpha, "rng": int(rng.integers(2**31))}
         common["scorer"] = LinearDiscriminantAnalysis() if case == "A" else None
-        bounds = min(m0 + alpha / 3, 1), max(1 - m0 - alpha / 3, 0)
+        mended = min(m0 + alpha / 3, 1), max(1 - m0 - alpha / 3, 0)  # as printed: always (1, 0)
         known = [[m0, 1 - m0], [1 - m0, m0]]
         rules = {
             "Vanilla": plain.np_classifier(alpha, **common),
-            "NPC": plain.np_classifier(alpha, confusion_bounds=bounds, **common),
+            "NPC": plain.np_classifier(alpha, confusion_bounds=(1, 0), **common),
+            "NPC mended": plain.np_classifier(alpha, confusion_bounds=mended, **common),
             "NPC*": plain.np_classifier(alpha, confusion=known, **common),
             "NPC+": ours.np_classifier(alpha, **common),
             "Ours": ours.np_classifier(alpha),
@@ -85,7 +86,7 @@ def binary_tables(options):
         for n in (1000, 2000, 5000)
         for m0 in (0.95, 0.9)
     ]
-    frame = harness.replicate(binary, cells, options.reps, options)
+    frame = harness.replicate(binary, cells, options.binary_reps, options)
     frame["violations"] = frame["I"] > frame["alpha"]
     keys = ["case", "m0", "alpha", "n"]
     means = frame.groupby([*keys, "method"])[["I", "II", "violations"]].mean()
@@ -99,7 +100,8 @@ def binary_tables(options):
                 text = f"{means.loc[(*cell, method), measure]:.3f}"
                 line[f"{method} {measure}"] = text if theirs is None else f"{text} [{theirs:.3f}]"
             rows.append(line)
-        harness.write_table(options, name, rows, f"{options.reps} repetitions. {note}".strip())
+        note = f"{options.binary_reps} repetitions. {note}".strip()
+        harness.write_table(options, name, rows, note)
 
     gaps = [
         max(
@@ -110,7 +112,7 @@ def binary_tables(options):
     ]
     note = f"Ours is within {gaps[0]:.4f} of the paper in type I, and {gaps[1]:.4f} in type II."
     table("binary", "I", ("Vanilla", "NPC", "NPC*", "Ours"), note)
-    table("umbrella", "violations", ("NPC*", "NPC", "NPC+", "delta="))
+    table("umbrella", "violations", ("NPC*", "NPC", "NPC mended", "NPC+", "delta="))
 
 
 def outcome(results, problem, test, **options):
@@ -331,6 +333,7 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = harness.arguments(__doc__, PARTS, reps=200)
+    parser.add_argument("--binary-reps", type=int, default=500, help="for the two-class tables")
     parser.add_argument("--real-reps", type=int, default=30, help="for Landsat and Dry Bean")
     parser.add_argument("--guarantee-reps", type=int, default=1000, help="for violation rates")
     parser.add_argument("--figure-reps", type=int, default=20, help="for the figures' 60 cells")
