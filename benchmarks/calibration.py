@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from elnoise import ELNoisyLogit, datasets
+from elnoise import ELNoiseError, ELNoisyLogit, datasets
 
 import harness
 
@@ -95,7 +95,12 @@ def boundary(rng, classes, n, rates, bootstrap):
     hypothesis = "no_noise" if rates == "none" else "T[1|0] = 0"
     # With 39 replicates, p <= 0.05 is an exact 5% Monte Carlo test.
     method = {"method": "bootstrap", "n_boot": 39, "rng": rng} if bootstrap else {}
-    return [{"pvalue": results.el_test(hypothesis, **method).pvalue}]
+    try:
+        return [{"pvalue": results.el_test(hypothesis, **method).pvalue}]
+    except ELNoiseError:
+        if results.converged:
+            raise
+        return [{"pvalue": np.nan}]  # the slopes ran away, and so did the bootstrap's
 
 
 def validated(rng, n, varying):
@@ -175,7 +180,7 @@ def main_tables(options):
 
 
 def boundary_table(options):
-    rows, counts = {}, {False: options.reps, True: max(options.reps * 3 // 10, 1)}
+    rows, refused, counts = {}, 0, {False: options.reps, True: max(options.reps * 3 // 10, 1)}
     kinds = {"zero": "T[1|0] = 0", "none": "no_noise", "small": "power: T[1|0] = 0"}
     for bootstrap, reps in counts.items():
         cells = [
@@ -185,11 +190,15 @@ def boundary_table(options):
             for n in (SIZES[:1] if bootstrap and rates != "zero" else SIZES)
         ]
         frame = harness.replicate(boundary, cells, reps, options)
+        refused += frame["pvalue"].isna().sum()
         for (rates, classes, n), part in frame.groupby(["rates", "classes", "n"], sort=False):
             head = {"Hypothesis": kinds[rates], "K": classes, "n": f"{n:,}"}
             line = rows.setdefault((rates, classes, n), head)
             line["Bootstrap" if bootstrap else "Asymptotic"] = harness.rate(part["pvalue"] <= 0.05)
-    note = f"{counts[False]:,} replicates, and {counts[True]:,} for the bootstrap."
+    note = (
+        f"{counts[False]:,} replicates, and {counts[True]:,} for the bootstrap. Tests refused "
+        f"because the fit did not converge, which count as not rejecting: {refused}."
+    )
     harness.write_table(options, "boundary", list(rows.values()), note)
 
 
