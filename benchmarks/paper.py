@@ -162,7 +162,7 @@ def multiclass_table(options):
 
 def figures(options):
     cells = [{"design": d, "n": n, "eta": eta} for d in PROBLEMS for n in SIZES for eta in ETAS]
-    frame = harness.replicate(multiclass, cells, options.figure_reps, options)
+    frame = harness.replicate(multiclass, cells, options.reps, options)
     styles = {"Vanilla": "--", "Ours": "-", "Oracle": "-."}
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
     for ax, (design, part) in zip(axes, frame.groupby("design"), strict=True):
@@ -175,11 +175,11 @@ def figures(options):
         ax.set_xticks(SIZES, [f"{n // 1000}K" for n in SIZES])
         ax.set_xticks([], minor=True)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
-    figure.suptitle(f"Ours (solid), Vanilla (dashed) and Oracle; {options.figure_reps} repetitions")
+    figure.suptitle(f"Ours (solid), Vanilla (dashed) and Oracle; {options.reps} repetitions")
     figure.savefig(options.output / "mse.png", dpi=90)
     for design, part in frame.groupby("design"):
         violins(
-            part, PROBLEMS[design][0], f"Design ({design}); {options.figure_reps} repetitions"
+            part, PROBLEMS[design][0], f"Design ({design}); {options.reps} repetitions"
         ).savefig(options.output / f"violins_{design}.png", dpi=80)
 
 
@@ -336,5 +336,4 @@ if __name__ == "__main__":
     parser.add_argument("--binary-reps", type=int, default=500, help="for the two-class tables")
     parser.add_argument("--real-reps", type=int, default=30, help="for Landsat and Dry Bean")
     parser.add_argument("--guarantee-reps", type=int, default=1000, help="for violation rates")
-    parser.add_argument("--figure-reps", type=int, default=20, help="for the figures' 60 cells")
     harness.run_parts(PARTS, parser.parse_args())
