@@ -14,8 +14,11 @@ from ._errors import (
     IdentificationWarning,
     InfeasibleError,
 )
-from .face.classifier import NPClassifier, np_rule
-from .face.outputs import (
+from .classifier import NPClassifier, np_rule
+from .model import ELNoisyLogit
+from .report.document import Report
+from .results import ELNoisyLogitResults
+from .results.outputs import (
     ClassDistribution,
     Diagnostics,
     ELTestResult,
@@ -24,10 +27,8 @@ from .face.outputs import (
     Prediction,
     SensitivityFrame,
 )
-from .face.saving import load
-from .model import ELNoisyLogit
-from .report.document import Report
-from .results import ELNoisyLogitResults
+from .saving import old_names as _old_names
+from .saving.files import load
 
 __version__ = "0.1.0"
 
@@ -55,3 +56,9 @@ __all__ = [
     "load",
     "np_rule",
 ]
+
+# Pickles name a class by its module, so give each the public one, which will not move.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__
+_old_names.register()

@@ -19,11 +19,11 @@ from .core.problem import Problem
 from .design import frames
 from .design.inputs import Inputs, Options, read_arrays, read_formula
 from .design.predictor import Predictor, new_design, new_frame
-from .design.problems import Scale, prepare
+from .design.preparation import Scale, prepare
 from .design.spec import Rows
-from .face.saving import Saved
-from .inference import fitting
+from .fitting import call as fitting
 from .results import ELNoisyLogitResults
+from .saving.files import Saved
 
 __all__ = ["ELNoisyLogit"]
 

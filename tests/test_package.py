@@ -15,18 +15,42 @@ import elnoise.sklearn
 
 from support import ROOT
 
-LAYERS = ["_errors", "core", "design", "neyman_pearson", "inference", "report", "face"]
-LAYERS += ["results", "model"]
+LAYERS = ["_errors", "_limits", "core", "design", "inference", "aipw", "diagnostics", "fitting"]
+LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model"]
+LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
+SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    base = ROOT / "elnoise" / layer
-    for path in base.glob("*.py") if base.is_dir() else [base.with_suffix(".py")]:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 1 + base.is_dir():
-                assert node.module.split(".")[0] in LAYERS[: LAYERS.index(layer)], path
+def imported_layers(path):
+    """The layers that a source file imports from, at any depth of folders."""
+    folder = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        targets = []
+        if isinstance(node, ast.Import):
+            targets = [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = folder[: len(folder) + 1 - node.level] if node.level else ()
+            module = [*base, *filter(None, (node.module or "").split("."))]
+            targets = [[*module, alias.name] for alias in node.names]
+        for package, *rest in targets:
+            if package == "elnoise":
+                yield rest[0] if rest and rest[0] in LAYERS else "__init__"
+
+
+def test_imports_point_one_way():
+    crossings = 0
+    for path in SOURCES:
+        own = LAYERS.index(path.relative_to(ROOT / "elnoise").parts[0].removesuffix(".py"))
+        for layer in imported_layers(path):
+            assert LAYERS.index(layer) <= own, f"{path} imports {layer}"
+            crossings += LAYERS.index(layer) < own
+    assert crossings > 100
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in SOURCES if path.name != "__init__.py"]
+    assert len(names) == len(set(names))
 
 
 def test_import_leaves_the_optional_packages_alone():

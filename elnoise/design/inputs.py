@@ -15,11 +15,11 @@ from ..core.arrays import Array
 from ..core.basis import Basis, find_basis
 from ..core.region import Linear, unmoved
 from . import frames
+from .formula.recipe import Recipe
 from .frames import Source
 from .levels import class_labels, find_label, label_codes
-from .problems import constrained_region
+from .preparation import constrained_region
 from .readers import FormulaReader, Gaps, MatrixReader
-from .recipe import Recipe
 from .spec import Layout, Rows, Spec, Statements
 from .statements import parse_constraints
 

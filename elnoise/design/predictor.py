@@ -12,8 +12,8 @@ import pandas as pd
 from .._errors import DataError, listing
 from ..core.arrays import Array, softmax
 from . import frames
+from .formula.recipe import Recipe, required_slots
 from .readers import as_matrix, numeric_matrix
-from .recipe import Recipe, required_slots
 from .spec import Layout
 
 

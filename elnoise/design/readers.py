@@ -12,10 +12,9 @@ import pandas as pd
 
 from .._errors import DataError, warn
 from ..core.arrays import Array
-from . import factors, frames
-from .frames import Source
-from .levels import check_compared, label_codes
-from .recipe import (
+from . import frames
+from .formula import factors
+from .formula.recipe import (
     Evaluated,
     Recipe,
     evaluate_factor,
@@ -24,7 +23,9 @@ from .recipe import (
     required_slots,
     undefined,
 )
-from .syntax import slots_in, translate
+from .formula.syntax import slots_in, translate
+from .frames import Source
+from .levels import check_compared, label_codes
 
 _COMPARED = re.compile(r"(_col\d+_)\s*(?:==|!=|\.isin\b)")
 Gaps = dict[Any, Array]  # by column or term: where it is missing

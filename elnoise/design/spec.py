@@ -12,8 +12,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.noise import ConstantNoise, Noise, VaryingNoise
 from ..core.region import Linear
+from .formula.recipe import Recipe
 from .levels import label_names
-from .recipe import Recipe
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.sample import Block
 from .estimates import Estimates, to_user_scale
-from .influence import Fitted, standard_errors
+from .fit import Fitted, standard_errors
 from .intervals import normal_quantile, probability, wald
 
 

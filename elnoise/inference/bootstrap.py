@@ -16,7 +16,7 @@ from ..core.parallel import run_all, seeds
 from ..core.problem import Problem
 from ..core.sample import Block, Sample, build_sample
 from ..core.starts import relabelled
-from .influence import Fitted, Scheme
+from .fit import Fitted, Scheme
 
 # Replicates need their maximum to a small fraction of a standard error, not to rounding.
 REPLICATE_TOLERANCE = 1e-4

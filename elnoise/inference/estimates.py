@@ -12,9 +12,9 @@ from ..core.arrays import Array
 from ..core.moments import Terms, proportion_terms
 from ..core.noise import ConstantNoise
 from ..core.region import unmoved
-from ..design.problems import zero_cells
+from ..design.preparation import zero_cells
 from ..design.spec import Layout, Statements
-from .influence import Fitted
+from .fit import Fitted
 
 FREE, ON_BOUND, FIXED = 0, 1, 2
 

@@ -12,7 +12,7 @@ from .._errors import check_choice, check_fraction
 from ..core.arrays import Array
 from ..design.spec import Spec
 from .estimates import FIXED, FREE, ON_BOUND, Derived, Estimates, Quantity
-from .influence import standard_errors
+from .fit import standard_errors
 
 PARTS = ("coef", "odds_ratios", "transition", "confusion", "proportions", "drm")
 COLUMNS = ["estimate", "std_err", "lower", "upper"]

@@ -12,10 +12,10 @@ from .._errors import ConvergenceWarning, warn
 from ..core.arrays import Array, generator
 from ..core.starts import constant_problem, search
 from ..design.predictor import Predictor
-from ..design.problems import Scale
+from ..design.preparation import Scale
 from ..design.spec import Rows
 from .estimates import base_terms, to_user_scale
-from .influence import Fitted, standard_errors
+from .fit import Fitted, standard_errors
 from .intervals import share
 
 

@@ -13,11 +13,11 @@ from scipy import special
 from .._errors import DataError, ELNoiseError
 from ..core.arrays import Array
 from ..core.sample import Block
+from ..design.formula.syntax import slots_in
 from ..design.predictor import Predictor
 from ..design.spec import Rows
-from ..design.syntax import slots_in
 from .averages import Averages
-from .influence import standard_errors
+from .fit import standard_errors
 from .intervals import table, wald
 from .predictions import by_column, proba_slopes
 

@@ -12,12 +12,12 @@ from ..core.newton import TOLERANCE, Solution
 from ..core.noise import ConstantNoise
 from ..core.problem import Problem
 from ..core.region import Linear, Region, build_region
+from ..core.sparse_cells import SparseCells, with_cells
 from ..core.starts import choose, is_switched, search
 from ..core.tilting import TiltedProblem
-from ..core.varying import SparseCells, with_cells
-from ..design.problems import solver_forms
+from ..design.preparation import solver_forms
 from ..design.spec import Layout, Statements
-from .influence import Fitted
+from .fit import Fitted
 
 
 @dataclass(frozen=True)

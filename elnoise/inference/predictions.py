@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..design.predictor import Predictor
-from .influence import standard_errors
+from .fit import standard_errors
 
 
 def proba_slopes(predictor: Predictor, design: Array) -> Array:

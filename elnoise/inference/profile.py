@@ -10,12 +10,12 @@ from scipy import special
 from .._errors import ConstraintError, ConvergenceWarning, ELNoiseError, warn
 from ..core.arrays import Array
 from ..core.starts import is_switched
-from ..design.problems import solver_forms
+from ..design.preparation import solver_forms
 from ..design.statements import pinned
-from .influence import Fitted
+from .fit import Fitted
 from .intervals import normal_quantile
+from .null_distribution import adjustments, reference
 from .nulls import Null, build_null, needs_moments, released
-from .reference import adjustments, reference
 
 _TOLERANCE = 1e-5
 _MARGIN = 1e-6  # how near an average over the rows may be pushed to 0 or 1

@@ -14,12 +14,12 @@ from ..core.parallel import run_all, seeds
 from ..core.problem import Problem
 from ..core.starts import is_switched, search
 from ..core.tilting import TiltedProblem
-from ..design.problems import impossible_rows
+from ..design.preparation import impossible_rows
 from ..design.spec import Statements
 from .bootstrap import REPLICATE_TOLERANCE, Run, Simulator, check_failures
-from .influence import Fitted
+from .fit import Fitted
+from .null_distribution import reference
 from .nulls import Null, build_null, released
-from .reference import reference
 
 
 @dataclass(frozen=True)

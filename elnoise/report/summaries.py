@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.spec import Spec
-from ..inference.diagnostics import Check
+from ..diagnostics.identification import Check
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
 from ..inference.intervals import Tables
 from ..neyman_pearson.rules import Rule

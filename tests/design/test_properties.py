@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import elnoise
-from elnoise.design.recipe import matrix_recipe
+from elnoise.design.formula.recipe import matrix_recipe
 from elnoise.design.spec import Layout
 from elnoise.design.statements import parse, variable_names
 

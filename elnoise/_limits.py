@@ -1,0 +1,24 @@
+"""The largest sizes and counts that a user can ask for. docs/limits.md lists them."""
+
+from __future__ import annotations
+
+from ._errors import ELNoiseError
+
+MAX_CLASSES = 250
+MAX_PARAMETERS = 500_000
+MAX_LABELS = 2_000  # for one row: tests, raters or repeats
+# Whole covariances and Newton's method hold several square matrices of this size, 0.4 GB each.
+MAX_DENSE_PARAMETERS = 7_000
+MAX_REPLICATES = 100_000  # bootstrap replicates, draws and scenarios
+MAX_STARTS = 1_000
+MAX_ITERATIONS = 1_000_000
+MAX_GRID = 10_000  # combinations of limits in a trade-off
+MAX_POINTS = 10_000  # bins of a plot, points of a distribution, subgroups
+MAX_STATEMENTS = 5_000  # written out as text; named structures and matrices have no limit
+MAX_NESTING = 50  # brackets within brackets
+
+
+def check_limit(what: str, size: float, limit: int, remedy: str = "Ask for fewer.") -> None:
+    """Refuse a `size` over `limit`. `what` names the things counted, in the plural."""
+    if size > limit:
+        raise ELNoiseError(f"That needs {size:,.0f} {what}, and the limit is {limit:,}. {remedy}")

@@ -1,0 +1,1 @@
+"""Internal: formulas. All that touches patsy is here."""

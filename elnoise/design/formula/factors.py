@@ -1,0 +1,156 @@
+"""Evaluating one factor of a formula, such as ``np.log(x)`` or ``C(site)``."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from ..._errors import DataError, ELNoiseError, listing
+from ..frames import plain, suggestion
+from .expressions import INSTEAD, advice, arithmetic, logarithm, rewritten
+from .syntax import names_in, slots_in
+
+States = dict[str, dict[str, Any]]  # what transforms such as center() have learnt
+Columns = Mapping[str, pd.Series]  # by slot
+
+
+@dataclass(frozen=True)
+class Declared:
+    """Values that the formula marks as categorical."""
+
+    values: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None, **other: Any) -> Declared:
+    if other:
+        raise DataError(
+            f"C() and factor() take a contrast and levels=, not {listing(other)}. To rename "
+            "levels, change the column itself."
+        )
+    return Declared(data, contrast, levels)
+
+
+BUILT_IN: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt")},
+    **{"C": _categorical, "factor": _categorical, "log": logarithm, "_arithmetic_": arithmetic},
+    **{"np": np, "pd": pd, "TRUE": True, "FALSE": False},
+}
+
+
+@dataclass(frozen=True)
+class Unavailable:
+    """Stands for something that a saved formula uses and this process lacks."""
+
+    name: str
+
+    @property
+    def message(self) -> str:
+        """What is missing, and how to supply it."""
+        return (
+            f"The saved formula uses {self.name!r}, which is not defined here, so it cannot be "
+            f"applied to new data. Define or import {self.name!r} before loading, or pass "
+            f"namespace={{{self.name!r}: ...}} to elnoise.load."
+        )
+
+
+def capture(code: str, caller: Mapping[str, Any], columns: Collection[Any]) -> dict[str, Any]:
+    """The caller's own objects that `code` uses."""
+    scope: dict[str, Any] = {}
+    for name, called in names_in(code).items():
+        value = caller.get(name)
+        # A logger named `log`, or math's scalar `exp`, is not what a formula means by the name.
+        unfit = called and (not callable(value) or getattr(value, "__module__", "") == "math")
+        if name in BUILT_IN and (name not in caller or unfit or value is patsy.builtins.C):
+            continue
+        if name in caller:
+            if value is not BUILT_IN.get(name, scope):
+                scope[name] = value
+        elif called and name in INSTEAD:
+            raise advice(name)
+        elif not hasattr(builtins, name) or (code == name):
+            kind = "function" if called else "column"
+            hint = "Define or import it first." if called else suggestion(name, columns)
+            raise DataError(f"The formula uses {name!r}, but there is no such {kind}. {hint}")
+    return scope
+
+
+def _portable(value: Any) -> Any:
+    is_long = isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble
+    return value.astype(float) if is_long else value
+
+
+def _run(code: str, scope: Mapping[str, Any], columns: Columns, states: States | None) -> Any:
+    factor, memory = patsy.EvalFactor(rewritten(code)), dict[str, Any]()
+    passes = factor.memorize_passes_needed(memory, patsy.EvalEnvironment([scope, BUILT_IN]))
+    transforms = memory["transforms"]
+    if states is None:
+        for number in range(passes):
+            factor.memorize_chunk(memory, number, columns)
+            factor.memorize_finish(memory, number)
+        states = {
+            key: {name: _portable(value) for name, value in vars(transform).items()}
+            for key, transform in transforms.items()
+        }
+    for key, transform in transforms.items():
+        transform.__dict__ = dict(states[key])
+    return factor.eval(memory, columns), states
+
+
+def evaluate(
+    code: str, name: str, scope: Mapping[str, Any], columns: Columns, states: States | None = None
+) -> tuple[Any, States]:
+    """A factor's value and its transforms' states, which are learnt unless given."""
+    if code in columns:
+        return columns[code], {}
+    for used in names_in(code):
+        if isinstance(scope.get(used), Unavailable):
+            raise DataError(scope[used].message)
+    try:
+        with np.errstate(all="ignore"):  # the caller reports values that are not finite
+            return _run(code, scope, {s: columns[s].copy() for s in slots_in(code)}, states)
+    except Exception as error:  # the formula runs the user's own code
+        cause = error.__cause__ or error
+        if isinstance(cause, ELNoiseError):
+            raise cause from None
+        text = [columns[s] for s in slots_in(code) if columns[s].dtype == object]
+        hint = "Check the term, and the range of the values that it is given."
+        if text and len(text[0]):
+            hint = (
+                f"Column {text[0].name!r} holds text such as {text[0].iloc[0]!r}; if it is "
+                "numeric, convert it with pandas.to_numeric."
+            )
+        reason = getattr(cause, "message", cause)
+        if "outermost knots" in str(reason):
+            reason = "some values lie outside the range on which the spline was fitted"
+            hint = "To allow them, refit with lower_bound= and upper_bound= in bs()."
+        raise DataError(f"The term {name!r} cannot be evaluated: {reason}. {hint}") from None
+
+
+def as_values(value: Any, name: str, n_rows: int) -> pd.Series | np.ndarray:
+    """A factor's value as a plain column, or as a matrix of floats."""
+    if isinstance(value, Declared):
+        value = value.values
+    if np.ndim(value) not in (1, 2) or len(value) != n_rows:
+        raise DataError(f"The term {name!r} does not give one value for each row of the data.")
+    if np.ndim(value) == 2:
+        try:
+            return np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"The term {name!r} gives a table that is not all numbers.") from None
+    values = plain(value if isinstance(value, pd.Series) else pd.Series(value))
+    if values.dtype.kind in "mMc" and not isinstance(value, Declared):
+        raise DataError(
+            f"The term {name!r} holds dates, durations or complex numbers. Convert it to plain "
+            "numbers, such as days since a fixed date, or to text for a category."
+        )
+    return values.rename(name)

@@ -1,0 +1,179 @@
+"""Formula text: R's habits turned into what patsy parses, and columns into safe identifiers."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import patsy
+
+from ..._errors import DataError
+from ..frames import suggestion
+from .expressions import INSTEAD, advice
+
+_TOKEN = re.compile(
+    r"""Q\(\s*(?P<q>'[^']*'|"[^"]*")\s*\)
+      | `(?P<tick>[^`]*)`
+      | '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*"
+      | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
+      | (?P<name>[^\W\d][\w.]*)
+      | (?<=[)\]`])\.[^\W\d][\w.]*
+      | (?P<foreign>%in%|!(?!=)|\$)
+      | (?P<dot>\.)
+      | (?P<power>\^|\*\*)
+      | .""",
+    re.VERBOSE | re.DOTALL,
+)
+_SLOT = re.compile(r"_col\d+_")
+
+
+@dataclass
+class Translation:
+    """A parsed formula. Factors' code names each column by a slot such as ``_col0_``."""
+
+    columns: dict[str, Any] = field(default_factory=dict)  # slot -> column
+    spellings: dict[str, str] = field(default_factory=dict)  # slot -> how the user wrote it
+    response: str | None = None
+    terms: list[tuple[str, ...]] = field(default_factory=list)
+    bare: list[str] = field(default_factory=list)  # names that are not columns, removed ones too
+
+    def slot(self, name: Any, spelling: str) -> str:
+        """The identifier that stands for a column."""
+        for slot, known in self.columns.items():
+            if known == name:
+                return slot
+        slot = f"_col{len(self.columns)}_"
+        self.columns[slot], self.spellings[slot] = name, spelling
+        return slot
+
+    def display(self, code: str) -> str:
+        """A factor's name, in the user's words."""
+        if code in self.spellings:
+            return self.spellings[code].strip("`")
+        return _SLOT.sub(lambda match: self.spellings.get(match[0], match[0]), code)
+
+
+def slots_in(code: str) -> list[str]:
+    """The slots that a factor's code reads."""
+    return list(dict.fromkeys(_SLOT.findall(code)))
+
+
+def names_in(code: str) -> dict[str, bool]:
+    """The other names that a factor's code reads, and whether each is called."""
+    tree = ast.parse(code, mode="eval")
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    local = {node.id for node in found if isinstance(node.ctx, ast.Store)}
+    local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    return {n.id: id(n) in called for n in found if n.id not in local and not _SLOT.match(n.id)}
+
+
+def _sum(slots: Sequence[str]) -> str:
+    """A sum nested in halves, since patsy's parser recurses once for each '+'."""
+    if len(slots) <= 8:
+        return f"({' + '.join(slots)})"
+    return f"({_sum(slots[: len(slots) // 2])} + {_sum(slots[len(slots) // 2 :])})"
+
+
+def _identifier(word: str, rest: str, names: dict[str, Any], out: Translation) -> str:
+    """A bare word: a column (R allows dots in its name), a column's method, or something else."""
+    is_call = rest.startswith("(")
+    if is_call and word == "as.factor":
+        return "factor"
+    if is_call and "." in word and word in INSTEAD:
+        raise advice(word)
+    if rest.startswith("=") and not rest.startswith("=="):
+        return word
+    parts = word.split(".")
+    for length in range(len(parts) - is_call, 0, -1):
+        head = ".".join(parts[:length])
+        if head in names and not (head in ("np", "pd") and len(parts) > length):
+            return ".".join([out.slot(names[head], head), *parts[length:]])
+    return word
+
+
+def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Translation) -> str:
+    names = {str(name): name for name in columns}
+    pieces: list[str] = []
+    in_call: list[bool] = []  # for each open bracket: is it Python code, not formula grouping?
+    opened: list[int] = []
+    taken, group = list(skip), ""  # the formula group that has just closed
+    for token in _TOKEN.finditer(text):
+        word = token[0]
+        previous = next((piece for piece in reversed(pieces) if piece.strip()), "")
+        if token["q"] is not None or token["tick"] is not None:
+            name = token["tick"] if token["q"] is None else token["q"][1:-1]
+            if name not in names:
+                raise DataError(f"The data have no column {name!r}. {suggestion(name, columns)}")
+            word = out.slot(names[name], word)
+        elif token["name"]:
+            after = text[token.end() :].lstrip()
+            word = _identifier(word, after, names, out)
+            if previous in ("-", "+", "(") and not any(in_call) and not after.startswith("("):
+                out.bare += [word] * (word.isidentifier() and not keyword.iskeyword(word))
+        elif token["foreign"]:
+            raise advice(word)
+        elif token["dot"] and not any(in_call):
+            rest = [name for name in columns if name not in taken]
+            if not rest:
+                raise DataError("'.' stands for the other columns, but the data have none.")
+            word = group = _sum([out.slot(name, f"`{name}`") for name in rest])
+        elif token["power"]:
+            if not any(in_call) and (not previous.endswith(")") or len(slots_in(group)) < 2):
+                raise DataError(
+                    f"In a formula, {word!r} crosses terms and is not a power, so 'x{word}2' "
+                    "would mean plain x. For a power, write I(x**2)."
+                )
+            word = "**"
+        elif word == "|" and not any(in_call) and "~" in pieces:
+            raise DataError(
+                "Random effects such as (1|g) are not supported. Use C(g) for fixed effects, or "
+                "fit(cov_type='cluster', cov_kwds={'groups': 'g'}); for 'or', write I(a | b)."
+            )
+        elif word in "([{":
+            in_call.append(bool(re.search(r"[\w)\]]$", previous)) or word != "(")
+            opened.append(len(pieces))
+        elif word in ")]}" and in_call:
+            start = opened.pop()
+            group = "" if in_call.pop() else "".join(pieces[start:])
+        elif word == "~" and not in_call:
+            taken += [out.columns[slot] for slot in slots_in("".join(pieces))]
+        pieces.append(" " if word.isspace() else word)
+    return "".join(pieces)
+
+
+def translate(
+    formula: str, columns: Collection[Any], skip: Collection[Any], with_response: bool
+) -> Translation:
+    """Parse `formula`. A '.' stands for all `columns` but the response and `skip`."""
+    example = "'noisy ~ x1 + x2'" if with_response else "'~ z'"
+    if not isinstance(formula, str):
+        raise DataError(f"A formula must be a string such as {example}; got {formula!r}.")
+    out = Translation()
+    text = _rewrite(formula, columns, skip, out)
+    try:
+        parsed = patsy.ModelDesc.from_formula(text)
+        for term in parsed.lhs_termlist + parsed.rhs_termlist:
+            for factor in term.factors:
+                names_in(factor.code)
+    except RecursionError:
+        raise DataError("The formula has too many terms to parse. Write 'y ~ .'.") from None
+    except Exception as error:  # patsy's tokeniser raises several kinds, assertions among them
+        reason = out.display(str(getattr(error, "message", getattr(error, "msg", error))))
+        raise DataError(
+            f"The formula {formula!r} cannot be read: {reason}. It should look like {example}; "
+            "put a column name that has spaces or symbols between backticks."
+        ) from None
+    left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
+    if len(left) != with_response:
+        need = "exactly one response" if with_response else "nothing"
+        raise DataError(f"The formula {formula!r} must have {need} left of '~', as in {example}.")
+    out.response = left[0] if left else None
+    out.terms = [tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist]
+    if (out.response,) in out.terms:
+        raise DataError(f"The response is on both sides of {formula!r}. Remove it on the right.")
+    return out

@@ -1,0 +1,1 @@
+"""Internal: checks of whether a fit can be trusted."""

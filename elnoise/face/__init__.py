@@ -1,1 +1,0 @@
-"""Internal: the parts of the public classes. They label, delegate and document."""

@@ -1,0 +1,1 @@
+"""Internal: one call of a fit, and the record that it leaves."""

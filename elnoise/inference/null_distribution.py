@@ -1,0 +1,155 @@
+"""The large-sample distribution of the EL ratio under a hypothesis.
+
+Near the truth the ratio is dist²(Z, null cone) − dist²(Z, model cone) for a normal Z (Chernoff).
+That is the squared length of Z, a chi-square, times a function of Z's direction. Averaging over
+directions gives chi-square, chi-bar-square and design-adjusted references from one formula.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from ..core.arrays import Array, inverse_root
+from ..core.likelihood import row_scores
+from ..core.region import TIGHT, nonnegative_fit, unmoved
+from ..core.sample import Block
+from .fit import Fitted, Scheme
+from .nulls import Null
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A chi-square with `df` degrees of freedom, times a factor drawn from `factors`."""
+
+    df: int
+    factors: Array
+    on_bound: bool
+    adjusted_for: tuple[str, ...]
+
+    def pvalue(self, statistic: float) -> float:
+        """The chance of a ratio at least as large."""
+        if statistic < 1e-8:
+            return 1.0
+        positive = self.factors[self.factors > 1e-12]
+        return float(special.chdtrc(self.df, statistic / positive).sum() / len(self.factors))
+
+    @property
+    def name(self) -> str:
+        """The distribution, in words."""
+        name = "chi-bar-square" if self.on_bound else "chi-square"
+        return (
+            f"{name}, adjusted for {' and '.join(self.adjusted_for)}" if self.adjusted_for else name
+        )
+
+
+def _unit_vectors(size: int) -> Array:
+    """Evenly spread directions, always the same."""
+    if size == 1:
+        return np.array([[-1.0], [1.0]])
+    if size == 2:
+        angles = (np.arange(720) + 0.5) * np.pi / 360
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    points = special.ndtri(stats.qmc.Sobol(size, seed=0).random(2048).clip(1e-12, 1 - 1e-12))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    return np.vstack([points, -points])
+
+
+def _distances(points: Array, equal: Array, above: Array) -> Array:
+    """Squared distances from points to the cone where equal·d = 0 and above·d ≥ 0."""
+    fixed = linalg.orth(equal.T, rcond=1e-8) if len(equal) else equal.T
+    out = ((points @ fixed) ** 2).sum(axis=1)
+    normals = above.T - fixed @ (fixed.T @ above.T)
+    normals = normals[:, np.linalg.norm(normals, axis=0) > 1e-8]
+    for i in np.flatnonzero((points @ normals < 0).any(axis=1)):
+        out[i] += np.sum((normals @ nonnegative_fit(normals, -points[i])) ** 2)
+    return out
+
+
+def adjustments(fitted: Fitted) -> tuple[str, ...]:
+    """The reasons why the plain reference would be wrong for this fit."""
+    scheme, problem = fitted.scheme, fitted.problem
+    reasons = {
+        "clusters": scheme.groups is not None,
+        "sampling weights": scheme.survey,
+        "the penalty": problem.penalised or problem.noise_ridge is not None,
+    }
+    return tuple(reason for reason, applies in reasons.items() if applies)
+
+
+def _spreads(fitted: Fitted, theta: Array, terms: Array) -> tuple[Array, Array, Array]:
+    """The information and the sampling covariance of the scores, and the moments' Jacobian.
+
+    The moments' averages are treated as further parameters. Outer products stand in for the
+    Hessian, which need not be definite at a bound.
+    """
+    problem, size = fitted.problem, len(theta)
+    sample, moments = problem.sample, problem.moments(theta, terms)
+    mean, jacobian = np.zeros(0), np.zeros((0, size))
+    if len(terms):
+        mean, jacobian = (part / sample.total for part in moments.total(sample))
+
+    def values(block: Block) -> Array:
+        scores = row_scores(theta, problem.noise, block)
+        return np.vstack([scores, moments.rows(block) - mean[:, None]]) if len(terms) else scores
+
+    weights = sample.row_weights
+    plain = Scheme(counts=weights).outer(sample, values)
+    plain[:size, size:] = plain[size:, :size] = 0.0
+    actual = plain.copy()
+    if not fitted.scheme.independent:
+        centre = sum(block.weigh(values(block)).sum(axis=1) for block in sample.blocks)
+        shift = np.asarray(centre)[:, None] / sample.total
+        actual = fitted.scheme.outer(sample, lambda block: values(block) - shift)
+        actual *= replace(fitted.scheme, cov_type="HC0").correction(sample.total, size)
+    plain[:size, :size] -= problem.penalty(theta).hessian
+    return plain, actual, np.hstack([jacobian, plain[size:, size:] / sample.total])
+
+
+def reference(fitted: Fitted, null: Null, theta: Array) -> Reference:
+    """The reference for `null`, whose restricted estimate is `theta`.
+
+    One-sided statements are taken at their least favourable point, where all bind. Bounds that
+    the hypothesis does not name are held if both fits are on them, and otherwise ignored.
+    """
+    region, extra = fitted.problem.region, len(null.terms)
+    tight = region.above.slack(theta) <= TIGHT
+    forced = tight & unmoved(region.above.matrix, null.region.directions)
+    vacuous = null.above.slack(region.interior) > 0
+    vacuous &= unmoved(null.above.matrix, region.directions)
+    named = np.vstack([null.equal.matrix, null.above.matrix]).any(axis=0)
+    held = tight & region.tight(fitted.theta) & ~forced
+    held &= ~((region.above.matrix != 0) <= named).all(axis=1)
+    basis = linalg.block_diag(region.face(held), np.eye(extra))
+
+    def padded(rows: Array) -> Array:
+        return np.pad(rows, [(0, 0), (0, extra)])
+
+    bounds = padded(region.above.matrix[forced])
+    equal, above = padded(null.equal.matrix), padded(null.above.matrix[~vacuous])
+    reasons = adjustments(fitted)
+    if not (reasons or len(bounds) or len(above) or null.one_sided.any()):
+        df = region.directions.shape[1] - null.region.directions.shape[1] + extra
+        return Reference(df, np.ones(1), False, ())
+    information, actual, jacobian = _spreads(fitted, theta, null.terms)
+    equal = np.vstack([equal, bounds, jacobian[~null.one_sided]])
+    above = np.vstack([above, jacobian[null.one_sided]])
+
+    # In coordinates where the information is the identity, keep the span of the constraints.
+    root = basis @ inverse_root(basis.T @ information @ basis)
+
+    def whitened(rows: Array) -> Array:
+        rows = rows[~unmoved(rows, basis)] @ root
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    equal, above, bounds = whitened(equal), whitened(above), whitened(bounds)
+    if not len(equal) + len(above):
+        return Reference(0, np.ones(1), False, reasons)
+    span = linalg.orth(np.vstack([equal, above]).T, rcond=1e-8)
+    values, vectors = np.linalg.eigh(span.T @ root.T @ actual @ root @ span)
+    points = _unit_vectors(span.shape[1]) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    factors = _distances(points, equal @ span, above @ span)
+    factors -= _distances(points, bounds[:0] @ span, bounds @ span)
+    return Reference(span.shape[1], factors, bool(len(bounds) + len(above)), reasons)

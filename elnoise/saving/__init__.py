@@ -1,0 +1,1 @@
+"""Internal: the saved format, and the old module names that old pickles use."""
