@@ -15,7 +15,17 @@ import elnoise.sklearn
 
 from support import ROOT
 
-LAYERS = ["_errors", "_limits", "core", "design", "inference", "aipw", "diagnostics", "fitting"]
+LAYERS = [
+    "_types",
+    "_errors",
+    "_limits",
+    "core",
+    "design",
+    "inference",
+    "aipw",
+    "diagnostics",
+    "fitting",
+]
 LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model"]
 LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
 SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
