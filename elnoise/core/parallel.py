@@ -2,47 +2,78 @@
 
 from __future__ import annotations
 
+import math
+import numbers
+import os
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ContextDecorator
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._errors import ELNoiseError
+from .._limits import check_limit
+from .progress import as_worker, progress, showing
+
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+Arguments = ParamSpec("Arguments")
+
+MAX_JOBS = 1_024  # above any one machine's cores; n_jobs=-1 takes a whole cluster of any size
+BATCHES_PER_WORKER = 4  # evens out the load, without sending the data once for every task
+FEWEST_BATCHES = 20  # so that a bar moves in steps of 5% at most
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread(ContextDecorator, threading.local):
+class _OneThread:
     """Hold BLAS to one thread, as a context or a decorator.
 
     The blocks are too small to share, and NumPy's and SciPy's thread pools slow each other down.
     One thread also keeps workers from crowding each other, and sums in the same order.
+
+    The setting belongs to the process, so the first caller to enter saves it and the last to leave
+    restores it. A caller that saved it for itself might save another thread's 1.
     """
 
     def __init__(self) -> None:
-        self._limits: list[Any] = []
+        self._callers = 0
+        self._limiter: Any = None
+        self._new_lock()
+        if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that is held
+            os.register_at_fork(after_in_child=self._new_lock)
+
+    def _new_lock(self) -> None:
+        self._lock = threading.Lock()
 
     def __enter__(self) -> None:
-        self._limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+        with self._lock:
+            if not self._callers:
+                self._limiter = _blas().limit(limits=1)
+            self._callers += 1
 
     def __exit__(self, *_: object) -> None:
-        self._limits.pop().restore_original_limits()
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limiter.restore_original_limits()
+
+    def __call__(self, function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+        # The wrapper's frame is the package's own, so warnings skip it and name the user's line.
+        @wraps(function)
+        def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+            with self:
+                return function(*args, **kwargs)
+
+        return limited
 
 
 one_thread = _OneThread()
-
-
-def _run_batch(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
-    with one_thread:
-        return [work(task) for task in tasks]
 
 
 def seeds(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
@@ -50,24 +81,60 @@ def seeds(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(rng.integers(2**63)).spawn(count)
 
 
+def check_jobs(n_jobs: object) -> int | None:
+    """Return `n_jobs` as joblib takes it."""
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ELNoiseError(
+            f"n_jobs must be a whole number of workers, or -1 for every core; got {n_jobs!r}."
+        )
+    check_limit("workers (n_jobs)", int(n_jobs), MAX_JOBS, "Use n_jobs=-1 for every core.")
+    return int(n_jobs)
+
+
+def _run_batch(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    with one_thread, as_worker():
+        return [work(task) for task in tasks]
+
+
+def _run_batches(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: int | None
+) -> Iterator[list[Outcome]]:
+    """The outcomes in order, a batch at a time."""
+    import joblib
+
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = math.ceil(len(tasks) / max(FEWEST_BATCHES, BATCHES_PER_WORKER * workers))
+    batches = [tasks[i : i + size] for i in range(0, len(tasks), size)]
+    job = joblib.delayed(_run_batch)
+    try:
+        stream = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing backend cannot stream its results, nor pickle a local function.
+        portable = joblib.wrap_non_picklable_objects(work, keep_wrapper=False)
+        with joblib.Parallel(n_jobs=n_jobs) as pool:
+            for i in range(0, len(batches), workers):
+                yield from pool(job(portable, batch) for batch in batches[i : i + workers])
+    else:
+        yield from stream(job(work, batch) for batch in batches)
+
+
 @one_thread
 def run_all(
     work: Callable[[Task], Outcome],
     tasks: Sequence[Task],
     n_jobs: int | None,
-    disp: bool,
+    disp: bool | None,
     title: str,
 ) -> list[Outcome]:
-    """`work` applied to every task, in order."""
-    import joblib
-    from tqdm import tqdm
-
-    size = -(-len(tasks) // max(20 * disp, 4 * joblib.effective_n_jobs(n_jobs)))
-    batches = [tasks[i : i + size] for i in range(0, len(tasks), size)]
+    """`work` applied to every task, in order, under a bar that `disp` governs as in `showing`."""
+    n_jobs = check_jobs(n_jobs)
     outcomes: list[Outcome] = []
-    with tqdm(total=len(tasks), desc=title, disable=not disp) as bar:
-        run = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        for batch in run(joblib.delayed(_run_batch)(work, batch) for batch in batches):
+    if not len(tasks):
+        return outcomes
+    with showing(disp), progress(title, len(tasks)) as bar:
+        for batch in _run_batches(work, tasks, n_jobs):
             outcomes += batch
             bar.update(len(batch))
     return outcomes

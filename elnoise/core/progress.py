@@ -1,0 +1,140 @@
+"""Progress bars that appear only when work is slow and somebody is watching."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+DELAY = 3.0  # seconds; a shorter wait needs no explanation
+SWITCH = "ELNOISE_PROGRESS"  # the environment variable that silences automatic bars
+_OFF = ("0", "false", "no", "off")
+
+
+class Bar:
+    """A count of finished steps. This one is never drawn."""
+
+    def update(self, steps: int = 1) -> None:
+        """Record that `steps` more are done."""
+
+
+class _Inner(Bar):
+    """A bar within another. Its steps only keep the outer one's clock moving."""
+
+    def __init__(self, outer: Bar) -> None:
+        self._outer = outer
+
+    def update(self, steps: int = 1) -> None:
+        self._outer.update(0)
+
+
+class _Drawn(Bar):
+    """A tqdm bar on stderr: drawn at once and kept if `forced`, or else late and then erased."""
+
+    def __init__(self, title: str, total: int | None, forced: bool) -> None:
+        self._title, self._total, self._forced = title, total, forced
+        self._started, self._done = time.monotonic(), 0
+        self._tqdm: Any = None
+        self.owner = _this_thread()
+        if forced:
+            self._draw()
+
+    def _draw(self) -> None:
+        from tqdm import tqdm
+
+        # miniters=0 lets an update of no steps redraw, and smoothing=0 stops it skewing the rate.
+        self._tqdm = tqdm(
+            desc=self._title, total=self._total, leave=self._forced, miniters=0, smoothing=0
+        )
+        self._tqdm.n = self._done
+        self._tqdm.start_t -= time.monotonic() - self._started
+        self._tqdm.refresh()
+
+    def update(self, steps: int = 1) -> None:
+        self._done += steps
+        if self._tqdm is not None:
+            self._tqdm.update(steps)
+        elif time.monotonic() - self._started >= DELAY:
+            self._draw()
+
+    def close(self) -> None:
+        if self._tqdm is not None:
+            self._tqdm.close()
+
+
+_SILENT = Bar()
+_mode: ContextVar[bool | None] = ContextVar("progress mode", default=None)
+_outermost: ContextVar[Bar | None] = ContextVar("outermost bar", default=None)
+
+
+def _this_thread() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
+
+
+def _watched() -> bool:
+    """Whether this is the user's own thread, and writes to a terminal or a notebook."""
+    if os.environ.get(SWITCH, "").strip().lower() in _OFF:
+        return False
+    in_worker = multiprocessing.parent_process() is not None
+    if in_worker or threading.current_thread() is not threading.main_thread():
+        return False
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # stderr is absent or closed
+        return False
+
+
+@contextmanager
+def _holding(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def showing(disp: bool | None) -> Iterator[None]:
+    """Show bars always and at once (True), or never (False).
+
+    None keeps the mode of the enclosing call, which is automatic unless that chose another.
+    """
+    with _holding(_mode, _mode.get() if disp is None else bool(disp)):
+        yield
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Draw no new bar. Updates still reach the open one, if this very thread opened it."""
+    outer = _outermost.get()
+    is_ours = isinstance(outer, _Drawn) and outer.owner == _this_thread()
+    with _holding(_outermost, outer if is_ours else _SILENT):
+        yield
+
+
+@contextmanager
+def progress(title: str, total: int | None = None) -> Iterator[Bar]:
+    """A bar for `total` steps, or for an unknown number. Call its ``update`` after each.
+
+    In the automatic mode it is drawn at the first update after `DELAY` seconds.
+    """
+    outer, mode = _outermost.get(), _mode.get()
+    if outer is not None:
+        yield _Inner(outer)
+    elif mode or (mode is None and _watched()):
+        bar = _Drawn(title, total, forced=bool(mode))
+        try:
+            with _holding(_outermost, bar):
+                yield bar
+        finally:
+            bar.close()
+    else:
+        yield _SILENT
