@@ -26,9 +26,52 @@ BATCHES_PER_WORKER = 4  # evens out the load, without sending the data once for 
 FEWEST_BATCHES = 20  # so that a bar moves in steps of 5% at most
 
 
+def _is_per_thread(library: Any) -> bool:
+    """Whether a limit on this BLAS holds for the calling thread only, as MKL's can."""
+    if getattr(library, "threading_layer", None) == "pthreads":
+        return False
+    try:
+        return bool(library.info(debugging_info=True)["thread_limit_scope"] == "current_thread")
+    except (TypeError, KeyError):  # an older threadpoolctl, which sets only the process's limit
+        return False
+
+
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas(per_thread: bool) -> ThreadpoolController:
+    """The BLAS libraries whose limits are per thread, or else those whose limits are shared."""
+    blas = ThreadpoolController().select(user_api="blas")
+    paths = [lib.filepath for lib in blas.lib_controllers if _is_per_thread(lib) == per_thread]
+    return blas.select(filepath=paths)
+
+
+class _Hold:
+    """A limit of one thread, which the first to enter sets and the last to leave lifts."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread, self._callers = per_thread, 0
+        self._limiter: Any = None
+
+    def enter(self) -> None:
+        if not self._callers:
+            self._limiter = _blas(self._per_thread).limit(limits=1)
+            self._let_go()
+        self._callers += 1
+
+    def leave(self) -> None:
+        self._callers -= 1
+        if not self._callers:
+            self._limiter.restore_original_limits()
+            self._let_go()
+
+    def _let_go(self) -> None:
+        # Newer threadpoolctl ignores all other threads until the one that set a limit closes a
+        # `with` block, and the last to leave may be another thread. This block changes nothing.
+        with _blas(self._per_thread).limit(limits=None):
+            pass
+
+
+class _ThreadsOwnHold(_Hold, threading.local):
+    """A hold that each thread counts for itself."""
 
 
 class _OneThread:
@@ -37,13 +80,12 @@ class _OneThread:
     The blocks are too small to share, and NumPy's and SciPy's thread pools slow each other down.
     One thread also keeps workers from crowding each other, and sums in the same order.
 
-    The setting belongs to the process, so the first caller to enter saves it and the last to leave
-    restores it. A caller that saved it for itself might save another thread's 1.
+    Callers are counted over the whole process: one that saved the shared setting for itself might
+    save another thread's 1, and restore that for good.
     """
 
     def __init__(self) -> None:
-        self._callers = 0
-        self._limiter: Any = None
+        self._holds = (_Hold(per_thread=False), _ThreadsOwnHold(per_thread=True))
         self._new_lock()
         if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that is held
             os.register_at_fork(after_in_child=self._new_lock)
@@ -53,15 +95,13 @@ class _OneThread:
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._callers:
-                self._limiter = _blas().limit(limits=1)
-            self._callers += 1
+            for hold in self._holds:
+                hold.enter()
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limiter.restore_original_limits()
+            for hold in self._holds:
+                hold.leave()
 
     def __call__(self, function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
         # The wrapper's frame is the package's own, so warnings skip it and name the user's line.

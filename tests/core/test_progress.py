@@ -111,14 +111,18 @@ def test_overlapping_threads_hold_blas_to_one_and_then_restore_it():
         released.wait(10)
         seen.append(blas_threads())
 
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        before, other = blas_threads(), threading.Thread(target=outlast)
+    # Not as a context, which would bar other threads from changing the limit.
+    limiter, other = threadpoolctl.threadpool_limits(2, "blas"), threading.Thread(target=outlast)
+    try:
+        before = blas_threads()
         with one_thread:
             other.start()
             entered.wait(10)
         released.set()
         other.join()
         assert seen == [{1}] and blas_threads() == before == {2}
+    finally:
+        limiter.restore_original_limits()
 
 
 def test_a_decorated_function_keeps_its_signature_and_warns_at_the_callers_line():
