@@ -7,6 +7,7 @@ from ._errors import ELNoiseError
 MAX_CLASSES = 250
 MAX_PARAMETERS = 500_000
 MAX_LABELS = 2_000  # for one row: tests, raters or repeats
+MAX_COLUMNS = 10_000  # of a design, and so a formula's terms and a spline's df
 # Whole covariances and Newton's method hold several square matrices of this size, 0.4 GB each.
 MAX_DENSE_PARAMETERS = 7_000
 MAX_REPLICATES = 100_000  # bootstrap replicates, draws and scenarios

@@ -13,21 +13,18 @@ from pandas.api import types
 
 from .._errors import DataError, listing
 from ..core.arrays import Array
+from .foreign import UNINDEXED, as_pandas
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame of `data`: a frame of any library, a dict, records or a single row."""
+    data = as_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
-    if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars without pyarrow
-            return pd.DataFrame(data.to_dict(as_series=False))
     if isinstance(data, Mapping):
         single = all(np.ndim(value) == 0 for value in data.values())
         try:
@@ -147,12 +144,14 @@ class Source:
         """
         if isinstance(value, str):
             return plain(column(self.frame, value), self.rows)
+        value = as_pandas(value)
+        unindexed = getattr(value, "attrs", {}).get(UNINDEXED)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series):
-            return self._by_index(value, what, partial)
-        if hasattr(value, "to_pandas"):  # a polars or Arrow column has no index
-            value = value.to_list() if hasattr(value, "to_list") else value.to_pylist()
+            if not unindexed:
+                return self._by_index(value, what, partial)
+            value = value.array
         if np.ndim(value) == 2 and np.shape(value)[1] == 1:
             value = np.asarray(value)[:, 0]
         if np.ndim(value) != 1:

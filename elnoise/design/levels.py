@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import graphlib
+import itertools
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError, ELNoiseError, listing
+from .._limits import MAX_CLASSES
 from ..core.arrays import Array
 from .frames import distinct, is_missing
 
-MAX_CLASSES = 40
 _MAX_LEVELS = 2000
 _PLACEHOLDERS = {"?", "??", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"}
 _NUMBER = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[-%$€£)]?\s*", re.I)
 _WITH_UNIT = re.compile(r"\s*-?\d[\d.,]*\s*[^\W\d][^\d]{0,7}")
 _DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
 _FEW = 10  # this many different codes or dates can pass for a category
+_HEAD = 5000  # rows enough to recognise an ID without hashing them all
+_MANY_CLASSES = 40  # more numbers than this are classes only if they count up from 0 or 1
+_UNUSED_CODES = 0.1  # the share of such a count's codes that may be absent
 
 
 def _key(value: Any) -> Any:
@@ -44,16 +49,21 @@ def check_spelling(levels: Sequence[Any], name: str) -> None:
             )
 
 
-def _ordered(values: pd.Series, codes: Array, found: list[Any]) -> tuple[Array, tuple[Any, ...]]:
+def _sorted(levels: Collection[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=str)
+
+
+def _ordered(values: pd.Series, codes: Array, levels: list[Any]) -> tuple[Array, tuple[Any, ...]]:
     """Sort the levels: a categorical keeps its own order, less the levels that do not occur."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        order = np.argsort(values.cat.categories.get_indexer(found))
+        order = np.argsort(values.cat.categories.get_indexer(levels))
     else:
-        try:
-            order = np.array(sorted(range(len(found)), key=found.__getitem__), dtype=int)
-        except TypeError:
-            order = np.argsort([str(level) for level in found])
-    return np.append(np.argsort(order), -1)[codes], tuple(found[i] for i in order)
+        position = {level: i for i, level in enumerate(levels)}
+        order = np.array([position[level] for level in _sorted(levels)], dtype=int)
+    return np.append(np.argsort(order), -1)[codes], tuple(levels[i] for i in order)
 
 
 def sorted_levels(values: pd.Series) -> tuple[Any, ...]:
@@ -129,26 +139,117 @@ def check_compared(values: pd.Series) -> None:
         _check_labels(distinct(values)[1], str(values.name), "compared like any other value")
 
 
-def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
-    """The response as codes, and its classes in order."""
-    head = distinct(values.iloc[:5000])[1]
-    codes, found = (np.empty(0), head) if len(head) > MAX_CLASSES else distinct(values)
-    if len(found) > MAX_CLASSES or len(found) > max(5, len(values) / 2):
+def _distinct_labels(values: pd.Series, name: str, n_rows: int) -> tuple[Array, list[Any]]:
+    """As `distinct`, refusing a column that is no column of labels."""
+    head = distinct(values.iloc[:_HEAD])[1]
+    codes, labels = (np.empty(0), head) if len(head) > MAX_CLASSES else distinct(values)
+    if len(labels) > min(MAX_CLASSES, max(5, n_rows / 2)):
         raise DataError(
-            f"The response {name!r} has at least {len(found):,} different values, such as "
-            f"{listing(found[:3])}, so it looks like an ID or a measurement, not class labels "
+            f"The response {name!r} has at least {len(labels):,} different values, such as "
+            f"{listing(labels[:3])}, so it looks like an ID or a measurement, not class labels "
             f"(the limit is {MAX_CLASSES} classes). Use a column of labels, or cut this one into "
             "classes, as in 'I(y > 0) ~ x'."
         )
-    if any(isinstance(label, float) and np.isinf(label) for label in found):
+    if any(isinstance(label, float) and np.isinf(label) for label in labels):
         raise DataError(f"The response {name!r} holds infinite values. Set them to missing.")
-    _check_labels(found, name, "fitted as a class")
-    if len(found) < 2:
+    _check_labels(labels, name, "fitted as a class")
+    return codes, labels
+
+
+def _is_measurement(classes: Sequence[Any]) -> bool:
+    """Whether these are many numbers that do not run 0, 1, 2, ... as the codes of classes do."""
+    if len(classes) <= _MANY_CLASSES or not all(isinstance(v, numbers.Real) for v in classes):
+        return False
+    counted = min(classes) in (0, 1) and all(label % 1 == 0 for label in classes)
+    return not counted or len(classes) < (1 - _UNUSED_CODES) * max(classes)
+
+
+def _check_classes(classes: Sequence[Any], name: str, declared: bool) -> None:
+    if not declared and _is_measurement(classes):
         raise DataError(
-            f"The response {name!r} has only one class, {listing(found)}, in the rows used. "
+            f"The response {name!r} holds {len(classes)} different numbers from {min(classes):g} "
+            f"to {max(classes):g}, so it looks like an ID or a measurement. If they are class "
+            "labels, say so with .astype('category'); if not, cut it, as in 'I(y > 0) ~ x'."
+        )
+    if len(classes) < 2:
+        raise DataError(
+            f"The response {name!r} has only one class, {listing(classes)}, in the rows used. "
             "The model needs at least two: check the subset and the missing values."
         )
-    return _ordered(values, codes, found)
+
+
+def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
+    """The response as codes, and its classes in order."""
+    codes, labels = _distinct_labels(values, name, len(values))
+    _check_classes(labels, name, values.dtype == "category")
+    return _ordered(values, codes, labels)
+
+
+def _check_one_coding(columns: list[pd.Series], used: list[list[Any]]) -> None:
+    """Refuse labels that fall into groups with no class in common, as yes/no and 1/0 do."""
+    groups: list[tuple[Any, set[Any]]] = []
+    for values, labels in zip(columns, used, strict=True):
+        joined = set(labels).union(*(group for _, group in groups if not group.isdisjoint(labels)))
+        groups = [(name, group) for name, group in groups if group.isdisjoint(joined)]
+        groups.append((values.name, joined))
+    codings = [(name, _sorted(group)) for name, group in groups if len(group) > 1]
+    if len(codings) > 1:
+        (first, these), (second, those) = codings[:2]
+        raise DataError(
+            f"The label {first!r} is coded as {listing(these)}, and {second!r} as "
+            f"{listing(those)}, with no class in common. Give every label the same coding."
+        )
+
+
+def _shared_order(columns: list[pd.Series], classes: list[Any]) -> list[Any]:
+    """Sorted order if every categorical allows it, or else an order that keeps theirs."""
+    rank = {label: position for position, label in enumerate(_sorted(classes))}
+    orders = [
+        [rank[label] for label in values.cat.categories if label in rank]
+        for values in columns
+        if isinstance(values.dtype, pd.CategoricalDtype)
+    ]
+    if all(order == sorted(order) for order in orders):
+        return list(rank)
+    sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
+    for order in orders:
+        for before, after in itertools.pairwise(order):
+            sorter.add(after, before)
+    try:
+        stated = list(sorter.static_order())
+    except graphlib.CycleError:  # they disagree, so the first decides
+        stated = orders[0]
+    by_rank = list(rank)
+    return [by_rank[position] for position in dict.fromkeys([*stated, *rank.values()])]
+
+
+def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...]]:
+    """Several labels as codes, rows × labels and −1 where missing, and the classes of them all."""
+    codes = np.empty((len(columns[0]), len(columns)), dtype=np.int16, order="F")
+    used = []
+    for j, values in enumerate(columns):
+        codes[:, j], labels = _distinct_labels(values, str(values.name), len(values))
+        if not labels:
+            raise DataError(f"The label {values.name!r} is missing in all the rows used. Drop it.")
+        used.append(labels)
+    # 1, 1.0 and True are one class. A column with gaps holds floats, so their spelling yields.
+    spellings = sorted(
+        itertools.chain(*used), key=lambda v: (isinstance(v, float), isinstance(v, bool))
+    )
+    classes = list(dict.fromkeys(spellings))
+    if any(type(label) is int for label in classes):
+        whole = (isinstance(v, bool) or (isinstance(v, float) and v.is_integer()) for v in classes)
+        classes = [int(v) if is_whole else v for v, is_whole in zip(classes, whole, strict=True)]
+    name = " + ".join(str(values.name) for values in columns[:3])
+    name += " + ..." if len(columns) > 3 else ""
+    _distinct_labels(pd.Series(classes, dtype=object), name, len(codes))
+    _check_classes(classes, name, any(values.dtype == "category" for values in columns))
+    _check_one_coding(columns, used)
+    classes = _shared_order(columns, classes)
+    position = {label: k for k, label in enumerate(classes)}
+    for j, labels in enumerate(used):
+        codes[:, j] = np.array([*map(position.get, labels), -1], dtype=np.int16)[codes[:, j]]
+    return codes, tuple(classes)
 
 
 def label_names(classes: Sequence[Any]) -> list[str]:

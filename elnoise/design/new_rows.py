@@ -57,7 +57,7 @@ def new_design(recipe: Recipe, frame: pd.DataFrame) -> Array:
     for slot in required_slots([factor.code for factor in recipe.factors]):
         complete &= ~frames.is_missing(raw[recipe.columns[slot]])
     rows = np.flatnonzero(complete)
-    design = np.full((len(frame), len(recipe.names)), np.nan, order="F")
+    design = np.full((len(frame), recipe.width), np.nan, order="F")
     if len(rows):
         columns = {name: frames.plain(values, rows) for name, values in raw.items()}
         design[rows] = recipe.apply(columns, len(rows))

@@ -107,7 +107,7 @@ BAD_FITS = {
     "'id', but there is no such column": lambda d: fit(d, "noisy ~ x1 + id"),
     "'cube', but there is no such function": lambda d: fit(d, "noisy ~ cube(x1)"),
     "cannot be read": lambda d: fit(d, "noisy ~ (x1 + "),
-    "exactly one response": lambda d: fit(d, "x1 + x2"),
+    "must have a response": lambda d: fit(d, "x1 + x2"),
     "cannot be coded": lambda d: fit(d, "noisy ~ x1 + C(site, Treatment('east'))"),
     "named columns": lambda d: fit(d.to_numpy()),
     "whole numbers": lambda d: fit(d, freq_weights=np.full(len(d), 0.5)),

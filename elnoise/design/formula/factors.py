@@ -39,11 +39,15 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None, **other: A
     return Declared(data, contrast, levels)
 
 
+def _offset(values: Any) -> Any:
+    return values
+
+
 BUILT_IN: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt")},
     **{"C": _categorical, "factor": _categorical, "log": logarithm, "_arithmetic_": arithmetic},
-    **{"np": np, "pd": pd, "TRUE": True, "FALSE": False},
+    **{"np": np, "pd": pd, "TRUE": True, "FALSE": False, "offset": _offset},
 }
 
 
@@ -70,6 +74,7 @@ def capture(code: str, caller: Mapping[str, Any], columns: Collection[Any]) -> d
         value = caller.get(name)
         # A logger named `log`, or math's scalar `exp`, is not what a formula means by the name.
         unfit = called and (not callable(value) or getattr(value, "__module__", "") == "math")
+        unfit |= called and name == "offset"
         if name in BUILT_IN and (name not in caller or unfit or value is patsy.builtins.C):
             continue
         if name in caller:

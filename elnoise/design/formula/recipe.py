@@ -82,6 +82,17 @@ class Recipe:
     pieces: tuple[Piece, ...] = ()
     scope: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
     constant: Array | None = None  # the combination of the columns that equals 1
+    offsets: tuple[int, ...] = ()  # the factors that enter the log odds with no coefficient
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether the design has one more column than `names`: the last, which is the offset."""
+        return bool(self.offsets)
+
+    @property
+    def width(self) -> int:
+        """The number of columns in a design array."""
+        return len(self.names) + self.has_offset
 
     def apply(self, columns: Mapping[Any, pd.Series], n_rows: int) -> Array:
         """The design for new rows; NaN where a term is missing."""
@@ -103,7 +114,9 @@ class Recipe:
 
     def assemble(self, encoded: Sequence[Array], n_rows: int) -> Array:
         """Multiply encoded factors out, the first factor varying fastest as in patsy."""
-        design = np.empty((n_rows, len(self.names)), order="F")
+        design = np.empty((n_rows, self.width), order="F")
+        if self.has_offset:
+            design[:, -1] = sum(encoded[i][:, 0] for i in self.offsets)
         position = 0
         for piece in self.pieces:
             parts = list(zip((encoded[i] for i in piece.factors), piece.contrasts, strict=True))
@@ -226,11 +239,22 @@ def _settle(found: Evaluated, keep: Array) -> tuple[Factor, Array, _StandIn]:
     return factor, encoded, _StandIn(found.name, example)
 
 
+def _check_offset(offset: Evaluated) -> None:
+    values = offset.values
+    if offset.declared or values.dtype.kind not in "fi" or values.shape[1:] not in ((), (1,)):
+        raise DataError(
+            f"{offset.name!r} must give one number for each row, on the scale of the log odds. "
+            "Convert text with pandas.to_numeric, and True and False with offset(1 * z)."
+        )
+
+
 def learn_recipe(
     formula: Translation, evaluated: Mapping[str, Evaluated], scope: dict[str, Any], keep: Array
 ) -> tuple[Recipe, list[Array]]:
     """The recipe of a formula on the rows that `keep` marks, and their encoded factors."""
-    settled = [_settle(found, keep) for found in evaluated.values()]
+    for code in formula.offsets:
+        _check_offset(evaluated[code])
+    settled = [_settle(item, keep) for item in evaluated.values()]
     stand_ins = [stand_in for _, _, stand_in in settled]
     by_code = dict(zip(evaluated, stand_ins, strict=True))
     terms = [patsy.Term([by_code[code] for code in term]) for term in formula.terms]
@@ -258,5 +282,6 @@ def learn_recipe(
         factors=tuple(factor for factor, _, _ in settled),
         pieces=pieces,
         scope=scope,
+        offsets=tuple(list(evaluated).index(code) for code in formula.offsets),
     )
     return recipe, [encoded for _, encoded, _ in settled]

@@ -5,15 +5,15 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-import patsy
-
-from ..._errors import DataError
+from ..._errors import DataError, ELNoiseError
+from ..._limits import MAX_LABELS, MAX_NESTING, check_limit
 from ..frames import suggestion
 from .expressions import INSTEAD, advice
+from .terms import expand
 
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<q>'[^']*'|"[^"]*")\s*\)
@@ -37,18 +37,18 @@ class Translation:
 
     columns: dict[str, Any] = field(default_factory=dict)  # slot -> column
     spellings: dict[str, str] = field(default_factory=dict)  # slot -> how the user wrote it
-    response: str | None = None
+    slots: dict[Any, str] = field(default_factory=dict)  # column -> slot
+    responses: list[str] = field(default_factory=list)
     terms: list[tuple[str, ...]] = field(default_factory=list)
+    offsets: list[str] = field(default_factory=list)
     bare: list[str] = field(default_factory=list)  # names that are not columns, removed ones too
 
     def slot(self, name: Any, spelling: str) -> str:
         """The identifier that stands for a column."""
-        for slot, known in self.columns.items():
-            if known == name:
-                return slot
-        slot = f"_col{len(self.columns)}_"
-        self.columns[slot], self.spellings[slot] = name, spelling
-        return slot
+        if name not in self.slots:
+            slot = self.slots[name] = f"_col{len(self.columns)}_"
+            self.columns[slot], self.spellings[slot] = name, spelling
+        return self.slots[name]
 
     def display(self, code: str) -> str:
         """A factor's name, in the user's words."""
@@ -64,19 +64,14 @@ def slots_in(code: str) -> list[str]:
 
 def names_in(code: str) -> dict[str, bool]:
     """The other names that a factor's code reads, and whether each is called."""
+    if _SLOT.fullmatch(code):
+        return {}
     tree = ast.parse(code, mode="eval")
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    found = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    local = {node.id for node in found if isinstance(node.ctx, ast.Store)}
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-    return {n.id: id(n) in called for n in found if n.id not in local and not _SLOT.match(n.id)}
-
-
-def _sum(slots: Sequence[str]) -> str:
-    """A sum nested in halves, since patsy's parser recurses once for each '+'."""
-    if len(slots) <= 8:
-        return f"({' + '.join(slots)})"
-    return f"({_sum(slots[: len(slots) // 2])} + {_sum(slots[len(slots) // 2 :])})"
+    return {n.id: id(n) in called for n in names if n.id not in local and not _SLOT.match(n.id)}
 
 
 def _identifier(word: str, rest: str, names: dict[str, Any], out: Translation) -> str:
@@ -101,7 +96,8 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
     pieces: list[str] = []
     in_call: list[bool] = []  # for each open bracket: is it Python code, not formula grouping?
     opened: list[int] = []
-    taken, group = list(skip), ""  # the formula group that has just closed
+    taken, group = set(skip), ""  # the formula group that has just closed
+    left, dotted = "~" in text, False
     for token in _TOKEN.finditer(text):
         word = token[0]
         previous = next((piece for piece in reversed(pieces) if piece.strip()), "")
@@ -114,14 +110,17 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
             after = text[token.end() :].lstrip()
             word = _identifier(word, after, names, out)
             if previous in ("-", "+", "(") and not any(in_call) and not after.startswith("("):
-                out.bare += [word] * (word.isidentifier() and not keyword.iskeyword(word))
+                plain_name = word.isidentifier() and not keyword.iskeyword(word)
+                if plain_name and word not in out.columns:
+                    out.bare.append(word)
         elif token["foreign"]:
             raise advice(word)
         elif token["dot"] and not any(in_call):
             rest = [name for name in columns if name not in taken]
             if not rest:
                 raise DataError("'.' stands for the other columns, but the data have none.")
-            word = group = _sum([out.slot(name, f"`{name}`") for name in rest])
+            word = group = f"({' + '.join(out.slot(name, f'`{name}`') for name in rest)})"
+            dotted = True
         elif token["power"]:
             if not any(in_call) and (not previous.endswith(")") or len(slots_in(group)) < 2):
                 raise DataError(
@@ -134,16 +133,35 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
                 "Random effects such as (1|g) are not supported. Use C(g) for fixed effects, or "
                 "fit(cov_type='cluster', cov_kwds={'groups': 'g'}); for 'or', write I(a | b)."
             )
+        elif word == "-" and left and not dotted and not any(in_call):
+            raise DataError(
+                "Left of '~', '+' lists several labels and '-' does not subtract. For "
+                "arithmetic, write I(a - b)."
+            )
         elif word in "([{":
+            check_limit("brackets within brackets", len(in_call) + 1, MAX_NESTING, "Use fewer.")
             in_call.append(bool(re.search(r"[\w)\]]$", previous)) or word != "(")
             opened.append(len(pieces))
         elif word in ")]}" and in_call:
             start = opened.pop()
             group = "" if in_call.pop() else "".join(pieces[start:])
         elif word == "~" and not in_call:
-            taken += [out.columns[slot] for slot in slots_in("".join(pieces))]
+            taken |= {out.columns[slot] for slot in slots_in("".join(pieces))}
+            left = False
         pieces.append(" " if word.isspace() else word)
     return "".join(pieces)
+
+
+def _is_offset(code: str) -> bool:
+    """Whether a factor is ``offset(...)``. Inside another call it would silently get a slope."""
+    if "offset" not in code:
+        return False
+    tree = ast.parse(code, mode="eval").body
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    offsets = [call for call in calls if getattr(call.func, "id", None) == "offset"]
+    if offsets and offsets != [tree]:
+        raise DataError("offset() must enclose its whole term, as in offset(2 * np.log(z)).")
+    return bool(offsets)
 
 
 def translate(
@@ -156,24 +174,41 @@ def translate(
     out = Translation()
     text = _rewrite(formula, columns, skip, out)
     try:
-        parsed = patsy.ModelDesc.from_formula(text)
+        parsed = expand(text)
         for term in parsed.lhs_termlist + parsed.rhs_termlist:
             for factor in term.factors:
                 names_in(factor.code)
-    except RecursionError:
-        raise DataError("The formula has too many terms to parse. Write 'y ~ .'.") from None
+    except ELNoiseError:
+        raise
+    except (RecursionError, MemoryError):  # Python's parser raises either on a long chain
+        raise DataError(
+            "The formula chains too many operations to be read. Compute the long term as a column."
+        ) from None
     except Exception as error:  # patsy's tokeniser raises several kinds, assertions among them
         reason = out.display(str(getattr(error, "message", getattr(error, "msg", error))))
         raise DataError(
             f"The formula {formula!r} cannot be read: {reason}. It should look like {example}; "
             "put a column name that has spaces or symbols between backticks."
         ) from None
-    left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
-    if len(left) != with_response:
-        need = "exactly one response" if with_response else "nothing"
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+    )
+    if bool(left) != with_response or any(len(term) != 1 for term in left):
+        need = "a response, or several joined by '+'," if with_response else "nothing"
         raise DataError(f"The formula {formula!r} must have {need} left of '~', as in {example}.")
-    out.response = left[0] if left else None
-    out.terms = [tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist]
-    if (out.response,) in out.terms:
+    check_limit("labels for a row", len(left), MAX_LABELS, "Leave out the labels that say least.")
+    if set(left) & set(right):
         raise DataError(f"The response is on both sides of {formula!r}. Remove it on the right.")
+    out.responses = [code for (code,) in left]
+    for term in left + right:
+        if not any(map(_is_offset, term)):
+            continue
+        if len(term) > 1 or term in left or not with_response:
+            raise DataError(
+                "offset() must be a term of its own, on the right of the main formula, as in "
+                "'noisy ~ x + offset(z)'. For a product, write offset(a * b)."
+            )
+        out.offsets.append(term[0])
+    out.terms = [term for term in right if not any(map(_is_offset, term))]
     return out
