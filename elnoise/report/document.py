@@ -1,59 +1,25 @@
-"""A report of tables and notes, and its text, HTML, LaTeX, Markdown and CSV forms."""
+"""A report of tables and notes, and the objects that display as one."""
 
 from __future__ import annotations
 
-import csv
-import html
-import io
-import numbers
-import re
-import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-WIDTH = 88
-_PROSE = 40  # a column with text longer than this is wrapped
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "-": "-{}",
-    "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
-    '"': r"\texttt{\char34}",
-    "≥": r"$\geq$",
-    "≤": r"$\leq$",
-}
+from .._errors import ELNoiseError, check_count, listing
+from .._types import Convertible
+from . import to_csv, to_html, to_latex, to_markdown, to_text
+from .cells import one_line
+from .destination import replacing
+from .grid import Printed, to_grid
+from .renaming import Names, check_names, rename_rows
 
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def cell_text(value: Any, column: str = "") -> str:
-    """A value as it is printed."""
-    if not _is_number(value):
-        return " ".join(str(value).splitlines())
-    if isinstance(value, numbers.Integral):
-        return f"{value:,}"
-    if np.isnan(value):
-        return ""
-    if column in ("P>|z|", "p-value"):
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column == "z" and abs(value) < 1e6:
-        return f"{value:.2f}"
-    return f"{value + 0.0:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+_SUFFIXES = (".docx", ".xlsx", ".tex", ".html", ".md", ".csv", ".txt")
+_MOST_DIGITS = 17  # a float holds no more
 
 
 @dataclass(frozen=True)
@@ -64,28 +30,8 @@ class Table:
     frame: pd.DataFrame
     header: bool = True
 
-    def cells(self) -> list[list[Any]]:
-        """The header, if any, then the rows, each starting with its name."""
-        head = [[str(self.frame.index.name or ""), *map(str, self.frame.columns)]]
-        rows = [[str(name), *rest] for name, *rest in self.frame.itertuples(name=None)]
-        return head * self.header + rows
 
-    def text(self) -> list[list[str]]:
-        """`cells` as they are printed."""
-        names = ["", *map(str, self.frame.columns)]
-        return [list(map(cell_text, row, names)) for row in self.cells()]
-
-    def numeric(self) -> list[bool]:
-        """Which columns are aligned to the right."""
-        return [False, *(self.header and dtype.kind in "fiu" for dtype in self.frame.dtypes)]
-
-    def widths(self) -> list[int]:
-        """The longest text in each column."""
-        return [max(map(len, column)) for column in zip(*self.text(), strict=True)]
-
-    def prose(self) -> list[bool]:
-        """Which columns hold sentences."""
-        return [j > 0 and width > _PROSE for j, width in enumerate(self.widths())]
+Tabular: TypeAlias = Table | pd.DataFrame | pd.Series | Convertible
 
 
 def facts(caption: str, items: dict[str, Any]) -> Table:
@@ -93,91 +39,63 @@ def facts(caption: str, items: dict[str, Any]) -> Table:
     return Table(caption, pd.Series(items, dtype=object).to_frame("value"), header=False)
 
 
-def _text_table(table: Table) -> list[str]:
-    widths, prose = table.widths(), table.prose()
-    fixed = sum(width + 2 for width, wraps in zip(widths, prose, strict=True) if not wraps)
-    room = max((WIDTH - fixed) // max(sum(prose), 1), 26)
-    widths = [
-        min(width, room) if wraps else width for width, wraps in zip(widths, prose, strict=True)
-    ]
-    lines = []
-    for row in table.text():
-        parts = [
-            textwrap.wrap(c, room) if wraps else [c] for c, wraps in zip(row, prose, strict=True)
-        ]
-        for depth in range(max(map(len, parts))):
-            cells = (part[depth] if depth < len(part) else "" for part in parts)
-            padded = map(
-                lambda c, w, right: c.rjust(w) if right else c.ljust(w),
-                cells,
-                widths,
-                table.numeric(),
-            )
-            lines.append("  ".join(padded).rstrip())
-    if table.header:
-        lines.insert(1, "-" * max(map(len, lines)))
-    return lines
+def _as_table(item: Tabular, caption: str | None = None) -> Table:
+    if isinstance(item, Table):
+        return item if caption is None else replace(item, caption=caption)
+    frame = item
+    if not isinstance(item, pd.DataFrame | pd.Series) and hasattr(item, "to_pandas"):
+        frame = item.to_pandas()
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("" if frame.name is None else frame.name)
+    if not isinstance(frame, pd.DataFrame):
+        raise ELNoiseError(
+            f"A report's tables must be data frames; got {type(item).__name__}. Give a list of "
+            "frames, or a dict from captions to frames."
+        )
+    return Table(caption or "", frame)
 
 
-def _html_table(table: Table) -> list[str]:
-    lines = ["<table>"]
-    if table.caption:
-        style = "caption-side:top;text-align:left;font-weight:bold;padding-top:0.8em"
-        lines.append(f'<caption style="{style}">{html.escape(table.caption)}</caption>')
-    for i, row in enumerate(table.text()):
-        cells = []
-        for j, (text, right) in enumerate(zip(row, table.numeric(), strict=True)):
-            tag = "th" if j == 0 or (i == 0 and table.header) else "td"
-            style = f"text-align:{'right' if right else 'left'};padding:0 0.6em"
-            cells.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
-        lines.append(f"<tr>{''.join(cells)}</tr>")
-    return [*lines, "</table>"]
+def _as_tables(tables: Sequence[Tabular] | Mapping[str, Tabular] | Tabular) -> list[Table]:
+    if isinstance(tables, Mapping):
+        return [_as_table(item, str(caption)) for caption, item in tables.items()]
+    if isinstance(tables, Table | pd.DataFrame | pd.Series) or hasattr(tables, "to_pandas"):
+        return [_as_table(tables)]
+    return [_as_table(item) for item in tables]
 
 
-def _latex(text: str) -> str:
-    return re.sub(r"-\{\}(?!-)", "-", "".join(_LATEX.get(char, char) for char in text))
-
-
-def _latex_table(table: Table) -> list[str]:
-    prose = table.prose()
-    paragraph = f"p{{{0.6 / max(sum(prose), 1) - 0.02 * (sum(prose) > 1):.2f}\\linewidth}}"
-    numeric = table.numeric()
-    columns = "".join(paragraph if p else "lr"[r] for p, r in zip(prose, numeric, strict=True))
-    rows = [
-        " & ".join(re.sub(r"^-(?=\d)", "$-$", _latex(cell)) for cell in row) + r" \\"
-        for row in table.text()
-    ]
-    if table.header:
-        rows.insert(1, r"\hline")
-    caption = [rf"\noindent\textbf{{{_latex(table.caption)}}}\par\nopagebreak"] * bool(
-        table.caption
-    )
-    opening = rf"\noindent\begin{{tabular}}{{{columns}}}"
-    return [*caption, opening, r"\hline", *rows, r"\hline", r"\end{tabular}\par\medskip"]
-
-
-def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|~^$#])", r"\\\1", html.escape(text, quote=False))
-
-
-def _markdown_table(table: Table) -> list[str]:
-    rows = [[_markdown(cell) for cell in row] for row in table.text()]
-    rows = rows if table.header else [[""] * len(rows[0]), *rows]
-    rows.insert(1, ["---:" if right else ":---" for right in table.numeric()])
-    caption = [f"**{_markdown(table.caption)}**", ""] * bool(table.caption)
-    return caption + [f"| {' | '.join(row)} |" for row in rows]
-
-
-def _csv_cell(value: Any) -> str:
-    """Numbers in full; text that a spreadsheet would run as a formula, behind an apostrophe."""
-    if _is_number(value):
-        return "" if np.isnan(value) else str(value)
-    text = cell_text(value)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _office_file(report: Printed, suffix: str) -> bytes:
+    try:
+        if suffix == ".docx":
+            from .to_docx import write
+        else:
+            from .to_xlsx import write
+    except ImportError as error:
+        package = "python-docx" if suffix == ".docx" else "openpyxl"
+        raise ImportError(
+            f"Saving as {suffix} needs {package}: pip install {package}, or install elnoise with "
+            "its extra, elnoise[office]. Word opens .html and Excel opens .csv, which need nothing."
+        ) from error
+    return write(report)
 
 
 class Report:
-    """Tables and notes that print as text and display in a notebook.
+    """Tables and notes that print as text, display in a notebook and save for a paper.
+
+    Parameters
+    ----------
+    title : str
+        The heading.
+    tables : list or dict of DataFrame
+        pandas or polars frames. A dict's keys are their captions.
+    notes : list of str
+        The notes under the tables.
+    digits : int, optional
+        The decimals to show; p-values get at least 3. By default 4, and more in a column of small
+        numbers. A number that would round to 0 is shown to its first digit, and a column that
+        fixed notation cannot hold is scientific throughout.
+    names : dict, optional
+        Names to show for variables, wherever they stand whole in a row label: ``"g"`` is renamed
+        in ``C(g)[T.b]:x``. A key may also be a term or a whole label.
 
     Attributes
     ----------
@@ -187,54 +105,178 @@ class Report:
         The tables, with their numbers unrounded.
     notes : list of str
         The notes under the tables.
+
+    Examples
+    --------
+    >>> import elnoise, pandas as pd
+    >>> frame = pd.DataFrame({"estimate": [0.0312, -1.5]}, index=["age", "age:male"])
+    >>> elnoise.Report("Slopes", [frame], digits=2, names={"age": "Age"})
+    Slopes
+    ======
+              estimate
+    ------------------
+    Age           0.03
+    Age:male     -1.50
     """
 
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
-        self.title, self.notes = title, list(notes)
-        self._tables = [table for table in tables if len(table.frame)]
+    _digits: int | None = None  # older pickles have none
+
+    def __init__(
+        self,
+        title: str,
+        tables: Sequence[Tabular] | Mapping[str, Tabular] | Tabular,
+        notes: Sequence[str] = (),
+        *,
+        digits: int | None = None,
+        names: Names | None = None,
+    ) -> None:
+        self.title, self.notes = title, [notes] if isinstance(notes, str) else list(notes)
+        self._digits = None if digits is None else check_count("digits", digits, 0)
+        if (self._digits or 0) > _MOST_DIGITS:
+            raise ELNoiseError(f"digits must be at most {_MOST_DIGITS}; got {digits!r}.")
+        shown = check_names(names)
+        self._tables = [
+            replace(table, frame=rename_rows(table.frame, shown)) if table.header else table
+            for table in _as_tables(tables)
+            if len(table.frame)
+        ]
         self.tables = [table.frame for table in self._tables]
 
+    def _printed(self) -> Printed:
+        grids = [to_grid(t.caption, t.frame, t.header, self._digits) for t in self._tables]
+        notes = [one_line(note).strip() for note in self.notes]
+        return Printed(one_line(self.title).strip(), grids, notes)
+
     def as_text(self) -> str:
-        """Return the report as plain text."""
-        blocks = [[t.caption] * bool(t.caption) + _text_table(t) for t in self._tables]
-        notes = (textwrap.fill(f"- {note}", WIDTH, subsequent_indent="  ") for note in self.notes)
-        blocks += [["Notes", *notes]] * bool(self.notes)
-        return f"{self.title}\n{'=' * len(self.title)}\n" + "\n\n".join(map("\n".join, blocks))
+        """Return the report as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> print(report.as_text())
+        Fit
+        ===
+               rate
+        -----------
+        a_1  0.1250
+        """
+        return to_text.write(self._printed())
 
     def as_html(self) -> str:
-        """Return the report as an HTML fragment, with all text escaped."""
-        lines = ['<div class="elnoise tex2jax_ignore mathjax_ignore">']
-        lines.append(f"<h4>{html.escape(self.title)}</h4>")
-        lines += [line for table in self._tables for line in _html_table(table)]
-        if self.notes:
-            lines += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
-        return "\n".join([*lines, "</div>"])
+        """Return the report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment with ruled tables, and all text escaped.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_html().splitlines()[1]
+        '<h4>Fit</h4>'
+        """
+        return to_html.write(self._printed())
 
     def as_latex(self) -> str:
-        """Return the report as a LaTeX fragment, which needs no package."""
-        lines = [rf"\noindent\textbf{{\large {_latex(self.title)}}}\par\nopagebreak\medskip"]
-        lines.append(r"\begingroup\small")
-        lines += [line for table in self._tables for line in _latex_table(table)]
-        if self.notes:
-            items = (rf"\item {_latex(note)}" for note in self.notes)
-            lines += [r"\begin{itemize}", *items, r"\end{itemize}"]
-        return "\n".join([*lines, r"\endgroup"])
+        """Return the report as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment that needs no package and fits the article class's margins.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> "0.1250" in report.as_latex()
+        True
+        """
+        return to_latex.write(self._printed())
 
     def as_markdown(self) -> str:
-        """Return the report as Markdown, with pipe tables."""
-        blocks = [[f"### {_markdown(self.title)}"], *map(_markdown_table, self._tables)]
-        blocks += [[f"- {_markdown(note)}" for note in self.notes]] * bool(self.notes)
-        return "\n\n".join(map("\n".join, blocks))
+        """Return the report as Markdown.
+
+        Returns
+        -------
+        str
+            A heading, pipe tables and a list of notes.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_markdown().splitlines()[2]
+        '|  | rate |'
+        """
+        return to_markdown.write(self._printed())
 
     def as_csv(self) -> str:
-        """Return the report as CSV, with unrounded numbers and no cell that is a formula."""
-        rows: list[list[Any]] = [[self.title]]
-        for table in self._tables:
-            rows += [[], *[[table.caption]] * bool(table.caption), *table.cells()]
-        rows += [[], *([note] for note in self.notes)] if self.notes else []
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([map(_csv_cell, row) for row in rows])
-        return out.getvalue()
+        """Return the report as CSV.
+
+        Returns
+        -------
+        str
+            Numbers are unrounded unless `digits` was given, and no cell is a formula.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_csv().splitlines()[-1]
+        'a_1,0.125'
+        """
+        return to_csv.write(self._printed(), rounded=self._digits is not None)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report in the format that the file's suffix names.
+
+        Word gets real tables, and Excel unrounded numbers that show as they print; those two need
+        the ``office`` extra. If saving fails, an existing file stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .docx, .xlsx, .tex, .html, .md, .csv or .txt. Text is UTF-8.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd, tempfile
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report.save(f"{folder}/table.tex")
+        """
+        suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+        if suffix not in _SUFFIXES:
+            raise ELNoiseError(
+                f"Cannot tell the format from {str(path)!r}. Give a file name that ends in one of "
+                f"{listing(_SUFFIXES)}."
+            )
+        if suffix in (".docx", ".xlsx"):
+            content = _office_file(self._printed(), suffix)
+        elif suffix == ".html":
+            content = to_html.write_page(self._printed()).encode()
+        else:
+            writers = {".tex": self.as_latex, ".md": self.as_markdown, ".csv": self.as_csv}
+            content = writers.get(suffix, self.as_text)().encode()
+        with replacing(path) as file:
+            file.write(content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Tuples, so that a pickle names no class that might move.
+        return vars(self) | {"_tables": [(t.caption, t.frame, t.header) for t in self._tables]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        tables = [t if isinstance(t, Table) else Table(*t) for t in state["_tables"]]
+        vars(self).update(state, _tables=tables)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -243,32 +285,66 @@ class Report:
         return self.as_html()
 
 
-class Displayed:
-    """Gives an object the display and the exports of its ``summary()``."""
+class Exported:
+    """Gives an object the exports of its ``summary()``."""
 
     def summary(self) -> Report:
         """Return the report."""
         raise NotImplementedError
 
     def as_text(self) -> str:
-        """Return the summary as plain text."""
+        """Return the summary as plain text.
+
+        Returns
+        -------
+        str
+            What ``summary().as_text()`` returns; see `Report.as_text`.
+        """
         return self.summary().as_text()
 
     def as_html(self) -> str:
-        """Return the summary as an HTML fragment."""
+        """Return the summary as an HTML fragment.
+
+        Returns
+        -------
+        str
+            What ``summary().as_html()`` returns; see `Report.as_html`.
+        """
         return self.summary().as_html()
 
     def as_latex(self) -> str:
-        """Return the summary as a LaTeX fragment."""
+        """Return the summary as a LaTeX fragment.
+
+        Returns
+        -------
+        str
+            What ``summary().as_latex()`` returns; see `Report.as_latex`.
+        """
         return self.summary().as_latex()
 
     def as_markdown(self) -> str:
-        """Return the summary as Markdown."""
+        """Return the summary as Markdown.
+
+        Returns
+        -------
+        str
+            What ``summary().as_markdown()`` returns; see `Report.as_markdown`.
+        """
         return self.summary().as_markdown()
 
     def as_csv(self) -> str:
-        """Return the summary as CSV."""
+        """Return the summary as CSV.
+
+        Returns
+        -------
+        str
+            What ``summary().as_csv()`` returns; see `Report.as_csv`.
+        """
         return self.summary().as_csv()
+
+
+class Displayed(Exported):
+    """Gives an object the display of its ``summary()`` too."""
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,0 +1,38 @@
+"""A report as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+
+from .cells import Cell
+from .grid import Printed
+
+
+def looks_like_formula(text: str) -> bool:
+    """Whether a spreadsheet would run this text."""
+    return text.lstrip().startswith(("=", "+", "-", "@"))
+
+
+def _field(cell: Cell, rounded: bool) -> str:
+    if cell.number is None:
+        return "'" + cell.text if looks_like_formula(cell.text) else cell.text
+    # A bound such as <0.001 would not be read as a number.
+    as_printed = rounded and isinstance(cell.number, float) and cell.text[0] not in "<>"
+    return cell.text if as_printed else str(cell.number)
+
+
+def write(report: Printed, rounded: bool) -> str:
+    """The tables one under another, with their numbers in full unless `rounded`."""
+    rows = [[Cell(report.title)]]
+    for grid in report.grids:
+        rows.append([])
+        if grid.caption:
+            rows.append([Cell(grid.caption)])
+        rows += [list(map(Cell, level)) for level in zip(*grid.headings, strict=True)]
+        rows += grid.rows
+    if report.notes:
+        rows += [[], *([Cell(note)] for note in report.notes)]
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([_field(c, rounded) for c in r] for r in rows)
+    return out.getvalue()

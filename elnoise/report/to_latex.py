@@ -1,0 +1,174 @@
+"""A report as LaTeX that needs no package and stays within the margins of an article.
+
+Without packages LaTeX can neither shrink a table nor break one, so widths are estimated here. Text
+wraps; a wide table takes a smaller font, or is split by columns; a long one is split by rows.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .cells import Cell
+from .grid import Grid, Printed
+from .page import GAP, Panel, continued, panels, text_width
+
+# The article class's line in ems of each size, the least over its 10, 11 and 12 pt options.
+_LINE = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0}
+_HEADING_LINE = 22.0  # the same for large bold type, and safe for captions and indented notes
+_MOST_LINES = 32  # in one tabular; a page holds about 45, with the header and the caption
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_MATHS = {
+    **dict(zip(map(chr, range(ord("α"), ord("ω") + 1)), _GREEK.split(), strict=True)),
+    **{"Γ": "Gamma", "Δ": "Delta", "Θ": "Theta", "Λ": "Lambda", "Π": "Pi", "Σ": "Sigma"},
+    **{"Φ": "Phi", "Ψ": "Psi", "Ω": "Omega", "≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx"},
+    **{"∞": "infty", "×": "times", "±": "pm", "→": "rightarrow"},
+}
+_ESCAPES = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    **{char: f"$\\{name}$" if name != "o" else "o" for char, name in _MATHS.items()},
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "-": "-{}",
+    "−": "$-$",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    '"': r"\texttt{\char34}",
+}
+
+
+def _escape(text: str) -> str:
+    escaped = "".join(_ESCAPES.get(char, char) for char in unicodedata.normalize("NFC", text))
+    return re.sub(r"-\{\}(?!-)", "-", escaped)  # only a run of hyphens would become a dash
+
+
+def _pieces(word: str, width: float) -> Iterator[str]:
+    """A word in pieces no wider than `width`, cut after punctuation where there is some."""
+    if text_width(word) <= width:
+        yield word
+        return
+    for part in re.findall(r"[^\W_]*[\W_]|[^\W_]+", unicodedata.normalize("NFC", word)):
+        piece = ""
+        for char in part:
+            if piece and text_width(piece + char) > width:
+                yield piece
+                piece = ""
+            piece += char
+        yield piece
+
+
+def _breakable(text: str, width: float) -> str:
+    """Escaped text that LaTeX can break into lines of `width`."""
+    words = (r"\allowbreak{}".join(map(_escape, _pieces(w, width))) for w in text.split(" "))
+    return " ".join(words)
+
+
+def _lines(text: str, width: float) -> list[str]:
+    """About the lines into which LaTeX will break `text`."""
+    if text_width(text) <= width:
+        return [text]
+    lines = [""]
+    for piece in (piece for word in text.split(" ") for piece in _pieces(word + " ", width)):
+        if lines[-1] and text_width(lines[-1] + piece) > width:
+            lines.append("")
+        lines[-1] += piece
+    return lines
+
+
+def _box(text: str, width: float, align: str, anchor: str) -> str:
+    """Text for a cell, as a paragraph if it is wider than `width`."""
+    if text_width(text) <= width + 1e-6:  # a column's width is its widest text's, after rounding
+        return _escape(text)
+    ragged = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}[align]
+    return rf"\parbox[{anchor}]{{{width:.2f}em}}{{{ragged}\strut {_breakable(text, width)}\strut}}"
+
+
+def _cell(cell: Cell, width: float, align: str) -> str:
+    if cell.number is None:
+        return _box(cell.text, width, align, "t")
+    return re.sub(r"(?<!e)-", "$-$", _escape(cell.text))
+
+
+def _row_blocks(panel: Panel) -> list[list[list[Cell]]]:
+    """The rows in blocks that each fit on a page. A row taller than a page is itself cut."""
+    rows = []
+    for row in panel.grid.rows:
+        lines = [_lines(cell.text, width) for cell, width in zip(row, panel.widths, strict=True)]
+        height = max(map(len, lines))
+        if height <= _MOST_LINES:
+            rows.append((row, height))
+            continue
+        for top in range(0, height, _MOST_LINES):
+            part = [Cell("".join(cell[top : top + _MOST_LINES])) for cell in lines]
+            rows.append((part, min(height - top, _MOST_LINES)))
+    blocks: list[list[list[Cell]]] = [[]]
+    used = 0
+    for row, height in rows:
+        if used + height > _MOST_LINES:
+            blocks.append([])
+            used = 0
+        blocks[-1].append(row)
+        used += height
+    return blocks
+
+
+def _header(panel: Panel, aligns: list[str]) -> list[str]:
+    lines = []
+    for level, spans in enumerate(panel.grid.header(), start=1):
+        last, cells = level == panel.grid.depth, []
+        for span in spans:
+            text = _box(span.text, panel.width(span), aligns[span.start] if last else "c", "b")
+            edge = "@{}" if span is spans[-1] else ""
+            spanning = rf"\multicolumn{{{span.size}}}{{c{edge}}}{{{text}}}"
+            cells.append(text if last or not text else spanning)
+        lines.append(" & ".join(cells) + r" \\")
+    return [*lines, r"\hline"] if lines else []
+
+
+def _tabular(panel: Panel, size: str) -> list[str]:
+    grid, lines = panel.grid, []
+    aligns = ["r" if numeric else "l" for numeric in grid.numeric]
+    if grid.caption:
+        caption = _breakable(grid.caption, _HEADING_LINE)
+        lines.append(rf"\noindent\textbf{{{caption}}}\par\nopagebreak\smallskip")
+    lines.append(rf"\noindent{{\{size}\setlength{{\tabcolsep}}{{{GAP / 2:g}em}}%")
+    lines += [rf"\begin{{tabular}}{{@{{}}{''.join(aligns)}@{{}}}}", r"\hline"]
+    lines += _header(panel, aligns)
+    lines += [" & ".join(map(_cell, row, panel.widths, aligns)) + r" \\" for row in grid.rows]
+    return [*lines, r"\hline", r"\end{tabular}}\par\medskip"]
+
+
+def _table(grid: Grid) -> list[str]:
+    by_size = {size: panels(grid, line) for size, line in _LINE.items()}
+    size = next((size for size, parts in by_size.items() if len(parts) == 1), "small")
+    lines = []
+    for panel in by_size[size]:
+        for number, rows in enumerate(_row_blocks(panel)):
+            caption = continued(grid) if number else panel.grid.caption
+            block = replace(panel.grid, caption=caption, rows=rows)
+            lines += _tabular(Panel(block, panel.widths), size)
+    return lines
+
+
+def write(report: Printed) -> str:
+    """The report as a fragment for ``\\input``."""
+    title = _breakable(report.title, _HEADING_LINE)
+    lines = [r"\par\begingroup\small\raggedright"]
+    lines.append(rf"\noindent\textbf{{\large {title}}}\par\nopagebreak\medskip")
+    lines += [line for grid in report.grids for line in _table(grid)]
+    if report.notes:
+        items = (rf"\item {_breakable(note, _HEADING_LINE)}" for note in report.notes)
+        lines += [r"\begin{itemize}", *items, r"\end{itemize}"]
+    return "\n".join([*lines, r"\endgroup"])

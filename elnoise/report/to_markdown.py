@@ -1,0 +1,34 @@
+"""A report as Markdown with pipe tables."""
+
+from __future__ import annotations
+
+import html
+import re
+
+from .grid import Grid, Printed
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|~^$#])", r"\\\1", html.escape(text, quote=False))
+
+
+def _item(note: str) -> str:
+    """A note as a list item, whose first characters do not open another list."""
+    return "- " + re.sub(r"^(\d+(?=[.)](?:\s|$))|(?=[-+]))", r"\1\\", _escape(note))
+
+
+def _table(grid: Grid) -> list[str]:
+    # A pipe table has exactly one header row, so the levels of a heading share it.
+    rows = [[_escape(": ".join(filter(None, heading))) for heading in grid.headings]]
+    rows.append(["---:" if numeric else ":---" for numeric in grid.numeric])
+    rows += [[_escape(cell.text) for cell in row] for row in grid.rows]
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return [f"**{_escape(grid.caption)}**", "", *lines] if grid.caption else lines
+
+
+def write(report: Printed) -> str:
+    """The report, with every character that Markdown would interpret escaped."""
+    blocks = [[f"### {_escape(report.title)}"], *map(_table, report.grids)]
+    if report.notes:
+        blocks.append([_item(note) for note in report.notes])
+    return "\n\n".join(map("\n".join, blocks))
