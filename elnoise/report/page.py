@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import itertools
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from .grid import Grid, Span
 
+Size = TypeVar("Size")
+
 GAP = 0.9  # between columns
-# Upper bounds on the widths of Computer Modern's characters; Times is no wider.
+# Upper bounds on the widths of Computer Modern's characters.
 _WIDTHS = {
     **dict.fromkeys("abcdeghknopquvxyz", 0.56),
     **dict.fromkeys("ABCDEFGHIJKLNOPQRSTUVXYZw+<>=&@_", 0.79),
@@ -22,7 +26,7 @@ _WIDEST = 1.03
 _MINUS = 0.45  # a minus sign's width beyond a hyphen's
 # How narrow a column may get by wrapping, before the table is split instead.
 _NARROWEST_TEXT = 12.0
-_NARROWEST_HEADING = 6.0
+_NARROWEST_HEADING = 7.0
 _LABELS_SHARE = 0.5  # the most of the page that row labels can insist on
 
 
@@ -55,9 +59,11 @@ def _width_ranges(grid: Grid, page: float) -> tuple[list[float], list[float]]:
         least.append(max(min(w, cap) if cell.number is None else w for cell, w in cells))
         full.append(max(w for _, w in cells))
     for span in itertools.chain.from_iterable(grid.header()):
-        needed = text_width(span.text) - GAP * (span.size - 1)
+        gaps = GAP * (span.size - 1)
+        needed = text_width(span.text) - gaps
+        longest_word = max(map(text_width, span.text.split(" "))) - gaps
         for j in span.columns:
-            least[j] = max(least[j], min(needed, _NARROWEST_HEADING) / span.size)
+            least[j] = max(least[j], min(longest_word, _NARROWEST_HEADING) / span.size)
             full[j] = max(full[j], needed / span.size)
     return least, full
 
@@ -72,7 +78,7 @@ def _share_out(least: list[float], full: list[float], page: float) -> list[float
     return widths
 
 
-def panels(grid: Grid, page: float) -> list[Panel]:
+def _panels(grid: Grid, page: float) -> list[Panel]:
     """The table within the width `page`: wrapped, and if that is not enough, split by columns."""
     least, full = _width_ranges(grid, page)
     labels = list(range(grid.n_labels))
@@ -98,6 +104,18 @@ def panels(grid: Grid, page: float) -> list[Panel]:
         shown = grid.select(columns)
         fitted.append(Panel(replace(shown, caption=continued(grid)) if number else shown, widths))
     return fitted
+
+
+def fit_page(grid: Grid, lines: Mapping[Size, float]) -> tuple[Size, list[Panel]]:
+    """The first type size at which the table fits whole, or else the first, with the table split.
+
+    `lines` has the page's width in ems of each size.
+    """
+    for size, line in lines.items():
+        if len(parts := _panels(grid, line)) == 1:
+            return size, parts
+    size = next(iter(lines))
+    return size, _panels(grid, lines[size])
 
 
 def continued(grid: Grid) -> str:

@@ -2,74 +2,166 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import ELNoiseError
 from ..core.arrays import Array
+from .cells import one_line
+from .renaming import Names, check_names, rename
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
-    if ax is not None:
-        return ax
+# Sizes are in inches.
+_WIDTH, _HEIGHT = 6.4, 4.2
+_ROW_HEIGHT, _TALLEST = 0.4, 60.0  # of a coefficient's row, and of their whole figure
+_CELL_SIDE, _LARGEST_MAP = 0.45, 9.0  # of a heat map's cell, and of the whole map
+_MOST_ANNOTATED = 12  # with more classes the rates do not fit in the cells
+_MOST_TICKS = 50
+_LEGEND_ROW = 14  # in points
+_LONGEST_UPRIGHT = 24  # characters of class names that fit side by side under a heat map
+_DARK = 0.4  # a cell with a higher rate needs white text
+_CROWDED = 60  # this many scenarios overlap, and are drawn fainter
+_LARGEST_LOG_ODDS = 100.0  # a log axis overflows near exp(709); this is off any useful scale
+
+
+def _figure(width: float, height: float) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def _plain(text: Any) -> str:
+def _axes(ax: Axes | None, height: float = _HEIGHT) -> Axes:
+    return _figure(_WIDTH, height).subplots() if ax is None else ax
+
+
+def _plain(text: object) -> str:
     """A user's name as text, not as mathematics."""
-    return str(text).replace("$", r"\$")
+    return one_line(text).replace("$", r"\$")
 
 
-def _finish(ax: Axes, x: str, y: str, title: str) -> Figure:
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def _finish(ax: Axes, x: str, y: str, title: str, legend_above: bool = False) -> Figure:
+    """Label the axes. Data that fill them need the legend above, between them and the title."""
     ax.set(xlabel=_plain(x), ylabel=_plain(y), title=_plain(title))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+    if n_entries := len(ax.get_legend_handles_labels()[0]):
+        if legend_above:
+            place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+            ax.legend(fontsize="small", ncols=2, frameon=False, borderaxespad=0.1, **place)
+            ax.set_title(_plain(title), pad=_LEGEND_ROW * (math.ceil(n_entries / 2) + 0.7))
+        else:
+            ax.legend(fontsize="small")
     return ax.figure.figure  # type: ignore[return-value]
 
 
-def _band(ax: Axes, x: Any, frame: pd.DataFrame, value: str, label: str, level: float) -> None:
-    ax.plot(x, frame[value], label=label)
-    ax.fill_between(
-        x, frame["lower"], frame["upper"], alpha=0.2, label=f"{level:.0%} pointwise band"
-    )
+def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, y: str, label: str, level: float) -> None:
+    ax.plot(x, frame[y], label=label)
+    band = f"{_percent(level)} pointwise band"
+    ax.fill_between(x, frame["lower"], frame["upper"], alpha=0.2, label=band)
 
 
-def transition(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
-    """T as a heat map with its values."""
-    ax = _axes(ax, 4.8)
+def _heat_map(matrix: pd.DataFrame, ax: Axes, observed: str) -> Figure:
+    from matplotlib.colors import PowerNorm
+
+    rates, size = matrix.to_numpy(), len(matrix)
     # Colour by the square root, or every rate off the diagonal would look white.
-    ax.imshow(np.sqrt(matrix.to_numpy()), cmap="Blues", vmin=0, vmax=1)
-    for (row, column), value in np.ndenumerate(matrix.to_numpy()):
-        colour, size = "white" if value > 0.4 else "black", min(11, 60 / len(matrix))
-        ax.text(column, row, f"{value:.3f}", ha="center", va="center", color=colour, fontsize=size)
-    names = [_plain(label) for label in matrix.index]
-    slanted: dict[str, Any] = {"rotation": 35, "ha": "right"} if max(map(len, names)) > 6 else {}
-    ax.set_xticks(range(len(names)), names, **slanted)
-    ax.set_yticks(range(len(names)), names)
-    return _finish(ax, "true class", "observed label", "P(observed label | true class)")
+    image = ax.imshow(rates, cmap="Blues", norm=PowerNorm(0.5, 0, 1), interpolation="nearest")
+    if size <= _MOST_ANNOTATED:
+        style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(11, 80 / size)}
+        for (row, column), rate in np.ndenumerate(rates):
+            ax.text(column, row, f"{rate:.3f}", color="white" if rate > _DARK else "black", **style)
+    else:
+        ax.figure.colorbar(image, ax=ax, ticks=[0, 0.01, 0.05, 0.1, 0.25, 0.5, 1], shrink=0.8)
+    ticks = range(0, size, math.ceil(size / _MOST_TICKS))
+    names = [_plain(matrix.index[tick]) for tick in ticks]
+    font: dict[str, Any] = {"fontsize": "small"} if size > _MOST_ANNOTATED else {}
+    turned: dict[str, Any] = {}
+    if max(map(len, names)) * len(names) > _LONGEST_UPRIGHT:
+        angle = 90 if size > _MOST_ANNOTATED else 40
+        turned = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+    ax.set_xticks(ticks, names, **font, **turned)
+    ax.set_yticks(ticks, names, **font)
+    return _finish(ax, "true class", observed, f"P({observed} | true class)")
 
 
-def coefficients(frame: pd.DataFrame, z: float, ax: Axes | None) -> Figure:
-    """Corrected and naive coefficients with their intervals."""
-    ax = _axes(ax, max(2.6, 1.2 + 0.4 * len(frame)))
+def transition(matrices: pd.DataFrame | Mapping[str, pd.DataFrame], ax: Axes | None) -> Figure:
+    """T as a heat map, or one for each of several labels, which share the room of `ax`."""
+    if isinstance(matrices, pd.DataFrame):
+        matrices = {"observed label": matrices}
+    n_columns = len(matrices) if len(matrices) <= 3 else math.ceil(math.sqrt(len(matrices)))
+    n_rows = math.ceil(len(matrices) / n_columns)
+    if ax is not None and len(matrices) == 1:
+        panels = [ax]
+    elif ax is not None:
+        room = ax.get_subplotspec()
+        if room is None:
+            raise ELNoiseError("Several heat maps need an ax that is a subplot, or no ax at all.")
+        cells = room.subgridspec(n_rows, n_columns)
+        panels = [ax.figure.add_subplot(cells[number]) for number in range(len(matrices))]
+        ax.set_axis_off()
+    else:
+        smallest = _HEIGHT if len(matrices) == 1 else _WIDTH / 2
+        n_classes = max(map(len, matrices.values()))
+        side = min(max(smallest, _CELL_SIDE * n_classes + 1), _LARGEST_MAP)
+        figure = _figure(1.15 * side * n_columns, side * n_rows)
+        panels = [figure.add_subplot(n_rows, n_columns, n + 1) for n in range(len(matrices))]
+    for (name, matrix), panel in zip(matrices.items(), panels, strict=True):
+        figure = _heat_map(matrix, panel, name)
+    return figure
+
+
+def _ratio_axis(ax: Axes) -> None:
+    """A log scale whose ticks read 0.5, 1, 2 and not as powers of ten."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 5:  # too narrow to hold three of 1, 2, 5, 10, ...
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif high / low < 2000:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=12))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def coefficients(
+    frame: pd.DataFrame,
+    z: float,
+    ax: Axes | None,
+    odds_ratios: bool = False,
+    names: Names | None = None,
+) -> Figure:
+    """Corrected and naive coefficients ± `z` standard errors, or their exponentials."""
+    shown = check_names(names)
+    ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _TALLEST))
     rows = np.arange(len(frame))
     for name, shift, colour in (("corrected", -0.13, "C0"), ("naive", 0.13, "grey")):
-        half = z * frame[f"{name}_std_err"]
-        ax.errorbar(frame[name], rows + shift, xerr=half, fmt="o", color=colour, label=name)
-    ax.axvline(0, color="black", linewidth=0.6)
-    ax.set_yticks(rows, [_plain(name) for name in frame.index])
-    ax.set_ylim(len(frame) - 0.5, -1.3)  # the room at the top is for the legend
-    return _finish(ax, "coefficient (log odds)", "", "What the correction changed")
+        centre, half = frame[name].to_numpy(), z * frame[f"{name}_std_err"].to_numpy()
+        points = np.array([centre - half, centre, centre + half])
+        if odds_ratios:
+            points = np.exp(points.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
+        arms = np.diff(points, axis=0)
+        ax.errorbar(points[1], rows + shift, xerr=arms, fmt="o", color=colour, label=name)
+    ax.axvline(1 if odds_ratios else 0, color="black", linewidth=0.6)
+    if odds_ratios:
+        _ratio_axis(ax)
+    ax.set_yticks(rows, [_plain(rename(label, shown)) for label in frame.index])
+    ax.set_ylim(len(frame) - 0.5, -0.5)
+    scale = "odds ratio" if odds_ratios else "coefficient (log odds)"
+    return _finish(ax, scale, "", "What the correction changed", legend_above=True)
 
 
 def profile(
@@ -77,7 +169,7 @@ def profile(
     grids: list[Array],
     ratio: Array,
     estimate: Array,
-    cut: float,
+    critical: float,
     level: float,
     ax: Axes | None,
 ) -> Figure:
@@ -85,19 +177,23 @@ def profile(
     ax, ratio = _axes(ax), np.where(np.isfinite(ratio), ratio, np.nan)
     if len(names) == 1:
         ax.plot(grids[0], ratio)
-        ax.axhline(cut, color="grey", linestyle="--", label=f"{level:.0%} cut-off")
+        ax.axhline(critical, color="grey", linestyle="--", label=f"{_percent(level)} cut-off")
         ax.plot(estimate, [0], "ko", label="estimate", clip_on=False)
         return _finish(ax, names[0], "EL ratio statistic", "Empirical likelihood profile")
-    ax.contourf(*grids, ratio.T, levels=[-1, cut], colors=["C0"], alpha=0.25)
-    ax.contour(*grids, ratio.T, levels=[cut], colors=["C0"])
+    ax.contourf(*grids, ratio.T, levels=[-1, critical], colors=["C0"], alpha=0.25)
+    ax.contour(*grids, ratio.T, levels=[critical], colors=["C0"])
     ax.plot(*estimate, "ko", label="estimate", clip_on=False)
-    return _finish(ax, names[0], names[1], f"{level:.0%} empirical likelihood region")
+    return _finish(ax, names[0], names[1], f"{_percent(level)} empirical likelihood region")
 
 
 def calibration(
-    frame: pd.DataFrame, label: str, floor: float, ceiling: float, ax: Axes | None
+    frame: pd.DataFrame, label: str, floor: ArrayLike, ceiling: ArrayLike, ax: Axes | None
 ) -> Figure:
-    """Observed and fitted label frequencies along the score."""
+    """Observed and fitted label frequencies along the score.
+
+    A row's chance of the label, Σ_k T[label, k] π_k, lies between its least and its greatest
+    T[label, k]. `floor` and `ceiling` are those two: numbers, or each bin's means of them.
+    """
     ax, seen = _axes(ax), frame["observed"]
     spread = np.abs([seen - frame["lower"], frame["upper"] - seen])
     ax.errorbar(
@@ -105,11 +201,11 @@ def calibration(
     )
     ax.plot(frame["score"], frame["fitted"], label="fitted, observed label")
     ax.plot(frame["score"], frame["true"], ":", label="fitted, true class")
-    ax.axhline(floor, color="grey", linestyle="--", linewidth=0.8, label="noise floor and ceiling")
-    ax.axhline(ceiling, color="grey", linestyle="--", linewidth=0.8)
-    return _finish(
-        ax, f"log odds of true class {label}", f"share of {label}", "Fit along the score"
-    )
+    style: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
+    for rate, name in ((floor, "noise floor and ceiling"), (ceiling, None)):
+        ax.plot(frame["score"], np.broadcast_to(rate, len(frame)), label=name, **style)
+    score, share = f"log odds of true class {label}", f"share of {label}"
+    return _finish(ax, score, share, "Fit along the score", legend_above=True)
 
 
 def roc(frame: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
@@ -126,37 +222,41 @@ def tradeoff(frame: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
     if len(varied) not in (1, 2):
         raise ELNoiseError(f"A plot needs one or two limits that vary; {len(varied)} do.")
     ax, frame = _axes(ax), frame.sort_values(varied)
-    lost = frame[~frame["feasible"]]
+    infeasible = frame[~frame["feasible"]]
     if len(varied) == 1:
         _band(ax, frame[varied[0]], frame, "objective", "least objective", level)
     else:
         table = frame.pivot(index=varied[1], columns=varied[0], values="objective")
         mesh = ax.pcolormesh(table.columns, table.index, table.to_numpy(), shading="nearest")
         ax.figure.colorbar(mesh, ax=ax, label="least objective")
-    if len(lost):
-        height = lost[varied[1]] if len(varied) == 2 else np.zeros(len(lost))
-        ax.plot(lost[varied[0]], height, "x", color="grey", label="infeasible")
-    return _finish(ax, varied[0], [*varied, "objective"][1], "The price of the limits")
+    if len(infeasible):
+        height = infeasible[varied[1]] if len(varied) == 2 else np.zeros(len(infeasible))
+        ax.plot(infeasible[varied[0]], height, "x", color="grey", label="infeasible")
+    return _finish(
+        ax,
+        varied[0],
+        [*varied, "objective"][1],
+        "The price of the limits",
+        legend_above=len(varied) == 2,
+    )
 
 
 def sensitivity(frame: pd.DataFrame, rate: str, parameter: str, ax: Axes | None) -> Figure:
     """One parameter's intervals against an assumed rate."""
     ax = _axes(ax)
-    many = len(frame) > 60
-    for rejected, colour, label in (
-        (False, "C0", "not rejected"),
-        (True, "C3", "rejected by the data"),
+    crowded = len(frame) > _CROWDED
+    for rejected, marker, colour, label in (
+        (False, "o", "C0", "not rejected"),
+        (True, "x", "C3", "fits worse, if the model is right"),
     ):
         part = frame[frame["rejected"] == rejected]
         if len(part):
-            ax.vlines(part[rate], part["lower"], part["upper"], colour, alpha=0.15 if many else 0.7)
-            marker = "x" if rejected else "o"
-            ax.plot(
-                part[rate],
-                part["estimate"],
-                marker,
-                color=colour,
-                markersize=3 if many else 6,
-                label=label,
+            ax.vlines(
+                part[rate], part["lower"], part["upper"], colour, alpha=0.15 if crowded else 0.7
             )
-    return _finish(ax, f"assumed {rate}", parameter, "Sensitivity to the noise rates")
+            size = 3 if crowded else 6
+            ax.plot(
+                part[rate], part["estimate"], marker, color=colour, markersize=size, label=label
+            )
+    title = "Sensitivity to the noise rates"
+    return _finish(ax, f"assumed {rate}", parameter, title, legend_above=True)

@@ -12,10 +12,14 @@ from docx.oxml.ns import qn
 from docx.shared import Inches, Pt, RGBColor
 
 from .grid import Printed
-from .page import GAP, Panel, panels
+from .page import GAP, Panel, fit_page
 
 _FONT, _POINTS = "Times New Roman", 10
-_LINE = 45.0  # in ems: A4 less margins of an inch, which is narrower than US Letter
+# Where Times is missing, its stand-in can be this much wider, and a number must not wrap even then.
+_SLACK = 1.2
+_PAGE = 468  # points between margins of an inch, on US Letter
+_LINE = {points: _PAGE / (_SLACK * points) - GAP for points in (_POINTS, 9, 8, 7)}  # in ems
+_CELL_MARGIN = 0.2  # in ems; the rest of the gap between columns is further slack
 _TWIPS = 20  # in a point
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 _MOST_KEPT = 25  # a table with no more rows than this stays on one page
@@ -36,33 +40,32 @@ def _rules(cell: Any, sides: dict[str, int]) -> None:
             _element(borders, side, val="single", sz=weight, color="000000")
 
 
-def _fill(cell: Any, text: str, align: WD_ALIGN_PARAGRAPH, keep: bool) -> None:
+def _fill(cell: Any, text: str, points: int, align: WD_ALIGN_PARAGRAPH, keep: bool) -> None:
     paragraph = cell.paragraphs[0]
-    paragraph.add_run(text)
+    paragraph.add_run(text).font.size = Pt(points)
     paragraph.alignment = align
     paragraph.paragraph_format.keep_with_next = keep
 
 
-def _new_table(document: Any, panel: Panel) -> Any:
+def _new_table(document: Any, panel: Panel, points: int) -> Any:
     """An empty table whose columns have the panel's widths."""
     table = document.add_table(0, len(panel.widths))
-    table.autofit = False
     for column, width in zip(table.columns, panel.widths, strict=True):
-        column.width = Pt((width + GAP) * _POINTS)
+        column.width = Pt((width + GAP) * _SLACK * points)
     properties = table._tbl.tblPr
     margins = _element(properties, "tblCellMar")
     for side in ("left", "right"):
-        _element(margins, side, w=int(GAP / 2 * _POINTS * _TWIPS), type="dxa")
+        _element(margins, side, w=int(_CELL_MARGIN * points * _TWIPS), type="dxa")
     for look in properties.findall(qn("w:tblLook")):
         properties.append(look)  # Word insists that it comes last
     return table
 
 
-def _table(document: Any, panel: Panel) -> None:
+def _table(document: Any, panel: Panel, points: int) -> None:
     grid = panel.grid
     if grid.caption:
         document.add_paragraph(grid.caption, "Caption").paragraph_format.keep_with_next = True
-    table = _new_table(document, panel)
+    table = _new_table(document, panel, points)
     aligns = [WD_ALIGN_PARAGRAPH.RIGHT if n else WD_ALIGN_PARAGRAPH.LEFT for n in grid.numeric]
     for level, spans in enumerate(grid.header(), start=1):
         row, last = table.add_row(), level == grid.depth
@@ -70,14 +73,15 @@ def _table(document: Any, panel: Panel) -> None:
         cells = row.cells
         for span in spans:
             cell = cells[span.start].merge(cells[span.columns[-1]])
-            _fill(cell, span.text, aligns[span.start] if last else WD_ALIGN_PARAGRAPH.CENTER, True)
+            align = aligns[span.start] if last else WD_ALIGN_PARAGRAPH.CENTER
+            _fill(cell, span.text, points, align, keep=True)
             sides = {"top": _HEAVY} if level == 1 else {}
             _rules(cell, sides | {"bottom": _LIGHT} if last else sides)
     for number, values in enumerate(grid.rows, start=1):
         last = number == len(grid.rows)
         sides = {"top": _HEAVY} if number == 1 and not grid.depth else {}
         for cell, value, align in zip(table.add_row().cells, values, aligns, strict=True):
-            _fill(cell, value.text, align, not last and len(grid.rows) <= _MOST_KEPT)
+            _fill(cell, value.text, points, align, not last and len(grid.rows) <= _MOST_KEPT)
             _rules(cell, sides | {"bottom": _HEAVY} if last else sides)
     document.add_paragraph()  # or Word would join this table to the next
 
@@ -101,8 +105,9 @@ def write(report: Printed) -> bytes:
     font = heading.add_run(report.title).font
     font.name, font.color.rgb = _FONT, RGBColor(0, 0, 0)
     for grid in report.grids:
-        for panel in panels(grid, _LINE - GAP):
-            _table(document, panel)
+        points, panels = fit_page(grid, _LINE)
+        for panel in panels:
+            _table(document, panel, points)
     for note in report.notes:
         document.add_paragraph(note, "List Bullet")
     out = io.BytesIO()

@@ -9,6 +9,7 @@ from .grid import Grid, Printed
 _TABLE = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;margin-bottom:1em"
 _CAPTION = "caption-side:top;text-align:left;font-weight:bold;padding:0.3em 0"
 _RULE = ";border-bottom:1px solid"
+_UNBROKEN, _BREAKABLE = ";white-space:nowrap", ";overflow-wrap:anywhere"
 
 
 def _cell(tag: str, text: str, align: str, style: str = "", attributes: str = "") -> str:
@@ -18,6 +19,7 @@ def _cell(tag: str, text: str, align: str, style: str = "", attributes: str = ""
 
 def _table(grid: Grid) -> list[str]:
     aligns = ["right" if numeric else "left" for numeric in grid.numeric]
+    wrapping = [_BREAKABLE if grid.is_prose(j) else _UNBROKEN for j in range(len(aligns))]
     lines = [f'<table style="{_TABLE}">']
     if grid.caption:
         lines.append(f'<caption style="{_CAPTION}">{escape(grid.caption)}</caption>')
@@ -33,9 +35,8 @@ def _table(grid: Grid) -> list[str]:
     lines.append("<tbody>")
     for row in grid.rows:
         cells = [_cell("th", c.text, "left", ";font-weight:normal") for c in row[: grid.n_labels]]
-        for cell, align in list(zip(row, aligns, strict=True))[grid.n_labels :]:
-            unbroken = "" if cell.number is None else ";white-space:nowrap"
-            cells.append(_cell("td", cell.text, align, unbroken))
+        for j in range(grid.n_labels, len(row)):
+            cells.append(_cell("td", row[j].text, aligns[j], wrapping[j]))
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return [*lines, "</tbody>", "</table>"]
 

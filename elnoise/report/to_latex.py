@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from .cells import Cell
 from .grid import Grid, Printed
-from .page import GAP, Panel, continued, panels, text_width
+from .page import GAP, Panel, continued, fit_page, text_width
 
 # The article class's line in ems of each size, the least over its 10, 11 and 12 pt options.
 _LINE = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0}
@@ -151,10 +151,9 @@ def _tabular(panel: Panel, size: str) -> list[str]:
 
 
 def _table(grid: Grid) -> list[str]:
-    by_size = {size: panels(grid, line) for size, line in _LINE.items()}
-    size = next((size for size, parts in by_size.items() if len(parts) == 1), "small")
+    size, panels = fit_page(grid, _LINE)
     lines = []
-    for panel in by_size[size]:
+    for panel in panels:
         for number, rows in enumerate(_row_blocks(panel)):
             caption = continued(grid) if number else panel.grid.caption
             block = replace(panel.grid, caption=caption, rows=rows)

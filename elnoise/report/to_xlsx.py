@@ -75,10 +75,11 @@ class _Sheet:
     def table(self, grid: Grid) -> None:
         """Write a table, after an empty row."""
         self.row += 1
-        if grid.caption:
-            self.sentence(grid.caption, bold=True)
         aligns = ["right" if numeric else "left" for numeric in grid.numeric]
         end = len(aligns) if grid.depth else len(self.widths)
+        if grid.caption:
+            self.put(Cell(grid.caption), range(end), bold=True)
+            self.row += 1
         self.rule(end)
         for level, spans in enumerate(grid.header(), start=1):
             for span in spans:

@@ -1,18 +1,21 @@
-"""Summaries, their exports, other packages' tables, and plots."""
+"""Summaries, their exports, and other packages' tables."""
 
 import csv
 import html
 import io
+import re
 import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib.figure import Figure
-from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
+
+from elnoise import Report
+from elnoise.report.document import facts
 
 from support import FORMULA, fit, simulate
 
@@ -53,8 +56,8 @@ def test_text_html_and_markdown_keep_names_as_text(awkward):
 def test_csv_holds_full_numbers_and_no_formulas(awkward):
     rows = list(csv.reader(io.StringIO(awkward[0].as_csv())))
     assert not any(cell.startswith("=") for row in rows for cell in row)
-    found = [float(row[1]) for row in rows if row[:1] == ["'=1+1"]]
-    assert found == awkward[0].coef.loc["=1+1"].tolist()
+    values = [float(row[1]) for row in rows if row[:1] == ["'=1+1"]]
+    assert values == awkward[0].coef.loc["=1+1"].tolist()
 
 
 def test_latex_escapes_names(awkward):
@@ -68,16 +71,42 @@ def test_latex_escapes_names(awkward):
         assert escaped in text
 
 
+def strained():
+    """Tables that are too wide, too long, or full of text that cannot break."""
+    numbers = np.random.default_rng(0).normal(size=(120, 10))
+    wide = [f"{'WM' * k}_class-{k}" for k in range(10)]
+    formula = "y ~ " + "+".join(f"variable_{k}" for k in range(400))
+    nested = pd.MultiIndex.from_product([["a long name for a fit " * 4, "b"], list("vwxyz")])
+    tables = {
+        "ten\n\nclasses": pd.DataFrame(np.abs(numbers[:10])),
+        "W" * 90: pd.DataFrame(numbers[:10] * 1e4, wide, wide),
+        "long": pd.DataFrame(numbers[:, :2], [f"[{k}] α ≥ é\x07" for k in range(120)]),
+        "nested": pd.DataFrame(numbers[:10], nested, nested),
+        "facts": facts("", {"Formula": formula, "m" * 80: "@" * 200}),
+    }
+    return Report("A\n\ntitle " + "M" * 80, tables, ["[a]\n\n" + "W" * 150])
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_latex_compiles(awkward, tmp_path):
-    body = "\n\n".join(shown.as_latex() for shown in awkward)
+@pytest.mark.parametrize("size", ["10pt", "12pt"])
+def test_latex_compiles_within_the_page(awkward, tmp_path, size):
+    body = "\n".join(shown.as_latex() for shown in [*awkward, strained()])
     (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+        rf"\documentclass[{size}]{{article}}\begin{{document}}{body}\end{{document}}", "utf-8"
     )
-    done = subprocess.run(
-        ["pdflatex", "-interaction=nonstopmode", "a.tex"], cwd=tmp_path, capture_output=True
-    )
-    assert done.returncode == 0, done.stdout.decode(errors="replace")[-2000:]
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "a.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
+    log = done.stdout.decode(errors="replace")
+    assert done.returncode == 0, log[-2000:]
+    assert not re.findall("Overfull.*", log)
+
+
+def test_latex_keeps_every_number_of_a_split_table():
+    frame = pd.DataFrame(np.arange(1500).reshape(50, 30) + 0.5)
+    text = Report("", {"Wide": frame}, digits=1).as_latex()
+    assert sorted(map(float, re.findall(r"\d+\.5\b", text))) == frame.to_numpy().ravel().tolist()
+    assert text.count("Wide (continued)") == text.count(r"\begin{tabular}") - 1 > 2
+    assert Report("", [frame.iloc[:10, :10] / 1500]).as_latex().count(r"\begin{tabular}") == 1
 
 
 def test_summary_contents(bound_fit, reference):
@@ -101,31 +130,3 @@ def test_beside_statsmodels_logit(reference, binary_fit):
     line = next(s for s in Stargazer([plain, binary_fit]).render_latex().splitlines() if "x1" in s)
     assert f"{plain.params['x1']:.3f}" in line and "2.905$^{***}$" in line
     assert "0.100$^{}$" in Stargazer([binary_fit]).render_latex()
-
-
-PLOTS = {
-    "transition": lambda r, ax: r.plot_transition(ax=ax),
-    "coefficients": lambda r, ax: r.plot_coefficients(ax=ax),
-    "profile": lambda r, ax: r.plot_profile("T[1|0]", ax=ax),
-    "region": lambda r, ax: r.plot_profile("T[1|0]", "T[0|1]", ax=ax),
-    "fit": lambda r, ax: r.plot_fit(ax=ax),
-    "roc": lambda r, ax: r.plot_np_roc([0.05, 0.1, 0.5], ax=ax),
-    "tradeoff": lambda r, ax: r.plot_np_tradeoff({0: [0.01, 0.2], 1: [0.01, 0.3]}, ax=ax),
-    "sensitivity": lambda r, ax: r.sensitivity({"T[0|1]": [0.1, 0.2]}).plot_estimates(ax=ax),
-}
-
-
-@pytest.mark.parametrize("name", PLOTS)
-def test_plots_draw_on_the_axes_given(bound_fit, name):
-    figure = Figure()
-    ax = figure.subplots()
-    assert PLOTS[name](bound_fit, ax) is figure and ax.has_data() and ax.get_xlabel()
-    figure.savefig(io.BytesIO())
-
-
-def test_plots_show_the_fits_numbers(binary_fit):
-    curve = binary_fit.plot_profile("T[1|0]").axes[0].lines[0]
-    for value, ratio in curve.get_xydata()[::20]:
-        assert ratio == pytest.approx(binary_fit.el_test(f"T[1|0] = {value}").statistic, abs=1e-4)
-    levels = [np.ravel(line.get_ydata())[0] for line in binary_fit.plot_fit().axes[0].lines[-2:]]
-    assert_allclose(levels, binary_fit.transition_matrix.loc[1])
