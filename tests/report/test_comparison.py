@@ -73,7 +73,9 @@ def test_only_like_contrasts_share_a_table(reference):
     plain = sm.Logit(reference["noisy"], sm.add_constant(reference[["x1", "x2"]])).fit(disp=0)
     report = compare_fits({"a": fit(data), "b": fit(data, reference="yes"), "plain": plain})
     first, second = report.tables[:2]
-    assert list(first.columns.unique(0)) == ["a", "plain"] and list(second.columns.unique(0)) == ["b"]
+    assert list(first.columns.unique(0)) == ["a", "plain"] and list(second.columns.unique(0)) == [
+        "b"
+    ]
     assert first.loc["Intercept", ("plain", "estimate")] == plain.params["const"]
     assert "In plain, 0 is taken to be no and 1 to be yes." in report.notes
 

@@ -167,7 +167,9 @@ def test_nested_rows_and_columns(tmp_path):
     assert list(csv.reader(io.StringIO(report.as_csv())))[2:] == expected
     assert saved(report, tmp_path / "a.docx") == expected
     table = html.fromstring(report.as_html()).find("table")
-    cells = [[c.text or "" for c in r for _ in range(int(c.get("colspan", 1)))] for r in table.iter("tr")]
+    cells = [
+        [c.text or "" for c in r for _ in range(int(c.get("colspan", 1)))] for r in table.iter("tr")
+    ]
     assert cells == expected and "border-top" in table.get("style")
     assert r"\multicolumn{2}{c}{one}" in report.as_latex()
     assert "| Sex | true | one: low | one: high |" in report.as_markdown()

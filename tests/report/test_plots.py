@@ -103,7 +103,9 @@ def test_fit_along_the_score(three_fit, ax):
     means = rows.groupby(pd.qcut(rows["score"], 4), observed=True).mean()
     points, ends = bars(ax, "observed label")
     assert_allclose(points, means[["score", "seen"]])
-    wilson = [stats.binomtest(round(750 * p), 750).proportion_ci(method="wilson") for p in means["seen"]]
+    wilson = [
+        stats.binomtest(round(750 * p), 750).proportion_ci(method="wilson") for p in means["seen"]
+    ]
     assert_allclose(ends[:, :, 1], wilson)
     assert_allclose(line(ax, "fitted, observed label"), means[["score", "fitted"]])
     assert_allclose(line(ax, "fitted, true class"), means[["score", "true"]])
@@ -147,6 +149,8 @@ def test_sensitivity(binary_fit, ax):
     for number, label in enumerate(["not rejected", "fits worse, if the model is right"]):
         row = rows.iloc[number]
         assert_allclose(line(ax, label), [[row["T[1|0]"], row["estimate"]]])
-        assert_allclose(ax.collections[number].get_segments()[0][:, 1], [row["lower"], row["upper"]])
+        assert_allclose(
+            ax.collections[number].get_segments()[0][:, 1], [row["lower"], row["upper"]]
+        )
     default = frame.plot_estimates(ax=Figure().subplots()).axes[0]
     assert (default.get_xlabel(), default.get_ylabel()) == ("assumed T[0|1]", "w[1]")
