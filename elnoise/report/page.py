@@ -13,12 +13,13 @@ from .grid import Grid, Span
 Size = TypeVar("Size")
 
 GAP = 0.9  # between columns
-# Upper bounds on the widths of Computer Modern's characters.
+# Upper bounds on the widths of Computer Modern's characters, kerning included.
 _WIDTHS = {
-    **dict.fromkeys("abcdeghknopquvxyz", 0.56),
+    **dict.fromkeys("dghknoquvxy", 0.56),
     **dict.fromkeys("ABCDEFGHIJKLNOPQRSTUVXYZw+<>=&@_", 0.79),
-    **dict.fromkeys("0123456789aceogz$*/?{}\\", 0.5),
+    **dict.fromkeys("0123456789acez$*/?{}\\", 0.5),
     **dict.fromkeys("frstI()", 0.4),
+    **dict.fromkeys("bp", 0.59),
     **dict.fromkeys("j -", 0.34),
     **dict.fromkeys("il.,:;![]|", 0.28),
 }

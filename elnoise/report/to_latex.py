@@ -18,7 +18,7 @@ from .page import GAP, Panel, continued, fit_page, text_width
 # The article class's line in ems of each size, the least over its 10, 11 and 12 pt options.
 _LINE = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0}
 _HEADING_LINE = 22.0  # the same for large bold type, and safe for captions and indented notes
-_MOST_LINES = 32  # in one tabular; a page holds about 45, with the header and the caption
+_MOST_LINES = 32  # in one tabular; a page at 12 pt holds 40, with the caption and the title
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -103,20 +103,24 @@ def _cell(cell: Cell, width: float, align: str) -> str:
 
 def _row_blocks(panel: Panel) -> list[list[list[Cell]]]:
     """The rows in blocks that each fit on a page. A row taller than a page is itself cut."""
-    rows = []
+    header = sum(
+        max(len(_lines(span.text, panel.width(span))) for span in spans)
+        for spans in panel.grid.header()
+    )
+    room, rows = max(_MOST_LINES - header, 1), []
     for row in panel.grid.rows:
         lines = [_lines(cell.text, width) for cell, width in zip(row, panel.widths, strict=True)]
         height = max(map(len, lines))
-        if height <= _MOST_LINES:
+        if height <= room:
             rows.append((row, height))
             continue
-        for top in range(0, height, _MOST_LINES):
-            part = [Cell("".join(cell[top : top + _MOST_LINES])) for cell in lines]
-            rows.append((part, min(height - top, _MOST_LINES)))
+        for top in range(0, height, room):
+            part = [Cell("".join(cell[top : top + room])) for cell in lines]
+            rows.append((part, min(height - top, room)))
     blocks: list[list[list[Cell]]] = [[]]
     used = 0
     for row, height in rows:
-        if used + height > _MOST_LINES:
+        if used + height > room:
             blocks.append([])
             used = 0
         blocks[-1].append(row)
