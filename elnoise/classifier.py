@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ._errors import DataError, listing
+from ._limits import MAX_CLASSES
+from ._types import Convertible, Label, NewData, PerRow
 from .core.arrays import Array, Seed, generator
 from .core.parallel import one_thread
 from .design import frames
-from .design.levels import MAX_CLASSES, label_codes, match_label
+from .design.levels import label_codes, match_label
 from .design.predictor import new_design, new_frame
 from .inference.fit import standard_errors
 from .neyman_pearson.from_fit import Scorer
-from .neyman_pearson.rules import Rule, build_rule, find_solver, read_goal, sampling_errors
-from .neyman_pearson.task import Task, decide
+from .neyman_pearson.goals import Limits, Weights, read_goal
+from .neyman_pearson.rules import Rule, build_rule, find_solver, sampling_covariance
+from .neyman_pearson.task import Task
 from .report.document import Displayed, Report
-from .report.summaries import rule_summary
+from .report.rule_summary import rule_summary
 from .saving.files import Saved
+
+_SUM_TOLERANCE = 0.01  # lets through probabilities that were rounded for a file
+_SLACK_MULTIPLIER = 1e-6  # below this share of the weights, a multiplier only settles ties
 
 
 def _probabilities(proba: Any, classes: tuple[Any, ...] | None = None) -> pd.DataFrame:
@@ -39,7 +47,7 @@ def _probabilities(proba: Any, classes: tuple[Any, ...] | None = None) -> pd.Dat
     if (
         not 2 <= frame.shape[1] <= MAX_CLASSES
         or (values < 0).any()
-        or (np.abs(sums - 1) > 0.01).any()
+        or (np.abs(sums - 1) > _SUM_TOLERANCE).any()
     ):
         raise DataError(
             f"The probabilities must be rows × classes, with 2 to {MAX_CLASSES} classes, none "
@@ -48,8 +56,12 @@ def _probabilities(proba: Any, classes: tuple[Any, ...] | None = None) -> pd.Dat
     return pd.DataFrame(values, index=frame.index, columns=frame.columns)
 
 
+def _index(keys: Sequence[Label]) -> pd.Index:
+    return pd.Index(keys, name="true", tupleize_cols=False)
+
+
 class NPClassifier(Displayed, Saved):
-    """A classifier that holds chosen class errors under limits.
+    """A classifier that holds chosen errors under limits.
 
     Get one from `ELNoisyLogitResults.np_classifier` or `np_rule`. It holds no training rows.
 
@@ -60,15 +72,27 @@ class NPClassifier(Displayed, Saved):
     feasible : bool
         Whether the rule meets the limits.
     alpha, multipliers : pandas.Series
-        The limits and their Lagrange multipliers, for the classes that have a limit.
+        The limits and their Lagrange multipliers, for the classes and cells that have a limit.
     errors, errors_se : pandas.Series
-        The estimated error on each true class, and its standard error.
+        The estimated error on each true class, and its standard error. Any cells that have a limit
+        or a weight follow, under the key ``(true, called)``. The standard errors are NaN for a
+        very large model.
     objective : float
         The weighted sum of `errors`.
     dual_value : float
         The dual's maximum: the objective of the best rule that may split tied rows at random.
     guarantee : str
         What is promised about the limits.
+
+    Examples
+    --------
+    >>> from elnoise import np_rule
+    >>> proba = [[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]]
+    >>> rule = np_rule(proba, {0: 0.15})
+    >>> rule.errors.round(2).tolist()
+    [0.1, 0.6]
+    >>> rule.evaluate(proba, [0, 0, 1, 1])["error"].tolist()
+    [0.0, 0.5]
     """
 
     _kind = "classifier"
@@ -76,12 +100,13 @@ class NPClassifier(Displayed, Saved):
     def __init__(self, rule: Rule, scorer: Scorer | None) -> None:
         self._rule, self._scorer = rule, scorer
         goal = rule.goal
-        self._index = index = pd.Index(goal.classes, name="true", tupleize_cols=False)
         self.classes, self.feasible = list(goal.classes), bool(rule.feasible)
-        self.alpha = pd.Series(goal.limits, index=index).dropna()
-        self.multipliers = pd.Series(rule.multipliers, index=self.alpha.index, copy=True)
+        index, limited = _index(goal.keys), goal.limited
+        self.alpha = pd.Series(goal.limits[limited], index=index[limited])
+        self.multipliers = pd.Series(rule.multipliers, index=index[limited], copy=True)
         self.errors = pd.Series(rule.errors, index=index, copy=True)
-        self.errors_se = pd.Series(standard_errors(rule.errors_cov), index=index)
+        spread = np.nan if rule.errors_cov is None else standard_errors(rule.errors_cov)
+        self.errors_se = pd.Series(spread, index=index)
         self.objective, self.dual_value = float(goal.weights @ rule.errors), float(rule.dual_value)
         self.guarantee = rule.guarantee
 
@@ -92,16 +117,16 @@ class NPClassifier(Displayed, Saved):
     def _restore(cls, state: dict[str, Any]) -> NPClassifier:
         return cls(state["rule"], state["scorer"])
 
-    def _classify(self, data: Any) -> tuple[pd.DataFrame, Array]:
+    def _classify(self, data: NewData) -> tuple[pd.DataFrame, Array]:
         if self._scorer is not None:
             layout = self._scorer.predictor.layout
             frame = new_frame(layout, data)
             return frame, self._scorer.classify(self._rule, new_design(layout.design, frame))
         frame = _probabilities(data, self._rule.goal.classes)
-        choice = decide(frame.to_numpy().T, np.asarray(self._rule.costs))
+        choice = self._rule.goal.mistakes.decide(frame.to_numpy().T, np.asarray(self._rule.costs))
         return frame, np.where(frame.isna().any(axis=1), -1, choice)
 
-    def predict(self, data: Any) -> pd.Series:
+    def predict(self, data: NewData) -> pd.Series:
         """Classify rows.
 
         Parameters
@@ -115,10 +140,10 @@ class NPClassifier(Displayed, Saved):
             Labels under the rows' own index; NaN where a covariate is missing.
         """
         frame, choice = self._classify(data)
-        labels = pd.Series(self._index[choice], index=frame.index, name="predicted")
+        labels = pd.Series(_index(self.classes)[choice], index=frame.index, name="predicted")
         return labels if (choice >= 0).all() else labels.astype(object).where(choice >= 0)
 
-    def evaluate(self, data: Any, true_labels: Any) -> pd.DataFrame:
+    def evaluate(self, data: NewData, true_labels: PerRow) -> pd.DataFrame:
         """Measure the class errors on rows whose true class is known.
 
         Parameters
@@ -132,14 +157,17 @@ class NPClassifier(Displayed, Saved):
         -------
         pandas.DataFrame
             By true class: ``error``, ``std_err``, ``limit``, ``excess`` (error less limit),
-            ``weight`` and the number of ``rows``.
+            ``weight`` and the number of ``rows`` of the class. Cells follow, as in `errors`.
         """
         frame, choice = self._classify(data)
         given = frames.select(frame).values(true_labels, "true_labels")
         truth, goal = label_codes(given, self.classes, "true_labels"), self._rule.goal
         used = (truth >= 0) & (choice >= 0)
-        rows = pd.Series(np.bincount(truth[used], minlength=len(self.classes)), index=self._index)
-        error = np.bincount(truth[used], (truth != choice)[used], len(rows)) / rows
+        mistakes, tally = goal.mistakes, np.zeros((len(self.classes),) * 2, dtype=int)
+        np.add.at(tally, (truth[used], choice[used]), 1)
+        rows = pd.Series(tally.sum(axis=1)[mistakes.true], index=_index(goal.keys))
+        calls = tally[mistakes.true, mistakes.called]
+        error = np.where(mistakes.is_cell, calls, rows - calls) / rows
         columns = {"error": error, "std_err": np.sqrt(error * (1 - error) / rows)}
         columns |= {"limit": goal.limits, "excess": error - goal.limits}
         return pd.DataFrame(columns | {"weight": goal.weights, "rows": rows})
@@ -151,25 +179,31 @@ class NPClassifier(Displayed, Saved):
         -------
         pandas.DataFrame
             By true class: ``error``, ``std_err``, ``limit``, ``working_limit`` (tightened for
-            `delta`), whether it ``binds``, its ``multiplier``, and the class's ``weight``.
+            `delta`), whether it ``binds``, its ``multiplier``, and its ``weight``. Cells follow,
+            as in `errors`.
         """
-        rule, multipliers = self._rule, self.multipliers.reindex(self._index)
-        binds = ~np.isnan(rule.goal.limits) & ~(multipliers <= 1e-6 * rule.goal.weights.sum())
+        rule = self._rule
+        multipliers = np.full(len(rule.errors), np.nan)
+        multipliers[rule.goal.limited] = rule.multipliers
+        # The umbrella has no multiplier, and its limit always binds.
+        slack = multipliers <= _SLACK_MULTIPLIER * rule.goal.weights.sum()
+        binds = ~np.isnan(rule.goal.limits) & ~slack
         columns = {"error": self.errors, "std_err": self.errors_se, "limit": rule.goal.limits}
         columns |= {"working_limit": rule.working_limits, "binds": binds}
         return pd.DataFrame(columns | {"multiplier": multipliers, "weight": rule.goal.weights})
 
     def summary(self) -> Report:
         """Return the guarantee, the estimated errors and the limits that bind, as a report."""
-        error = float(standard_errors(self._rule.errors_cov, self._rule.goal.weights))
+        cov, weights = self._rule.errors_cov, self._rule.goal.weights
+        error = np.nan if cov is None else float(standard_errors(cov, weights))
         return rule_summary(self._rule, self.summary_frame(), self.objective, error)
 
 
 @one_thread
 def np_rule(
-    proba: Any,
-    alpha: Any,
-    weights: Any = None,
+    proba: pd.DataFrame | Convertible | ArrayLike,
+    alpha: Limits,
+    weights: Weights = None,
     *,
     solver: str = "exact",
     on_infeasible: str = "raise",
@@ -185,8 +219,9 @@ def np_rule(
         Rows × classes, for a sample of the population. A frame's columns name the classes;
         otherwise they are 0, 1, ...
     alpha : dict or float
-        ``{label: limit}``. With two classes, a number protects the first.
-    weights : dict or "overall", optional
+        ``{label: limit}`` for all of a class's errors, and ``{(true, called): limit}`` for one
+        kind. With two classes, a number protects the first.
+    weights : dict, matrix or "overall", optional
         As for `ELNoisyLogitResults.np_classifier`.
     solver, on_infeasible, rng
         As for `ELNoisyLogitResults.np_classifier`.
@@ -195,6 +230,15 @@ def np_rule(
     -------
     NPClassifier
         Its ``predict`` takes probabilities.
+
+    Examples
+    --------
+    >>> from elnoise import np_rule
+    >>> proba = [[0.8, 0.1, 0.1], [0.3, 0.6, 0.1], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8]]
+    >>> np_rule(proba, {(0, 1): 0.5}).predict(proba).tolist()
+    [0, 1, 1, 2]
+    >>> np_rule(proba, {(0, 1): 0.1}).predict(proba).tolist()
+    [0, 0, 1, 2]
     """
     frame = _probabilities(proba)
     classes, values = tuple(frame.columns.tolist()), frame.to_numpy().T
@@ -204,6 +248,7 @@ def np_rule(
     if not shares.all():
         raise DataError("A class has probability 0 in every row of proba. Drop its column.")
     goal = read_goal(alpha, weights, classes, 0, shares)
-    task = Task.plug_in(values, None, goal.weights, goal.limits)
-    solve, errors = find_solver(solver, generator(rng)), partial(sampling_errors, task)
-    return NPClassifier(build_rule(task, goal, shares, solve, errors, on_infeasible, "cx"), None)
+    task = Task.plug_in(values, None, goal.weights, goal.limits, goal.cells)
+    solve, covariance = find_solver(solver, generator(rng)), partial(sampling_covariance, task)
+    rule = build_rule(task, goal, shares, solve, covariance, on_infeasible, "cx")
+    return NPClassifier(rule, None)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import copy
-import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 
 from .._errors import ConvergenceWarning, DataError, ELNoiseError, listing, warn
+from .._limits import MAX_DENSE_PARAMETERS
+from .._types import ClassMatrix
 from ..core.arrays import Array
 from ..core.starts import search
 from ..design.predictor import Predictor
@@ -19,10 +18,25 @@ from ..design.spec import Rows
 from ..design.statements import class_matrix
 from ..inference.averages import Averages
 from ..inference.estimates import FIXED, Derived
-from ..inference.intervals import normal_quantile
-from . import exact, umbrella
-from .rules import Goal, Rule, build_rule, find_solver, read_goal
-from .task import NUDGE, Task, decide
+from . import umbrella
+from .goals import Limits, Weights, read_goal
+from .rules import Goal, Rule, build_rule, find_solver
+from .task import NUDGE, ROUNDING, Task
+
+# The covariance's work grows with the square of the parameters. Past this many it takes far longer
+# than the rule, so it is computed only if delta needs it.
+ROUTINE_PARAMETERS = 1_000
+# The same for the numbers held for each row, K² for each kind of mistake in a class: routinely,
+# and at most.
+_ROUTINE_TERMS, _MOST_TERMS = 4_000, 20_000
+_FEWEST_HELD_OUT = 2  # rows of each label, to have a variance
+
+
+class Trainable(Protocol):
+    """A scikit-learn-style classifier, with ``decision_function`` or ``predict_proba``."""
+
+    def fit(self, features: Any, labels: Any, /) -> Any:
+        """Train on rows × columns."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +63,9 @@ class Scorer:
         out = np.full(len(design), -1)
         design = design if complete.all() else design[complete]
         if rule.costs is not None:
-            out[complete] = decide(self.predictor.proba(design), rule.costs)
+            out[complete] = rule.goal.mistakes.decide(self.predictor.proba(design), rule.costs)
         elif len(design):
-            protected = int(rule.goal.limited[0])
+            protected = rule.goal.protected
             rejected = self.score(design, protected) > rule.threshold
             out[complete] = np.where(rejected, 1 - protected, protected)
         return out
@@ -67,30 +81,51 @@ class Classification:
         self.derived = Derived(self.layout, averages.estimates)
         self.proportions = self.derived.proportions.value
 
-    def goal(self, alpha: Any, weights: Any) -> Goal:
+    def goal(self, alpha: Limits, weights: Weights) -> Goal:
         """The user's limits and weights."""
         layout = self.layout
         return read_goal(alpha, weights, layout.classes, layout.reference, self.proportions)
 
-    def _model_errors(self, choice: Array) -> tuple[Array, Array]:
-        """The class errors that the model gives a fixed rule, and their covariance."""
-        classes = np.arange(self.layout.n_classes)[None, :, None]
-        errors, cov = self.averages.within_classes(lambda index: choice[index] != classes)
-        return errors[0], cov
+    def affords_covariance(self, goal: Goal) -> bool:
+        """Whether the covariance of the errors is cheap, or else needed and possible."""
+        n_params = len(self.averages.estimates.params)
+        n_terms = (1 + np.bincount(goal.mistakes.true).max()) * self.layout.n_classes**2
+        if goal.delta is None:
+            return bool(n_params <= ROUTINE_PARAMETERS and n_terms <= _ROUTINE_TERMS)
+        return bool(n_params <= MAX_DENSE_PARAMETERS and n_terms <= _MOST_TERMS)
 
-    def _task(self, goal: Goal) -> Task:
+    def model_covariance(self, goal: Goal, choice: Array) -> Array | None:
+        """The covariance of the errors that the model gives fixed calls, unless it is too dear."""
+        if not self.affords_covariance(goal):
+            return None
+        mistakes, size = goal.mistakes, self.layout.n_classes
+        # The averages come as layers × classes, so each kind takes the next layer of its class.
+        layer = np.zeros(len(mistakes), dtype=int)
+        for k in range(size):
+            layer[mistakes.true == k] = np.arange((mistakes.true == k).sum())
+
+        def made(index: Array) -> Array:
+            layers = np.zeros((layer.max() + 1, size, len(choice[index])), dtype=bool)
+            layers[layer, mistakes.true] = mistakes.made(choice[index])
+            return layers
+
+        position = layer * size + mistakes.true
+        return self.averages.within_classes(made)[1][np.ix_(position, position)]
+
+    def task(self, goal: Goal) -> Task:
+        """The plug-in task on the training rows."""
         proba = self.predictor.proba(self.rows.design)
-        return Task.plug_in(proba, self.rows.weights, goal.weights, goal.limits)
+        return Task.plug_in(proba, self.rows.weights, goal.weights, goal.limits, goal.cells)
 
     def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """The paper's EL-CX, with its limits tightened if the goal has a delta."""
-        task = self._task(goal)
+        task = self.task(goal)
 
-        def errors(costs: Array) -> tuple[Array, Array]:
-            return self._model_errors(decide(task.scores, costs))
+        def covariance(costs: Array) -> Array | None:
+            return self.model_covariance(goal, task.decide(costs))
 
         solve = find_solver(solver, self.rng)
-        rule = build_rule(task, goal, self.proportions, solve, errors, on_infeasible, "cx")
+        rule = build_rule(task, goal, self.proportions, solve, covariance, on_infeasible, "cx")
         return rule, Scorer(self.predictor)
 
     def _split(self, method: str, parts: list[int]) -> list[list[Array]]:
@@ -113,23 +148,23 @@ class Classification:
         counts = np.bincount(train, minlength=len(self.rows.labels))
         factor = counts if self.rows.counts is None else counts / self.rows.counts
         problem = replace(self.fitted.problem, sample=self.fitted.problem.sample.rescaled(factor))
-        found = search(problem, self.rng, 1).best
-        if not found.converged:
+        solution = search(problem, self.rng, 1).best
+        if not solution.converged:
             warn(
                 "The refit on the training part did not converge, so the rule may rank rows "
                 "poorly. Fit with a ridge (l2=).",
                 ConvergenceWarning,
             )
-        return Predictor(self.layout, self.fitted.scale.to_user @ found.theta)
+        return Predictor(self.layout, self.fitted.scale.to_user @ solution.theta)
 
     def held_out(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """NPMC-ER: fit on half of the rows, and correct the other half's errors by M's inverse."""
         size, confusion = self.layout.n_classes, self.derived.confusion
         halves = self._split("er", [2] * size)
         counts = np.array([len(test) for _, test in halves])
-        if counts.min() < 2:
+        if counts.min() < _FEWEST_HELD_OUT:
             raise DataError(
-                "method='er' needs at least 4 rows of every label, and "
+                f"method='er' needs at least {2 * _FEWEST_HELD_OUT} rows of every label, and "
                 f"{listing([self.layout.classes[counts.argmin()]])} has fewer. Use method='cx'."
             )
         train, test = (np.concatenate(part) for part in zip(*halves, strict=True))
@@ -137,32 +172,46 @@ class Classification:
         proportions = predictor.proba(self.rows.design[train]).mean(axis=1)
         scores = predictor.proba(self.rows.design[test]) / proportions[:, None]
         inverse = np.linalg.pinv(confusion.value)
-        task = Task(scores, (inverse / counts)[:, labels], goal.weights, goal.limits, held_out=True)
+        masses = (inverse / counts)[:, labels]
+        task = Task(scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells)
 
-        def errors(costs: Array) -> tuple[Array, Array]:
-            cells = np.bincount(labels * size + decide(scores, costs), minlength=size**2)
-            rates = cells.reshape(size, size) / counts[:, None]  # observed × predicted
-            corrected = inverse @ rates
-            spread = np.eye(size) * rates[:, None] - rates[:, None] * rates[:, :, None]
-            cov = np.einsum("jl,kl,ljk->jk", inverse / counts, inverse, spread)
-            jacobian = np.einsum("kl,jk,ljp->kp", inverse, corrected, confusion.jacobian)
-            cov += jacobian @ self.averages.estimates.cov @ jacobian.T
-            return (1 - np.diag(corrected)).clip(0, 1), cov
+        def covariance(costs: Array) -> Array | None:
+            if not self.affords_covariance(goal):
+                return None
+            tally = np.zeros((size, size))
+            np.add.at(tally, (labels, task.decide(costs)), 1)
+            return self._held_out_covariance(goal, tally, inverse)
 
         solve = find_solver(solver, self.rng, held_out=True)
-        rule = build_rule(task, goal, proportions, solve, errors, on_infeasible, "er")
+        rule = build_rule(task, goal, proportions, solve, covariance, on_infeasible, "er")
         return rule, Scorer(predictor)
 
-    def _purities(self, protected: int, confusion: Any, bounds: Any) -> tuple[float, float, str]:
+    def _held_out_covariance(self, goal: Goal, tally: Array, inverse: Array) -> Array:
+        """The covariance of errors corrected by M's `inverse`; `tally` is labels × calls.
+
+        With R the shares of each label's calls, P = M⁻¹R holds those of each true class. A cell is
+        P[k, j] and a class error 1 − P[k, k]. Each row of R is multinomial, and dP = −M⁻¹ dM P.
+        """
+        mistakes, counts = goal.mistakes, tally.sum(axis=1)
+        shares = tally[:, mistakes.called] / counts[:, None]  # labels × kinds
+        loading = np.where(mistakes.is_cell, 1, -1)[:, None] * inverse[mistakes.true]
+        same_call = mistakes.called == mistakes.called[:, None]
+        weighted = loading * shares.T
+        from_rows = same_call * ((weighted / counts) @ loading.T) - (weighted / counts) @ weighted.T
+        slopes = self.derived.confusion.jacobian
+        jacobian = -np.einsum("ql,kq,lkp->qp", loading, inverse @ shares, slopes, optimize=True)
+        return from_rows + jacobian @ self.averages.estimates.cov @ jacobian.T
+
+    def _purities(
+        self, protected: int, confusion: ClassMatrix | None, bounds: tuple[float, float] | None
+    ) -> tuple[float, float, str]:
         """P(truly protected) under each observed label, and where these come from."""
         if confusion is not None and bounds is not None:
             raise ELNoiseError("Give confusion= or confusion_bounds=, not both.")
         source, matrix = "estimated (NPC+)", self.derived.confusion.value
         if confusion is not None:
-            source, matrix = (
-                "given (NPC*)",
-                class_matrix(confusion, self.layout.classes, "confusion"),
-            )
+            source = "given (NPC*)"
+            matrix = class_matrix(confusion, self.layout.classes, "confusion")
             if not np.allclose(matrix.sum(axis=1), 1):
                 raise ELNoiseError("Each row of confusion= must sum to 1. Is it transposed?")
         m0, m1 = matrix[protected, protected], matrix[1 - protected, protected]
@@ -192,21 +241,29 @@ class Classification:
         return Scorer(self.predictor, estimator, columns)
 
     def umbrella(
-        self, goal: Goal, estimator: Any, confusion: Any, bounds: Any
+        self,
+        goal: Goal,
+        estimator: Trainable | None,
+        confusion: ClassMatrix | None,
+        bounds: tuple[float, float] | None,
     ) -> tuple[Rule, Scorer]:
         """A threshold at an order statistic of held-out scores."""
         if self.layout.n_classes != 2 or len(goal.limited) != 1:
             raise ELNoiseError(
                 "method='umbrella' takes two classes and one limit. Use method='cx' with delta=."
             )
-        goal = replace(goal, delta=goal.delta or 0.05)
-        protected, delta = int(goal.limited[0]), goal.delta or 0.05
-        alpha, design = float(goal.limits[protected]), self.rows.design
+        delta = umbrella.DEFAULT_DELTA if goal.delta is None else goal.delta
+        protected, design = goal.protected, self.rows.design
+        alpha = float(goal.limits[goal.limited[0]])
         m0, m1, source = self._purities(protected, confusion, bounds)
-        known_clean = (self.averages.estimates.cell_state == FIXED).all() and m0 - m1 > 1 - 1e-12
+        all_fixed = (self.averages.estimates.cell_state == FIXED).all()
+        known_clean = all_fixed and m0 - m1 > 1 - ROUNDING
         adjusted = not (known_clean and confusion is None and bounds is None)
-        n_parts = [2 + adjusted, 1 + adjusted]
-        split = self._split("umbrella", n_parts[:: 1 - 2 * protected])
+        # Both classes train the score, and the protected one calibrates the threshold. To adjust
+        # for noise, each gives one more part.
+        n_parts = [2, 2] if adjusted else [1, 1]
+        n_parts[protected] += 1
+        split = self._split("umbrella", n_parts)
         own, other = split[protected], split[1 - protected]
         needed = umbrella.fewest_rows(alpha, delta)
         if len(own[-1]) < needed or not len(other[-1]):
@@ -224,11 +281,13 @@ class Classification:
             discount = umbrella.noise_discount(candidates, scores[own[1]], scores[other[1]], m0, m1)
         index = umbrella.order_index(len(candidates), alpha, delta, discount) or len(candidates)
         threshold = float(candidates[index - 1] + NUDGE * abs(candidates[index - 1]))
-        errors, cov = self._model_errors(np.where(scores > threshold, 1 - protected, protected))
-        basis = "whatever the score, if the labels are clean"
-        basis = f"in large samples, with the noise {source}" if adjusted else basis
+        choice = np.where(scores > threshold, 1 - protected, protected)
+        if adjusted:
+            basis = f"in large samples, with the noise {source}"
+        else:
+            basis = "whatever the score, if the labels are clean"
         rule = Rule(
-            goal=goal,
+            goal=replace(goal, delta=delta),
             method="umbrella",
             guarantee=f"The limit holds with probability {1 - delta:g} {basis}.",
             costs=None,
@@ -237,40 +296,8 @@ class Classification:
             dual_value=np.nan,
             feasible=True,
             working_limits=goal.limits,
-            errors=errors,
-            errors_cov=cov,
+            errors=goal.mistakes.rates(self.task(goal).masses, choice),
+            errors_cov=self.model_covariance(goal, choice),
             notes=(f"The threshold is score {index} of {len(candidates)} calibration rows.",),
         )
         return rule, scorer
-
-    def tradeoff(self, grid: Any, weights: Any, alpha: float) -> pd.DataFrame:
-        """The least objective at each combination of limits, with a pointwise band.
-
-        The best rule moves with the estimates, but only to second order in the Lagrangian, so
-        the objective's standard error is that of Σ (ρ + λ) error with the rule held fixed.
-        """
-        if not isinstance(grid, Mapping) or not grid:
-            raise ELNoiseError(
-                "Give the limits as a dict from labels to lists, as {'a': [0.05, 0.1]}."
-            )
-        z, records, task = normal_quantile(alpha), [], None
-        for values in itertools.product(*(np.ravel(v).tolist() for v in grid.values())):
-            goal = self.goal(dict(zip(grid, values, strict=True)), weights)
-            task = replace(task, limits=goal.limits) if task else self._task(goal)
-            answer = exact.solve(task)
-            value, error, errors = np.nan, np.nan, np.full(len(goal.weights), np.nan)
-            if answer.feasible:
-                errors, cov = self._model_errors(decide(task.scores, answer.costs))
-                value, error = (
-                    goal.weights @ errors,
-                    np.sqrt(max(answer.costs @ cov @ answer.costs, 0)),
-                )
-            band = np.clip([value - z * error, value + z * error], 0, goal.weights.sum())
-            labels = self.layout.labels
-            records.append(
-                {f"alpha[{labels[k]}]": goal.limits[k] for k in goal.limited}
-                | {"feasible": answer.feasible, "objective": value, "std_err": error}
-                | {"lower": band[0], "upper": band[1]}
-                | {f"error[{label}]": e for label, e in zip(labels, errors, strict=True)}
-            )
-        return pd.DataFrame(records)

@@ -9,25 +9,47 @@ from collections.abc import Generator
 from typing import Any
 
 import numpy as np
+import pymoo
 from pymoo.algorithms.soo.nonconvex import pattern
 from pymoo.core.population import Population
 from pymoo.optimize import minimize
 from pymoo.problems.functional import FunctionalProblem
 
+from .._errors import ELNoiseError
 from ..core.arrays import Array
 from .exact import PAPER_BOX
 from .task import Answer, Task
 
+_DUAL_ROUNDING = 1e-9  # the nudge that settles ties moves the dual by about this much
+# What `_SeededSearch` borrows from pymoo, none of which pymoo promises to keep.
+_BORROWED_FUNCTIONS = ("is_better", "calc_sign", "pattern_move", "exploration_move")
+_BORROWED_STATE = ("_explr", "_center", "_sign", "_delta", "_rho", "n_not_improved")
+
+
+def _unsupported() -> ELNoiseError:
+    return ELNoiseError(
+        f"solver='hooke-jeeves' cannot seed the pattern search of pymoo {pymoo.__version__}. "
+        "Use solver='exact', or install pymoo 0.6.2."
+    )
+
 
 class _SeededSearch(pattern.PatternSearch):
-    """pymoo's search, with the order of the coordinates drawn from the run's own seed."""
+    """pymoo's search, with the order of the coordinates drawn from the run's own seed.
 
+    pymoo draws that order from fresh entropy, and has no public way to seed it. So this replaces
+    its private step, and `solve` refuses a pymoo that does not take the replacement.
+    """
+
+    took_seeded_step = False
     _explr: Any
     _center: Any
     _sign: Any
     _rho: float
 
     def _next(self) -> Generator[Any, Any, None]:
+        if not all(hasattr(self, name) for name in _BORROWED_STATE):
+            raise _unsupported()
+        self.took_seeded_step = True
         origin = self._center
         if pattern.is_better(self._explr, origin):
             heading, self._center = self._explr.X - origin.X, self._explr
@@ -48,10 +70,15 @@ def solve(task: Task, seed: int) -> Answer:
     def loss(multipliers: Array) -> float:
         return -task.lagrangian(multipliers, task.errors(task.costs(multipliers)))
 
+    if not all(hasattr(pattern, name) for name in _BORROWED_FUNCTIONS):
+        raise _unsupported()
     problem = FunctionalProblem(len(task.limited), loss, xl=0.0, xu=PAPER_BOX)
-    found = minimize(problem, _SeededSearch(), seed=seed)
-    multipliers, value = np.atleast_1d(found.X), -float(np.ravel(found.F)[0])
+    run = minimize(problem, _SeededSearch(), seed=seed)
+    if not run.algorithm.took_seeded_step:
+        raise _unsupported()
+    multipliers, value = np.atleast_1d(run.X), -float(np.ravel(run.F)[0])
     # The box can hide an unbounded dual. The best rule for the limits alone would then miss them.
-    unbounded = multipliers @ task.excess(task.errors(task.costs(multipliers, False))) > 1e-9
-    feasible = value <= task.weights.sum() + 1e-9 and (task.held_out or not unbounded)
+    excess = task.excess(task.errors(task.costs(multipliers, with_weights=False)))
+    unbounded = not task.held_out and multipliers @ excess > _DUAL_ROUNDING
+    feasible = value <= task.weights.sum() + _DUAL_ROUNDING and not unbounded
     return Answer(multipliers, task.costs(multipliers), value, bool(feasible))

@@ -1,39 +1,93 @@
-"""From the user's limits to a finished rule."""
+"""From a goal to a finished rule.
+
+Any source of probabilities or of estimated errors gets a rule in three steps:
+
+1. `goals.read_goal` reads the user's limits and weights.
+2. A `Task` holds the rows' scores and masses, with the goal's weights, limits and cells.
+3. `build_rule` solves it. The errors come from the task. Their covariance comes from the caller,
+   as a function of a rule's costs c. Error q is Σ_i masses[true[q], i] × made[q, i], with
+   ``true = task.mistakes.true`` and ``made = task.mistakes.made(task.decide(c))``; see
+   `sampling_covariance` for an example. Limits are tightened by the diagonal alone, and the rest
+   serves the objective's standard error. The function returns None if the covariance costs too
+   much.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from .._errors import ELNoiseError, InfeasibleError, check_choice, check_fraction, warn
+from .._errors import ELNoiseError, InfeasibleError, check_choice, warn
 from ..core.arrays import Array
-from ..design.levels import by_class
+from ..core.progress import progress
 from . import exact
-from .task import Answer, Task, decide
+from .mistakes import Cells, Mistakes
+from .task import ROUNDING, TINY_COST, Answer, Task
 
 Solver = Callable[[Task], Answer]
-Errors = Callable[[Array], tuple[Array, Array]]  # costs -> class errors and their covariance
+Covariance = Callable[[Array], Array | None]  # costs -> the covariance of the task's errors
+
+SOLVERS, ON_INFEASIBLE = ("exact", "hooke-jeeves"), ("raise", "warn")
+NO_COVARIANCE = (
+    "There are no standard errors: with this many parameters, classes or cells, their covariance "
+    "would cost far more than the rule. Measure the errors on known labels with evaluate()."
+)
+
+# Tightening the limits for delta, on the logit scale.
+_TIGHTENINGS = 10  # it usually settles in two or three
+_FREE_TURNS = 3  # after these a limit may only fall, which stops any see-saw
+_MAY_BE_TOO_TIGHT, _MAY_BE_TOO_LOOSE = 0.02, 2e-3  # settled; the unsafe side is the stricter
+_LARGEST_SHIFT = 30.0  # takes any limit to 0 in effect
+_LEAST_VARIANCE = 1e-12  # for e(1 − e), at an error of 0 or 1
+# The search for the nearest limits.
+_STEPS_IN_ONE = 10_000  # they are given to four decimals
+_HIGHEST_LIMIT = 0.9999
+_ROUGH_STEP = 0.01  # the first try, where the LP's shortfall is only a lower bound
+_BISECTIONS, _WORTH_BISECTING = 3, 1e-3
+_NOTABLE_MISS = 1e-6  # less than any one row's mass in a sample of ordinary size
+_SMALLEST_SHARE = 1e-100  # keeps cost / share finite
+_MOST_COVARIED = 2_000  # errors in a sampling covariance; its work grows with their square
+_BLOCK_ENTRIES = 4_000_000  # 32 MB of influences at a time
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The classes, with the limits on their errors and their weights in the objective."""
+    """The classes and cells, with the limits on their errors and their weights in the objective."""
 
     classes: tuple[Any, ...]
-    limits: Array  # NaN for a class with none
+    limits: Array  # NaN for an error with none
     weights: Array
     delta: float | None = None
+    cells: Cells = ()
+
+    @property
+    def mistakes(self) -> Mistakes:
+        """What each entry of the vectors counts."""
+        return Mistakes(len(self.classes), self.cells)
 
     @property
     def limited(self) -> Array:
-        """The classes that have a limit."""
+        """The errors that have a limit."""
         return np.flatnonzero(~np.isnan(self.limits))
+
+    @property
+    def protected(self) -> int:
+        """The true class of the first limit."""
+        return int(self.mistakes.true[self.limited[0]])
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """Each error as the user names it: a label, or a pair of labels."""
+        return [*self.classes, *((self.classes[k], self.classes[j]) for k, j in self.cells)]
+
+    def names(self, labels: Sequence[str]) -> list[str]:
+        """Each error as text, given the classes as text."""
+        return [*labels, *(f"{labels[k]}->{labels[j]}" for k, j in self.cells)]
 
 
 @dataclass(frozen=True)
@@ -43,41 +97,15 @@ class Rule:
     goal: Goal
     method: str
     guarantee: str
-    costs: Array | None  # predict argmax_k costs_k π_k ...
-    threshold: float | None  # ... or the protected class where a score is at most this
+    costs: Array | None  # apply `Mistakes.decide` to the probabilities ...
+    threshold: float | None  # ... or predict the protected class where a score is at most this
     multipliers: Array
     dual_value: float
     feasible: bool
     working_limits: Array  # the limits, tightened for `delta`
     errors: Array
-    errors_cov: Array
+    errors_cov: Array | None  # None if it cost too much
     notes: tuple[str, ...] = ()
-
-
-def read_goal(
-    alpha: Any, weights: Any, classes: tuple[Any, ...], reference: int, proportions: Array
-) -> Goal:
-    """Check and order the user's `alpha` and `weights`."""
-    if not isinstance(alpha, Mapping | pd.Series):
-        if len(classes) > 2 or np.ndim(alpha):
-            raise ELNoiseError(
-                f"Say which classes to protect, as in alpha={{{classes[0]!r}: 0.05}}."
-            )
-        alpha = {classes[reference]: alpha}
-    if not len(alpha):
-        raise ELNoiseError("alpha is empty. Give a limit for at least one class.")
-    checked = {k: check_fraction(f"The limit alpha for class {k!r}", v) for k, v in alpha.items()}
-    limits = by_class(checked, classes, "alpha", np.nan)
-    if weights is None:
-        free = np.isnan(limits) | ~np.isnan(limits).any()
-        return Goal(classes, limits, free / free.sum())
-    if isinstance(weights, str):
-        check_choice("weights", weights, ("overall",))
-        return Goal(classes, limits, proportions.copy())
-    rho = by_class(weights, classes, "weights", 0.0)
-    if not (np.isfinite(rho).all() and (rho >= 0).all() and rho.any()):
-        raise ELNoiseError(f"weights must be finite, at least 0 and not all 0; got {weights!r}.")
-    return Goal(classes, limits, rho)
 
 
 def held_out_solver(task: Task) -> Answer:
@@ -86,14 +114,14 @@ def held_out_solver(task: Task) -> Answer:
     costs = task.raised(start)
     multipliers, feasible = (costs - start)[task.limited], task.meets(costs)
     if not feasible:
-        multipliers *= min(exact.PAPER_BOX / max(multipliers.max(), 1e-100), 1.0)
+        multipliers *= min(exact.PAPER_BOX / max(multipliers.max(), TINY_COST), 1.0)
         costs = task.costs(multipliers)
     return Answer(multipliers, costs, task.lagrangian(multipliers, task.errors(costs)), feasible)
 
 
 def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> Solver:
     """The solver called `name`."""
-    check_choice("solver", name, ("exact", "hooke-jeeves"))
+    check_choice("solver", name, SOLVERS)
     if name == "exact":
         return held_out_solver if held_out else exact.solve
     from . import hooke_jeeves
@@ -101,26 +129,46 @@ def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> 
     return partial(hooke_jeeves.solve, seed=int(rng.integers(2**31)))
 
 
-def _tightened(task: Task, goal: Goal, solver: Solver, errors: Errors) -> tuple[Task, Answer]:
+def _margins(task: Task, delta: float, cov: Array | None) -> Array:
+    """z standard errors of each limited error."""
+    if cov is None:
+        raise ELNoiseError(
+            "delta= needs the errors' standard errors, and there are too many parameters, classes "
+            "or cells to compute them. Leave delta out and set lower limits, or use fewer columns."
+        )
+    return -special.ndtri(delta) * np.sqrt(np.diag(cov).clip(0))[task.limited]
+
+
+def _tightened(
+    task: Task, goal: Goal, solver: Solver, covariance: Covariance
+) -> tuple[Task, Answer]:
     """Solve under limits lowered by z standard errors, to a fixed point.
 
-    A model-based error's standard error shrinks with it, so it is lowered on the logit scale. A
-    held-out one's does not, since the correction for noise subtracts two counts.
+    A model-based error's standard error shrinks with it, so it is lowered on the logit scale, by
+    z se / (e (1 − e)). A held-out one's does not, since the correction for noise subtracts two
+    counts, so it is lowered by z se.
     """
-    answer, limited = solver(task), task.limited
-    limits, shift = task.limits[limited], np.zeros(len(limited))
-    for turn in range(0 if goal.delta is None else 10):
+    answer = solver(task)
+    if goal.delta is None:
+        return task, answer
+    limits, shift = task.limits[task.limited], np.zeros(len(task.limited))
+    for turn in range(_TIGHTENINGS):
         if not answer.feasible:
             break
-        value, cov = errors(answer.costs)
-        margin = -special.ndtri(goal.delta) * np.sqrt(np.diag(cov).clip(0))[limited]
-        wanted = np.minimum(margin / np.maximum(value * (1 - value), 1e-12)[limited], 30.0)
-        if task.held_out:
-            if (margin >= limits).any():
-                return task, replace(answer, feasible=False)
-            wanted = special.logit(limits) - special.logit(np.minimum(limits - margin, 0.9999))
-        wanted = np.maximum(wanted, shift) if turn > 2 else wanted  # stop any see-saw
-        if (wanted - shift).min() > -0.02 and (wanted - shift).max() < 2e-3:
+        margins = _margins(task, goal.delta, covariance(answer.costs))
+        if not task.held_out:
+            errors = task.errors(answer.costs)[task.limited]
+            variance = np.maximum(errors * (1 - errors), _LEAST_VARIANCE)
+            wanted = np.minimum(margins / variance, _LARGEST_SHIFT)
+        elif (margins >= limits).any():
+            return task, replace(answer, feasible=False)
+        else:
+            lowered = np.minimum(limits - margins, _HIGHEST_LIMIT)
+            wanted = special.logit(limits) - special.logit(lowered)
+        if turn >= _FREE_TURNS:
+            wanted = np.maximum(wanted, shift)
+        change = wanted - shift
+        if change.min() > -_MAY_BE_TOO_TIGHT and change.max() < _MAY_BE_TOO_LOOSE:
             break
         shift = wanted
         task = task.with_limits(special.expit(special.logit(limits) - shift))
@@ -128,30 +176,33 @@ def _tightened(task: Task, goal: Goal, solver: Solver, errors: Errors) -> tuple[
     return task, answer
 
 
-def _infeasible(task: Task, goal: Goal, errors: Errors) -> InfeasibleError:
+def _infeasible(task: Task, goal: Goal, covariance: Covariance) -> InfeasibleError:
     """The error, with limits that were tried and found to work."""
     limits, solver = task.limits[task.limited], held_out_solver if task.held_out else exact.solve
-    least = 0.0 if task.held_out else exact.shortfall(task)
-    rough = task.held_out or goal.delta is not None
+    shortfall = 0.0 if task.held_out else exact.shortfall(task)
 
     def relaxed(extra: float) -> Array:
-        return np.minimum(np.ceil((limits + least + extra) * 1e4) / 1e4, 0.9999)
+        rounded_up = np.ceil((limits + shortfall + extra) * _STEPS_IN_ONE) / _STEPS_IN_ONE
+        return np.minimum(rounded_up, _HIGHEST_LIMIT)
 
     def works(extra: float) -> bool:
-        return _tightened(task.with_limits(relaxed(extra)), goal, solver, errors)[1].feasible
+        return _tightened(task.with_limits(relaxed(extra)), goal, solver, covariance)[1].feasible
 
-    low, high = 0.0, 0.01 if rough else 1e-4
+    low = 0.0
+    high = _ROUGH_STEP if task.held_out or goal.delta is not None else 1 / _STEPS_IN_ONE
     while high < 1 and not works(high):
         low, high = high, 2 * high
-    for _ in range(3 if high > 1e-3 else 0):
-        middle = (low + high) / 2
-        low, high = (low, middle) if works(middle) else (middle, high)
-    labels = [goal.classes[k] for k in task.limited]
-    asked, nearest = (dict(zip(labels, v.tolist(), strict=True)) for v in (limits, relaxed(high)))
+    if high > _WORTH_BISECTING:
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if works(middle) else (middle, high)
+    keys = goal.keys
+    asked = {keys[q]: float(limit) for q, limit in zip(task.limited, limits, strict=True)}
+    nearest = dict(zip(asked, relaxed(high).tolist(), strict=True))
     cause = "the classes overlap too much"
-    if least < 1e-12 and goal.delta is not None:
+    if shortfall < ROUNDING and goal.delta is not None:
         cause = f"the errors are too uncertain to hold them with probability {1 - goal.delta:g}"
-    elif least < 1e-12 and not task.held_out:
+    elif shortfall < ROUNDING and not task.held_out:
         cause = "too many rows have the same probabilities to be divided finely enough"
     return InfeasibleError(
         f"The limits {asked} are infeasible: {cause}. The nearest limits that can be met are "
@@ -161,12 +212,34 @@ def _infeasible(task: Task, goal: Goal, errors: Errors) -> InfeasibleError:
     )
 
 
-def sampling_errors(task: Task, costs: Array) -> tuple[Array, Array]:
-    """The errors, and their covariance if only the rows are random, not the probabilities."""
-    errors = task.errors(costs)
-    wrong = decide(task.scores, costs) != np.arange(len(costs))[:, None]
-    influence = task.masses * (wrong - errors[:, None])
-    return errors, influence @ influence.T
+def sampling_covariance(task: Task, costs: Array) -> Array | None:
+    """The errors' covariance if only the rows are random, not the probabilities.
+
+    Each error is a ratio of sums, so row i's influence on it is mass_i × (made_i − error).
+    """
+    mistakes = task.mistakes
+    if len(mistakes) > _MOST_COVARIED:
+        return None
+    choice = task.decide(costs)
+    errors = mistakes.rates(task.masses, choice)
+    cov, step = np.zeros((len(mistakes), len(mistakes))), _BLOCK_ENTRIES // len(mistakes)
+    for start in range(0, len(choice), step):
+        rows = slice(start, start + step)
+        deviation = mistakes.made(choice[rows]) - errors[:, None]
+        influence = task.masses[mistakes.true, rows] * deviation
+        cov += influence @ influence.T
+    return cov
+
+
+def _guarantee(goal: Goal, feasible: bool) -> str:
+    if not feasible:
+        return "None: the limits are infeasible, and this rule does not meet them."
+    if goal.delta is None:
+        return "Each limit is met on average: about half of all samples exceed a binding one."
+    return (
+        f"Each limit holds with probability {1 - goal.delta:g} in large samples, allowing for "
+        "the estimation of the noise rates."
+    )
 
 
 def build_rule(
@@ -174,39 +247,35 @@ def build_rule(
     goal: Goal,
     proportions: Array,
     solver: Solver,
-    errors: Errors,
+    covariance: Covariance,
     on_infeasible: str,
     method: str,
 ) -> Rule:
-    """Solve `task` and describe the result."""
-    check_choice("on_infeasible", on_infeasible, ("raise", "warn"))
-    working, answer = _tightened(task, goal, solver, errors)
-    guarantee = "Each limit is met on average: about half of all samples exceed a binding one."
-    if goal.delta is not None:
-        guarantee = (
-            f"Each limit holds with probability {1 - goal.delta:g} in large samples, allowing for "
-            "the estimation of the noise rates."
-        )
+    """Solve `task` and describe the result. Its scores are probabilities over `proportions`."""
+    check_choice("on_infeasible", on_infeasible, ON_INFEASIBLE)
+    with progress("Classifier"):
+        working, answer = _tightened(task, goal, solver, covariance)
+        if not answer.feasible and on_infeasible == "raise":
+            raise _infeasible(task, goal, covariance)
     if not answer.feasible:
-        if on_infeasible == "raise":
-            raise _infeasible(task, goal, errors)
-        guarantee = "None: the limits are infeasible, and this rule does not meet them."
         warn(
             "The limits are infeasible. This rule has multipliers up to 200 and does not meet them."
         )
-    value, cov = errors(answer.costs)
-    miss = float(working.excess(value).max()) if answer.feasible else 0.0
+    errors = task.errors(answer.costs).clip(0, 1)  # negative masses can carry a sum outside
+    miss, notes = float(working.excess(errors).max()), []
+    if answer.feasible and miss > _NOTABLE_MISS:
+        notes.append(f"The search left an estimated error {miss:.2g} over its limit.")
     return Rule(
         goal=goal,
         method=method,
-        guarantee=guarantee,
-        costs=answer.costs / np.maximum(proportions, 1e-100),
+        guarantee=_guarantee(goal, answer.feasible),
+        costs=answer.costs / np.maximum(proportions, _SMALLEST_SHARE)[task.mistakes.true],
         threshold=None,
         multipliers=answer.multipliers,
         dual_value=answer.dual_value,
         feasible=answer.feasible,
         working_limits=working.limits,
-        errors=value,
-        errors_cov=cov,
-        notes=(f"The search left an estimated error {miss:.2g} over its limit.",) * (miss > 1e-6),
+        errors=errors,
+        errors_cov=covariance(answer.costs),
+        notes=tuple(notes),
     )

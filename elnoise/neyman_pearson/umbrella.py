@@ -6,11 +6,14 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Array
+from .task import ROUNDING
+
+DEFAULT_DELTA = 0.05  # the umbrella has no form that holds only on average
 
 
 def fewest_rows(alpha: float, delta: float) -> int:
-    """The fewest calibration rows whose largest score is a safe threshold."""
-    return int(np.ceil(np.log(delta) / np.log1p(-alpha) - 1e-12))
+    """The fewest calibration rows whose largest score is a safe threshold: (1 − α)^n ≤ δ."""
+    return int(np.ceil(np.log(delta) / np.log1p(-alpha) - ROUNDING))
 
 
 def error_bounds(size: int, delta: float) -> Array:
@@ -21,7 +24,7 @@ def error_bounds(size: int, delta: float) -> Array:
 
 def order_index(size: int, alpha: float, delta: float, discount: Array | float = 0.0) -> int | None:
     """The least k whose bound, less `discount`, is at most `alpha`; None if there is none."""
-    safe = error_bounds(size, delta) - discount <= alpha + 1e-12
+    safe = error_bounds(size, delta) - discount <= alpha + ROUNDING
     return int(safe.argmax()) + 1 if safe.any() else None
 
 

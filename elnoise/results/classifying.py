@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import ELNoiseError, IdentificationWarning, check_choice, check_fraction, warn
+from .._types import ClassMatrix, Label
 from ..classifier import NPClassifier
 from ..core.arrays import Seed, generator
 from ..core.parallel import one_thread
 from ..design.levels import find_label
-from ..neyman_pearson.from_fit import Classification
+from ..neyman_pearson.from_fit import Classification, Trainable
+from ..neyman_pearson.goals import Limits, Weights
+from ..neyman_pearson.rules import ON_INFEASIBLE, SOLVERS
+from ..neyman_pearson.tradeoff import tradeoff
 from ..report.summaries import verdict
 from .base import Estimated
+
+# Squares, so that the points lie closer together where the curve is steep.
+_ROC_LIMITS = np.linspace(0.03, 0.995, 50) ** 2
 
 
 class Classified(Estimated):
@@ -24,16 +33,16 @@ class Classified(Estimated):
     @one_thread
     def np_classifier(
         self,
-        alpha: Any,
-        weights: Any = None,
+        alpha: Limits,
+        weights: Weights = None,
         method: str = "cx",
         delta: float | None = None,
         solver: str = "exact",
         on_infeasible: str = "raise",
         rng: Seed = None,
         *,
-        scorer: Any = None,
-        confusion: Any = None,
+        scorer: Trainable | None = None,
+        confusion: ClassMatrix | None = None,
         confusion_bounds: tuple[float, float] | None = None,
     ) -> NPClassifier:
         """Build a classifier that holds chosen errors on the true classes under limits.
@@ -41,10 +50,14 @@ class Classified(Estimated):
         Parameters
         ----------
         alpha : dict or float
-            ``{label: limit}``. With two classes, a number protects the reference class.
-        weights : dict or "overall", optional
-            The weights of the class errors in the objective, which are not rescaled. The default
-            is the mean error of the classes with no limit; ``"overall"`` is the overall error.
+            ``{label: limit}`` limits all of a true class's errors, and ``{(true, called): limit}``
+            one kind of them; the two can be mixed. With two classes, a number protects the
+            reference class.
+        weights : dict, matrix or "overall", optional
+            The weights of the errors in the objective, which are not rescaled: a dict with keys as
+            in `alpha`, or a matrix with the true classes in its rows and the calls in its columns.
+            The default is the mean error of the classes with no limit; ``"overall"`` is the
+            overall error.
         method : {"cx", "er", "umbrella"}
             The plug-in rule; sample splitting; or, for two classes, the umbrella threshold.
         delta : float, optional
@@ -73,8 +86,19 @@ class Classified(Estimated):
         ------
         InfeasibleError
             If no rule meets the limits. It gives the nearest limits that can be met.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> clf = res.np_classifier({0: 0.1})
+        >>> round(float(clf.errors[0]), 2)
+        0.1
         """
         check_choice("method", method, ("cx", "er", "umbrella"))
+        check_choice("solver", solver, SOLVERS)
+        check_choice("on_infeasible", on_infeasible, ON_INFEASIBLE)
         builder = Classification(self._averages, self._rows, generator(rng))
         goal = builder.goal(alpha, weights)
         goal = replace(goal, delta=None if delta is None else check_fraction("delta", delta))
@@ -86,23 +110,24 @@ class Classified(Estimated):
             build = builder.plug_in if method == "cx" else builder.held_out
             rule, scoring = build(goal, solver, on_infeasible)
         notes = ["The errors rest on the fitted model: check it with test_fit() and diagnostics()."]
-        if (found := verdict(self._outcome.checks)) != "ok":
-            notes.insert(0, f"The fit's diagnostics: {found}.")
-            if self.converged and found.startswith("FAILED"):
+        if (diagnosis := verdict(self._outcome.checks)) != "ok":
+            notes.insert(0, f"The fit's diagnostics: {diagnosis}.")
+            if self.converged and diagnosis.startswith("FAILED"):
                 warn(f"The limits may not hold. {notes[0]}", IdentificationWarning)
         return NPClassifier(replace(rule, notes=(*rule.notes, *notes)), scoring)
 
     @one_thread
     def np_tradeoff(
-        self, alpha: dict[Any, Any], weights: Any = None, level: float = 0.95
+        self, alpha: Mapping[Any, ArrayLike], weights: Weights = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Compute the least objective, and feasibility, as the limits vary.
 
         Parameters
         ----------
         alpha : dict
-            From labels to a limit or a list of limits. Lists are crossed into a grid.
-        weights : dict or "overall", optional
+            From labels, or pairs ``(true, called)``, to a limit or a list of limits. Lists are
+            crossed into a grid of at most 10,000 points.
+        weights : dict, matrix or "overall", optional
             As for `np_classifier`.
         level : float
             The confidence level of the pointwise band.
@@ -111,18 +136,29 @@ class Classified(Estimated):
         -------
         pandas.DataFrame
             ``alpha[label]``, ``feasible``, ``objective``, ``std_err``, ``lower``, ``upper`` and
-            ``error[label]``.
+            ``error[label]``. A cell's columns are ``alpha[true->called]`` and
+            ``error[true->called]``.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> res.np_tradeoff({0: [0.01, 0.3], 1: 0.2})["feasible"].tolist()
+        [False, True]
         """
         builder = Classification(self._averages, self._rows, generator(None))
-        return builder.tradeoff(alpha, weights, 1 - check_fraction("level", level))
+        return tradeoff(builder, alpha, weights, 1 - check_fraction("level", level))
 
-    def np_roc(self, alpha: Any = None, protected: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def np_roc(
+        self, alpha: ArrayLike | None = None, protected: Label | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Compute the NP-ROC curve on the true labels, for two classes.
 
         Parameters
         ----------
         alpha : array_like, optional
-            Limits on the type I error; by default 50, closer together near 0.
+            At most 10,000 limits on the type I error; by default 50, closer together near 0.
         protected : label, optional
             The class whose error is the type I error; by default the reference.
         level : float
@@ -133,18 +169,24 @@ class Classified(Estimated):
         pandas.DataFrame
             ``alpha``, the errors ``type1`` and ``type2``, and ``power`` (1 − ``type2``) with its
             ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> res.np_roc([0.05, 0.2])["type1"].round(2).tolist()
+        [0.05, 0.2]
         """
         layout = self._layout
         if layout.n_classes != 2:
             raise ELNoiseError("The NP-ROC curve needs two classes. For more, use np_tradeoff.")
-        k = (
-            layout.reference
-            if protected is None
-            else find_label(protected, layout.classes, "protected")
-        )
-        limits = np.linspace(0.03, 0.995, 50) ** 2 if alpha is None else np.ravel(alpha)
-        frame = self.np_tradeoff({layout.classes[k]: limits}, level=level)
-        columns = {"alpha": limits, "type1": frame[f"error[{layout.labels[k]}]"]}
+        k = layout.reference
+        if protected is not None:
+            k = find_label(protected, layout.classes, "protected")
+        limits = _ROC_LIMITS if alpha is None else alpha
+        frame, label = self.np_tradeoff({layout.classes[k]: limits}, level=level), layout.labels[k]
+        columns = {"alpha": frame[f"alpha[{label}]"], "type1": frame[f"error[{label}]"]}
         columns |= {"type2": frame["objective"], "power": 1 - frame["objective"]}
         columns |= {
             "std_err": frame["std_err"],
