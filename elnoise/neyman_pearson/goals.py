@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import ELNoiseError, check_choice, check_fraction, listing
+from .._errors import ConstraintError, ELNoiseError, check_choice, check_fraction, listing
 from .._types import ByClass
 from ..core.arrays import Array
 from ..design.levels import by_class, find_label
@@ -73,7 +73,13 @@ def _default_weights(limits: Mapping[_Position, float], size: int) -> dict[_Posi
 
 
 def _read_cost_matrix(weights: Any, classes: Sequence[Any]) -> dict[_Position, float]:
-    matrix = class_matrix(weights, classes, "weights")
+    try:
+        matrix = class_matrix(weights, tuple(classes), "weights")
+    except ConstraintError:  # its message is for T, whose true classes are in the columns
+        raise ELNoiseError(
+            f"A matrix of weights must hold {len(classes)} × {len(classes)} numbers, with the true "
+            f"classes in its rows and the calls in its columns; got {weights!r}."
+        ) from None
     if np.diag(matrix).any():
         raise ELNoiseError(
             "A matrix of weights holds the costs of errors, with the true classes in its rows, so "

@@ -27,7 +27,7 @@ from ..core.arrays import Array
 from ..core.progress import progress
 from . import exact
 from .mistakes import Cells, Mistakes
-from .task import ROUNDING, TINY_COST, Answer, Task
+from .task import HUGE_COST, NUDGE, ROUNDING, TINY_COST, Answer, Task
 
 Solver = Callable[[Task], Answer]
 Covariance = Callable[[Array], Array | None]  # costs -> the covariance of the task's errors
@@ -38,6 +38,7 @@ NO_COVARIANCE = (
     "would cost far more than the rule. Measure the errors on known labels with evaluate()."
 )
 
+_SWEEPS, _SETTLED_COSTS = 30, 1e-6  # resetting held-out costs ends when they move by only nudges
 # Tightening the limits for delta, on the logit scale.
 _TIGHTENINGS = 10  # it usually settles in two or three
 _FREE_TURNS = 3  # after these a limit may only fall, which stops any see-saw
@@ -108,10 +109,32 @@ class Rule:
     notes: tuple[str, ...] = ()
 
 
+def _eased(task: Task, start: Array, costs: Array) -> Array:
+    """The best rule met while each limited cost in turn is reset to the least that will do.
+
+    Raising a class's cost only adds to the other errors, so raising alone finds the least costs.
+    Raising a cell's cost can also lower them, and leave an earlier cost higher than it need be.
+    """
+    candidates, costs = [costs], start.copy()
+    for _ in range(_SWEEPS):
+        before = costs.copy()
+        for kind in task.limited:
+            least = task.least_cost(kind, costs) * (1 + NUDGE)
+            if least < HUGE_COST:
+                costs[kind] = max(least, start[kind])
+        if np.allclose(costs, before, rtol=_SETTLED_COSTS, atol=0):
+            break
+    candidates.append(task.raised(costs))
+    feasible = [rule for rule in candidates if task.meets(rule)]
+    return min(feasible, key=lambda rule: task.weights @ task.errors(rule), default=candidates[0])
+
+
 def held_out_solver(task: Task) -> Answer:
     """The least multipliers under which held-out errors, which are not concave, meet the limits."""
     start = task.costs(np.zeros(len(task.limited)))
     costs = task.raised(start)
+    if task.cells and len(task.limited) > 1:
+        costs = _eased(task, start, costs)
     multipliers, feasible = (costs - start)[task.limited], task.meets(costs)
     if not feasible:
         multipliers *= min(exact.PAPER_BOX / max(multipliers.max(), TINY_COST), 1.0)
