@@ -55,7 +55,7 @@ def test_the_seed_decides_the_split(results, method):
 
 def test_the_seed_decides_the_order_of_the_search(three_fit):
     """One multiplier has no order, so this takes two."""
-    limits = {0: 0.35, 1: 0.35}
+    limits = {0: 0.2, 1: 0.2}
     for build in (three_fit.np_classifier, partial(np_rule, PROBA)):
         assert len({build(limits, rng=rng, **SEARCH).dual_value for rng in range(2)}) == 2
 
