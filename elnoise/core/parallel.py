@@ -14,14 +14,13 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._errors import ELNoiseError
-from .._limits import check_limit
+from .._limits import MAX_JOBS, check_limit
 from .progress import as_worker, progress, showing
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Arguments = ParamSpec("Arguments")
 
-MAX_JOBS = 1_024  # above any one machine's cores; n_jobs=-1 takes a whole cluster of any size
 BATCHES_PER_WORKER = 4  # evens out the load, without sending the data once for every task
 FEWEST_BATCHES = 20  # so that a bar moves in steps of 5% at most
 
