@@ -7,7 +7,14 @@ from ._errors import ELNoiseError
 MAX_CLASSES = 250
 MAX_PARAMETERS = 500_000
 MAX_LABELS = 2_000  # for one row: tests, raters or repeats
-MAX_COLUMNS = 10_000  # of a design, and so a formula's terms and a spline's df
+MAX_COLUMNS = 10_000  # of a design, and so a formula's terms
+MAX_CELLS = 2_000_000_000  # of a design, rows times columns: 16 GB
+MAX_LEVELS = 2_000  # of a categorical covariate
+MAX_CROSSED = 10  # categorical variables in one term; patsy's work doubles with each
+MAX_BASIS = 500  # a spline's df or knots, and the bins of pd.cut
+MAX_DEGREE = 25  # of a spline
+MAX_FORMULA = 200_000  # characters
+MAX_SIMULATED = 20_000_000  # rows of a simulated data set
 # Whole covariances and Newton's method hold several square matrices of this size, 0.4 GB each.
 MAX_DENSE_PARAMETERS = 7_000
 MAX_REPLICATES = 100_000  # bootstrap replicates, draws and scenarios

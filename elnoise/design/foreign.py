@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .storage import EXACT_INTEGERS
+
 # Marks an object whose index was made up here, so that nothing is matched by it.
 UNINDEXED = "elnoise_unindexed"
-_EXACT_INTEGERS = 2**53  # beyond this, floats merge neighbouring whole numbers
 
 
 def is_foreign(value: Any) -> bool:
@@ -38,7 +39,7 @@ def _polars_column(values: Any) -> pd.Series:
         return _polars_column(ranked).cat.as_unordered()
     elif dtype.is_integer() and values.null_count() < len(values):
         wide = str(dtype).endswith("128")
-        large = max(-values.min(), values.max()) > _EXACT_INTEGERS
+        large = max(-values.min(), values.max()) > EXACT_INTEGERS
         if large and (wide or values.null_count()):
             array = np.array(values.to_list(), dtype=object)
         elif wide:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,30 +15,105 @@ from pandas.api import types
 from .._errors import DataError, listing
 from ..core.arrays import Array
 from .foreign import UNINDEXED, as_pandas
+from .storage import (
+    COPY_ON_WRITE,
+    EXACT_INTEGERS,
+    as_text,
+    distinct,
+    is_missing,
+    is_whole,
+    numbers,
+    plain,
+)
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+__all__ = [
+    "UNINDEXED",
+    "Source",
+    "as_frame",
+    "as_pandas",
+    "column",
+    "distinct",
+    "has_names",
+    "is_missing",
+    "is_unindexed",
+    "numbers",
+    "plain",
+    "select",
+    "suggestion",
+]
 
 
-def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A pandas frame of `data`: a frame of any library, a dict, records or a single row."""
-    data = as_pandas(data)
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+def is_unindexed(value: Any) -> bool:
+    """Whether a pandas object was made here from something that has no index."""
+    return isinstance(value, pd.Series | pd.DataFrame) and UNINDEXED in value.attrs
+
+
+def has_names(table: Any) -> bool:
+    """Whether a table of any library names its columns."""
+    records = isinstance(table, list) and len(table) > 0 and isinstance(table[0], Mapping)
+    fields = getattr(getattr(table, "dtype", None), "names", None)
+    named = isinstance(table, pd.DataFrame | Mapping) or hasattr(table, "design_info")
+    return bool(named or records or fields)
+
+
+def _positional(values: Any) -> Any:
+    """A column with no index, in a form that pandas takes without aligning or rounding it."""
+    values = as_pandas(values)
+    if is_unindexed(values) and values.ndim == 1:
+        return values.array
+    if isinstance(values, np.ndarray) and values.dtype.kind == "S":
+        return values.astype(object)
+    if isinstance(values, list | tuple) and any(
+        type(value) is int and abs(value) > EXACT_INTEGERS for value in values
+    ):
+        return np.array(values, dtype=object)
+    return values
+
+
+def _table(data: Any, what: str) -> pd.DataFrame:
+    """A frame of something that is not one."""
     if isinstance(data, pd.Series):
+        if is_unindexed(data):
+            return data.to_frame()
         return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    indexed = False
     if isinstance(data, Mapping):
-        single = all(np.ndim(value) == 0 for value in data.values())
+        columns = {name: _positional(values) for name, values in data.items()}
+        indexed = any(isinstance(values, pd.Series | Mapping) for values in columns.values())
         try:
-            return pd.DataFrame([dict(data)] if single else dict(data))
-        except ValueError as error:
+            single = not indexed and all(np.ndim(values) == 0 for values in columns.values())
+            frame = pd.DataFrame([columns] if single else columns)
+        except (TypeError, ValueError) as error:
             raise DataError(f"The entries of {what} do not make a table: {error}.") from None
-    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if records or getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
-    raise DataError(
-        f"{what} must have named columns, as a data frame or a dict does; "
-        f"got {type(data).__name__}."
-    )
+    elif hasattr(data, "design_info"):  # from patsy.dmatrix
+        frame = pd.DataFrame(np.array(data, ndmin=2), columns=data.design_info.column_names)
+    elif has_names(data) or (isinstance(data, list) and not data):
+        frame = pd.DataFrame(data, copy=True)
+    else:
+        raise DataError(
+            f"{what} must have named columns, as a data frame or a dict does; "
+            f"got {type(data).__name__}."
+        )
+    if not indexed:
+        frame.attrs[UNINDEXED] = True
+    return frame
+
+
+def as_frame(data: Any, what: str = "data", *, snapshot: bool = True) -> pd.DataFrame:
+    """A pandas frame of `data`: a frame of any library, a dict, records or a single row.
+
+    Later edits of `data` do not reach it. That costs a copy before pandas 3, which
+    ``snapshot=False`` spares a frame that is used once.
+    """
+    editable = isinstance(data, pd.DataFrame) and not COPY_ON_WRITE
+    data = as_pandas(data)
+    frame = data if isinstance(data, pd.DataFrame) else _table(data, what)
+    attrs = {UNINDEXED: True} if is_unindexed(frame) else {}
+    frame = frame.copy(deep=snapshot and editable)
+    frame.attrs = attrs  # pandas copies them for each column taken, and read_spss's are large
+    if any(isinstance(name, bytes) for name in frame.columns):
+        frame.columns = frame.columns.map(as_text)
+    return frame
 
 
 def suggestion(name: str, known: Collection[Any]) -> str:
@@ -60,66 +136,6 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return values
 
 
-def distinct(values: pd.Series) -> tuple[Array, list[Any]]:
-    """Codes, −1 where missing, and the distinct values in order of appearance."""
-    try:
-        codes, uniques = pd.factorize(values)
-    except (TypeError, NotImplementedError):
-        raise DataError(
-            f"Column {values.name!r} holds lists or other containers. Give each cell one value."
-        ) from None
-    return codes, [v.item() if isinstance(v, np.generic) else v for v in uniques.tolist()]
-
-
-def is_missing(values: pd.Series) -> Array:
-    """Where a column is missing or blank."""
-    if types.is_float_dtype(values.dtype):
-        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    if types.is_numeric_dtype(values.dtype):
-        return values.isna().to_numpy()
-    codes, uniques = distinct(values)
-    return np.array([isinstance(v, str) and not v.strip() for v in uniques] + [True])[codes]
-
-
-def plain(values: pd.Series, rows: Array | None = None) -> pd.Series:
-    """The chosen rows of a column, numbered from 0, in a dtype that NumPy understands."""
-    if rows is not None and (len(rows) != len(values) or (np.diff(rows) != 1).any()):
-        values = values.take(rows)
-    elif not _COPY_ON_WRITE:
-        values = values.copy()
-    values = values.reset_index(drop=True)
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or dtype in (np.float64, np.int64, np.bool_):
-        return values
-    kind = types.infer_dtype(values, skipna=True)
-    if kind in ("floating", "mixed-integer-float", "decimal", "integer-na", "integer", "boolean"):
-        exact = {"integer": np.int64, "boolean": np.bool_}.get(kind)
-        if exact is not None and not values.isna().any():
-            return values.astype(exact)
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), name=values.name)
-    if dtype.kind in "mMc":
-        return values
-    return pd.Series(values.to_numpy(dtype=object, na_value=np.nan), dtype=object, name=values.name)
-
-
-def first_text(values: pd.Series) -> Any:
-    """The first value of a column that does not read as a number, or else its first value."""
-    text = values[pd.to_numeric(values.astype(object), errors="coerce").isna()].dropna()
-    return (text if len(text) else values).iloc[0]
-
-
-def numbers(values: pd.Series, what: str) -> Array:
-    """A column that must be numeric, as floats."""
-    values = plain(values)
-    if values.dtype.kind not in "fib" and len(values):
-        raise DataError(
-            f"{what} must hold numbers, but holds values such as "
-            f"{first_text(values)!r}. Convert it with pandas.to_numeric, or "
-            "use from_formula, which codes categories."
-        )
-    return values.to_numpy(dtype=float)
-
-
 @dataclass(frozen=True)
 class Source:
     """The caller's table, and the positions of the rows in use."""
@@ -134,26 +150,34 @@ class Source:
     @property
     def index(self) -> pd.Index:
         """The caller's index for the rows in use."""
-        whole = len(self.rows) == len(self.frame) and (np.diff(self.rows) == 1).all()
-        return self.frame.index if whole else self.frame.index[self.rows]
+        return self.frame.index if self.is_whole else self.frame.index[self.rows]
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether every row is in use, in order."""
+        return is_whole(self.rows, len(self.frame))
+
+    def take(self, values: Array) -> Array:
+        """The entries for the rows in use, of an array with one for each row of the table."""
+        return values if self.is_whole else values[self.rows]
 
     def values(self, value: Any, what: str, partial: bool = False) -> pd.Series:
         """A per-row argument for the rows in use: a column name, a Series or an array.
 
         With `partial`, a Series may hold only some of the rows; the rest are missing.
         """
-        if isinstance(value, str):
-            return plain(column(self.frame, value), self.rows)
+        if isinstance(value, str | bytes):
+            return plain(column(self.frame, as_text(value)), self.rows)
         value = as_pandas(value)
-        unindexed = getattr(value, "attrs", {}).get(UNINDEXED)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
-        if isinstance(value, pd.Series):
-            if not unindexed:
-                return self._by_index(value, what, partial)
-            value = value.array
+        if isinstance(value, Mapping):
+            value = pd.Series(value)
+        if isinstance(value, pd.Series) and not is_unindexed(value):
+            return self._by_index(value, what, partial)
+        value = _positional(value)
         if np.ndim(value) == 2 and np.shape(value)[1] == 1:
-            value = np.asarray(value)[:, 0]
+            value = np.asanyarray(value)[:, 0]
         if np.ndim(value) != 1:
             raise DataError(f"{what} must be a column name, or hold one value for each row.")
         if len(value) == len(self.frame):
@@ -170,12 +194,19 @@ class Source:
             return plain(value, self.rows)
         if value.index.equals(self.index):
             return plain(value)
+        # Where the table has no index of its own, only some of its rows can be named by position.
+        positions = partial and len(value) < len(self.frame)
+        if is_unindexed(self.frame) and not positions:
+            raise DataError(
+                f"The index of {what} cannot be matched with the data, which have none. Pass its "
+                ".to_numpy() if the rows are in the same order."
+            )
         if value.index.is_unique and self.frame.index.is_unique:
             rows = value.index.get_indexer(self.index)
             if (rows >= 0).all():
                 return plain(value, rows)
             if partial and value.index.isin(self.frame.index).all():
-                return plain(value.reindex(self.index))
+                return plain(plain(value).reindex(rows))
         raise DataError(
             f"The index of {what} does not match the data's. Give it the same index, or pass "
             "its .to_numpy() if the rows are already in the same order."
@@ -187,6 +218,9 @@ def select(frame: pd.DataFrame, subset: Any = None) -> Source:
     source = Source(frame, np.arange(len(frame)))
     if subset is None:
         return source
+    subset = as_pandas(subset)
+    if isinstance(subset, pd.DataFrame) and subset.shape[1] == 1:
+        subset = subset.iloc[:, 0]
     if subset not in frame.columns if isinstance(subset, str) else np.ndim(subset) != 1:
         raise DataError(
             "subset must be a boolean mask such as data.age > 30, a boolean column's name, or a "

@@ -5,48 +5,23 @@ from __future__ import annotations
 import graphlib
 import itertools
 import numbers
-import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, ELNoiseError, listing
-from .._limits import MAX_CLASSES
+from .._errors import DataError, ELNoiseError, listing, warn
+from .._limits import MAX_CLASSES, MAX_LEVELS
 from ..core.arrays import Array
-from .frames import distinct, is_missing
+from . import misreads
+from .frames import as_pandas, is_unindexed
+from .misreads import FEW, check_placeholders, check_spelling, spelling
+from .storage import EXACT_INTEGERS, distinct, is_missing, meaning, plain
 
-_MAX_LEVELS = 2000
-_PLACEHOLDERS = {"?", "??", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"}
-_NUMBER = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[-%$€£)]?\s*", re.I)
-_WITH_UNIT = re.compile(r"\s*-?\d[\d.,]*\s*[^\W\d][^\d]{0,7}")
-_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
-_FEW = 10  # this many different codes or dates can pass for a category
 _HEAD = 5000  # rows enough to recognise an ID without hashing them all
 _MANY_CLASSES = 40  # more numbers than this are classes only if they count up from 0 or 1
 _UNUSED_CODES = 0.1  # the share of such a count's codes that may be absent
-
-
-def _key(value: Any) -> Any:
-    """What is left of a value without its case, its spacing and the spelling of a number."""
-    if not isinstance(value, str):
-        return value
-    text = " ".join(unicodedata.normalize("NFKC", value).split()).casefold()
-    return float(text) if re.fullmatch(r"-?(0|[1-9]\d{0,11})(\.0+)?", text) else text
-
-
-def check_spelling(levels: Sequence[Any], name: str) -> None:
-    seen: dict[Any, Any] = {}
-    for level in levels:
-        twin = seen.setdefault(_key(level), level)
-        if twin is not level:
-            raise DataError(
-                f"Column {name!r} holds both {twin!r} and {level!r}, which differ only in case, "
-                "spaces or type, and would count as two categories. If they are one, clean "
-                "the column, as with .astype('string').str.strip().str.lower(); if not, rename one."
-            )
 
 
 def _sorted(levels: Collection[Any]) -> list[Any]:
@@ -71,72 +46,62 @@ def sorted_levels(values: pd.Series) -> tuple[Any, ...]:
     return _ordered(values, *distinct(values))[1]
 
 
-def _check_not_numbers(codes: Array, found: list[Any], name: str) -> None:
-    """Refuse text that holds dates or numbers, unless it is a few whole-number codes."""
-    sample = [str(value) for value in found[:2000]]
-    dates = [text for text in sample if _DATE.fullmatch(text)]
-    if len(dates) > _FEW:
+def covariate_levels(
+    values: pd.Series, name: str, declared: bool, listed: bool = False
+) -> tuple[Any, ...]:
+    """The levels of a categorical covariate.
+
+    It is `declared` if the formula says that it is one, and `listed` if that names its levels.
+    """
+    codes, levels = distinct(values)
+    if not declared and levels:
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            misreads.check_value_labels(values, len(levels), name)
+        many_texts = sum(isinstance(level, str) for level in levels) > FEW
+        if values.dtype == object or many_texts:
+            misreads.check_not_numbers(codes, levels, name)
+    if len(levels) > min(MAX_LEVELS, max(FEW, len(values) / 2)):
         raise DataError(
-            f"Column {name!r} holds dates such as {dates[0]!r}, and would be fitted as a category "
-            "with a coefficient for each. Convert it to days since a fixed date, or wrap it in C()."
+            f"{name!r} has {len(levels):,} different values in {len(values):,} rows, and would be "
+            f"fitted as a category with a coefficient for each (the limit is {MAX_LEVELS:,}, or "
+            "half the rows). If it is an ID, leave it out (as in 'y ~ . - id'); if it is a "
+            "measurement, use it as a number, without C()."
         )
-    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in sample])
-    with_unit = np.array([bool(_WITH_UNIT.fullmatch(text)) for text in sample])
-    numeric |= with_unit & (with_unit.sum() > _FEW)
-    words = [t for t, n in zip(sample, numeric, strict=True) if not n]
-    stray = [text for text in words if text.strip().casefold() in _PLACEHOLDERS]
-    counts = np.bincount(codes[codes >= 0])[: len(sample)]
-    mostly = counts[numeric].sum() >= 0.9 * counts.sum() or words == stray
-    if numeric.sum() <= _FEW and not (numeric.any() and mostly):
-        return
-    whole = all(text.strip().isdigit() for text, n in zip(sample, numeric, strict=True) if n)
-    if whole and len(found) <= _FEW and not stray:
-        return
-    if words:
-        remedy = f"it also holds {listing(words, 3)}: read the file with those as na_values"
-    elif any("%" in text for text in sample):
-        remedy = "remove the sign with .str.rstrip('%'), then use pandas.to_numeric"
-    elif any("," in text for text in sample):
-        remedy = "read the file with the right decimal= and thousands=, such as decimal=','"
-    else:
-        remedy = "remove any units, then use pandas.to_numeric"
-    raise DataError(
-        f"Column {name!r} holds text, with {len(found):,} different values such as "
-        f"{sample[int(numeric.argmax())]!r}, so it would be fitted as a category. If it is "
-        f"numeric, {remedy}. If it is a category, wrap it in C()."
-    )
+    check_spelling(levels, name)
+    if not listed:
+        check_placeholders(levels, name, "fitted as a level", strict=False)
+    return _ordered(values, codes, levels)[1]
 
 
-def covariate_levels(values: pd.Series, name: str, declared: bool) -> tuple[Any, ...]:
-    """The levels of a categorical covariate; `declared` if the formula says that it is one."""
-    codes, found = distinct(values)
-    many_texts = len(found) > _FEW and isinstance(found[0], str)
-    if not declared and found and (values.dtype == object or many_texts):
-        _check_not_numbers(codes, found, name)
-    if len(found) > _MAX_LEVELS or len(found) > max(10, len(values) / 2):
-        raise DataError(
-            f"{name!r} has {len(found):,} different values in {len(values):,} rows, and would be "
-            "fitted as a category with a coefficient for each. If it is an ID, leave it out "
-            "(as in 'y ~ . - id'); if it is a measurement, use it as a number, without C()."
-        )
-    check_spelling(found, name)
-    return _ordered(values, codes, found)[1]
+def check_compared(values: pd.Series, named: Collection[Any] = ()) -> None:
+    """Check a text column that a term compares, as ``I(answer == 'yes')`` does.
 
-
-def _check_labels(found: list[Any], name: str, fate: str) -> None:
-    check_spelling(found, name)
-    stray = [v for v in found if isinstance(v, str) and v.strip().casefold() in _PLACEHOLDERS]
-    if stray:
-        raise DataError(
-            f"Column {name!r} holds {listing(stray)}, which would be {fate}. If it means "
-            f"missing, read the file with na_values={stray!r}; if not, rename it."
-        )
-
-
-def check_compared(values: pd.Series) -> None:
-    """Check a text column that a term compares, as ``I(answer == 'yes')`` does."""
+    A placeholder that is `named` in the formula is one that the user knows of.
+    """
     if values.dtype.kind == "O":
-        _check_labels(distinct(values)[1], str(values.name), "compared like any other value")
+        name, levels = str(values.name), distinct(values)[1]
+        check_spelling(levels, name)
+        unnamed = [level for level in levels if level not in named]
+        check_placeholders(unnamed, name, "compared like any other value", strict=True)
+
+
+def group_codes(values: pd.Series, what: str) -> tuple[Array, tuple[Any, ...]]:
+    """Clusters, strata or subgroups as codes, −1 where missing or blank, and their sorted names."""
+    values = plain(values, copy=False)
+    codes, groups = distinct(values.mask(is_missing(values)))
+    if values.dtype.kind == "O":
+        check_spelling(groups, what)
+        check_placeholders(groups, what, "taken as one group", strict=False)
+    elif values.dtype.kind == "f" and groups:
+        ids = np.abs(groups)
+        with np.errstate(over="ignore"):
+            narrow = len(ids) > FEW and (ids.astype(np.float32) == ids).all()
+        if ids.max() > (2**24 if narrow else EXACT_INTEGERS):
+            warn(
+                f"{what} holds floats as large as {ids.max():.0f}, too large to tell neighbouring "
+                "IDs apart, so some groups may have merged. Read the column as text or as 'Int64'."
+            )
+    return _ordered(values, codes, groups)
 
 
 def _distinct_labels(values: pd.Series, name: str, n_rows: int) -> tuple[Array, list[Any]]:
@@ -152,7 +117,8 @@ def _distinct_labels(values: pd.Series, name: str, n_rows: int) -> tuple[Array, 
         )
     if any(isinstance(label, float) and np.isinf(label) for label in labels):
         raise DataError(f"The response {name!r} holds infinite values. Set them to missing.")
-    _check_labels(labels, name, "fitted as a class")
+    check_spelling(labels, name)
+    check_placeholders(labels, name, "fitted as a class", strict=True)
     return codes, labels
 
 
@@ -182,6 +148,8 @@ def class_labels(values: pd.Series, name: str) -> tuple[Array, tuple[Any, ...]]:
     """The response as codes, and its classes in order."""
     codes, labels = _distinct_labels(values, name, len(values))
     _check_classes(labels, name, values.dtype == "category")
+    if len(labels) > 2:
+        misreads.warn_of_codes(values.to_numpy(), name)
     return _ordered(values, codes, labels)
 
 
@@ -232,6 +200,8 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
         if not labels:
             raise DataError(f"The label {values.name!r} is missing in all the rows used. Drop it.")
         used.append(labels)
+        if len(labels) > 2:
+            misreads.warn_of_codes(values.to_numpy(), values.name)
     # 1, 1.0 and True are one class. A column with gaps holds floats, so their spelling yields.
     spellings = sorted(
         itertools.chain(*used), key=lambda v: (isinstance(v, float), isinstance(v, bool))
@@ -254,8 +224,8 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
 
 def label_names(classes: Sequence[Any]) -> list[str]:
     """The labels as they appear in parameter names: 0.0 and 1.0 read as 0 and 1."""
-    if all(isinstance(label, float) and label.is_integer() for label in classes):
-        return [str(int(label)) for label in classes]
+    if all(isinstance(label, float) and spelling(label).is_integer() for label in classes):
+        return [str(int(spelling(label))) for label in classes]
     return [str(label) for label in classes]
 
 
@@ -264,12 +234,16 @@ def match_label(label: Any, classes: Sequence[Any]) -> int | None:
     for position, candidate in enumerate(classes):
         if isinstance(candidate, str) == isinstance(label, str) and candidate == label:
             return position
-    for position, candidate in enumerate(classes):
+    label = meaning(label)
+    for position, candidate in enumerate(map(meaning, classes)):
         if str(candidate) == str(label):
+            return position
+        both = (label, candidate)
+        if all(isinstance(v, numbers.Real) for v in both) and len(set(map(spelling, both))) == 1:
             return position
         text, number = (label, candidate) if isinstance(label, str) else (candidate, label)
         mixed = isinstance(text, str) and isinstance(number, numbers.Real)
-        if mixed and pd.to_numeric(text, errors="coerce") == number:
+        if mixed and pd.to_numeric(text, errors="coerce") == spelling(number):
             return position
     return None
 
@@ -287,14 +261,20 @@ def find_label(label: Any, classes: Sequence[Any], what: str) -> int:
 
 def label_codes(values: pd.Series, classes: Sequence[Any], what: str) -> Array:
     """Positions among `classes` of a column of labels, and −1 where it is missing or blank."""
-    codes, found = distinct(values.where(~is_missing(values)))
-    return np.array([find_label(label, classes, what) for label in found] + [-1])[codes]
+    values = plain(values, copy=False)
+    codes, labels = distinct(values.mask(is_missing(values)))
+    return np.array([find_label(label, classes, what) for label in labels] + [-1])[codes]
 
 
 def by_class(values: Any, classes: Sequence[Any], what: str, rest: float) -> Array:
     """A dict or Series by label, or a sequence in class order, as an array."""
-    if isinstance(values, Mapping | pd.Series):
+    values = as_pandas(values)
+    if isinstance(values, pd.DataFrame) and len(values) == 1:
+        values = values.iloc[0].to_dict()
+    if isinstance(values, Mapping | pd.Series) and not is_unindexed(values):
         given = {find_label(label, classes, what): value for label, value in values.items()}
+        if len(given) < len(values):
+            raise ELNoiseError(f"{what} names a class twice. Give each class one value.")
         values = [given.get(k, rest) for k in range(len(classes))]
     try:
         array = np.array(values, dtype=float)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,54 +10,95 @@ import pandas as pd
 from .._errors import DataError, listing
 from ..core.arrays import Array
 from . import frames
-from .formula.recipe import Recipe, required_slots
+from .formula.expressions import literals
+from .formula.recipe import Recipe, empty_design, is_expression, required_slots
+from .formula.syntax import slots_in
+from .misreads import warn_of_codes
 from .readers import as_matrix, numeric_matrix
 from .spec import Layout
 
+ADDED_CONSTANT = "(constant)"  # the name of a constant that the caller never supplied
+_CONSTANT_TOLERANCE = 1e-6  # float32 dummies sum to 1 only this nearly
+_ROWS_TO_JUDGE = 50  # in fewer new rows, a far value is more likely a chosen one than a code
 
-def _matrix_frame(data: Any, names: tuple[str, ...]) -> pd.DataFrame:
+
+def _named(matrix: Array, recipe: Recipe) -> pd.DataFrame:
+    """New rows that have no column names, under those that they have by position."""
+    choices = [names for names in (recipe.features, recipe.names) if names]
+    if matrix.ndim == 1:
+        matrix = matrix.reshape(-1, 1) if len(choices[0]) == 1 else matrix[None]
+    for names in choices:
+        if matrix.shape[1] == len(names):
+            return pd.DataFrame(matrix, columns=list(names), copy=False)
+    remedy = "Give them in that order." if recipe.features else "Include the constant."
+    raise DataError(
+        f"The new data have {matrix.shape[1]} columns, but the model has {len(choices[0])}: "
+        f"{listing(choices[0])}. {remedy}"
+    )
+
+
+def _matrix_frame(data: Any, recipe: Recipe) -> pd.DataFrame:
     """New rows for a model that was given a matrix: by name if they have names, else by order."""
-    if isinstance(data, pd.DataFrame | pd.Series | Mapping) or hasattr(data, "to_pandas"):
-        frame = frames.as_frame(data)
-        if set(names) <= set(map(str, frame.columns)):
-            return frame.rename(columns=str)
-        if not isinstance(frame.columns, pd.RangeIndex):
-            return frame
-        matrix, index = frame.to_numpy(), frame.index
+    data = frames.as_pandas(data)
+    if isinstance(data, pd.Series) or frames.has_names(data):
+        frame = frames.as_frame(data, snapshot=False)
+        numbered = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+        frame.columns = frame.columns.map(str)
+        if numbered and not set(recipe.names) <= set(frame.columns):
+            frame = _named(frame.to_numpy(), recipe).set_axis(frame.index)
     else:
-        matrix, index = as_matrix(data), None
-        matrix = matrix.reshape(-1, 1) if len(names) == 1 else np.atleast_2d(matrix)
-    if matrix.shape[1] != len(names):
-        raise DataError(
-            f"The new data have {matrix.shape[1]} columns, but the model has {len(names)}: "
-            f"{listing(names)}. Include the constant."
-        )
-    return pd.DataFrame(matrix, index=index, columns=list(names), copy=False)
+        frame = _named(as_matrix(data), recipe)
+        frame.attrs[frames.UNINDEXED] = True
+    if ADDED_CONSTANT in recipe.names and ADDED_CONSTANT not in frame.columns:
+        frame[ADDED_CONSTANT] = 1.0
+    return frame
 
 
 def new_frame(layout: Layout, data: Any) -> pd.DataFrame:
     """New rows as a frame with the model's columns."""
     recipe = layout.design
-    return frames.as_frame(data) if recipe.pieces else _matrix_frame(data, recipe.names)
+    return frames.as_frame(data, snapshot=False) if recipe.pieces else _matrix_frame(data, recipe)
+
+
+def _matrix_design(recipe: Recipe, frame: pd.DataFrame) -> Array:
+    matrix = numeric_matrix(frame, list(recipe.names), np.arange(len(frame)))
+    if (np.abs(matrix @ np.asarray(recipe.constant) - 1) > _CONSTANT_TOLERANCE).any():
+        raise DataError(
+            f"The new rows' constant is not 1. The columns must be {listing(recipe.names)}, "
+            "in that order if they have no names."
+        )
+    if len(matrix) >= _ROWS_TO_JUDGE:
+        for name, values in zip(recipe.names, matrix.T, strict=True):
+            warn_of_codes(values, name)
+    return matrix
+
+
+def _check_codes(recipe: Recipe, columns: dict[Any, pd.Series]) -> None:
+    expressions = [factor.code for factor in recipe.factors if is_expression(factor.code)]
+    numbers = [factor.code for factor in recipe.factors if factor.levels is None]
+    handled = set().union(*map(literals, expressions))
+    for slot in slots_in(" ".join(expressions + numbers)):
+        name = recipe.columns[slot]
+        warn_of_codes(columns[name].to_numpy(), name, handled)
 
 
 def new_design(recipe: Recipe, frame: pd.DataFrame) -> Array:
     """The design of new rows: one row for each, NaN where a covariate is missing."""
     if not recipe.pieces:
-        matrix = numeric_matrix(frame, list(recipe.names), np.arange(len(frame)))
-        if (np.abs(matrix @ np.asarray(recipe.constant) - 1) > 1e-6).any():
-            raise DataError(
-                f"The new rows' constant is not 1. The columns must be {listing(recipe.names)}, "
-                "in that order if they have no names."
-            )
-        return matrix
+        return _matrix_design(recipe, frame)
     raw = {name: frames.column(frame, name) for name in recipe.columns.values()}
     complete = np.ones(len(frame), dtype=bool)
     for slot in required_slots([factor.code for factor in recipe.factors]):
         complete &= ~frames.is_missing(raw[recipe.columns[slot]])
     rows = np.flatnonzero(complete)
-    design = np.full((len(frame), recipe.width), np.nan, order="F")
-    if len(rows):
-        columns = {name: frames.plain(values, rows) for name, values in raw.items()}
-        design[rows] = recipe.apply(columns, len(rows))
+    if not len(rows):
+        return np.full((len(frame), recipe.width), np.nan)
+    columns = {name: frames.plain(values, rows, copy=False) for name, values in raw.items()}
+    if len(rows) >= _ROWS_TO_JUDGE:
+        _check_codes(recipe, columns)
+    if complete.all():
+        return recipe.apply(columns, len(rows))
+    design = empty_design(len(frame), recipe.width)
+    design[:] = np.nan
+    design[rows] = recipe.apply(columns, len(rows))
     return design

@@ -4,33 +4,40 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError, warn
-from .._limits import MAX_LABELS, check_limit
+from .._limits import MAX_COLUMNS, MAX_LABELS, check_limit
 from ..core.arrays import Array
 from . import frames
-from .foreign import UNINDEXED
 from .formula import factors
+from .formula.expressions import literals
+from .formula.learning import Evaluated, evaluate_factor, learn_recipe
+from .formula.outside import Outside
 from .formula.recipe import (
-    Evaluated,
     Recipe,
-    evaluate_factor,
-    learn_recipe,
+    empty_design,
+    is_expression,
     matrix_recipe,
     required_slots,
     undefined,
 )
 from .formula.syntax import slots_in, translate
-from .frames import Source
+from .frames import UNINDEXED, Source
 from .levels import check_compared, label_codes
+from .misreads import warn_of_codes
+from .storage import floats, is_whole
 
-_COMPARED = re.compile(r"(_col\d+_)\s*(?:==|!=|\.isin\b)")
+FEATURES = "elnoise_features"  # in exog's attrs: the caller's columns, before a constant was added
+_COMPARED = re.compile(
+    r"(_col\d+_)\s*(?:[=!]=|[<>]|\.(?:isin|eq|ne|[gl][et])\b)"
+    r"|(?:[=!<>]=|[<>]|isin\()\s*(_col\d+_)(?![.\w])"
+)
 Gaps = dict[Any, Array]  # by column or term: where it is missing
 Build = Callable[[], Array]  # makes the design, once its size has been checked
 _EVERY_LABEL = "every label"  # the name of the gap of a row that has none of several labels
@@ -49,6 +56,25 @@ def _spread(values: pd.Series, present: Array) -> pd.Series:
     return values.set_axis(np.flatnonzero(present)).reindex(pd.RangeIndex(len(present)))
 
 
+def _gaps(columns: Iterable[pd.Series], source: Source) -> Gaps:
+    """Where each column is missing. The complete ones share one array."""
+    none = np.broadcast_to(False, len(source.rows))
+    gaps = ((values.name, source.take(frames.is_missing(values))) for values in columns)
+    return {name: gap if gap.any() else none for name, gap in gaps}
+
+
+def _floats(values: pd.Series, rows: Array | None) -> Array:
+    """The chosen rows, by default all, of a column that must hold finite numbers or gaps."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        stored = values.to_numpy()
+        numbers = floats(np.ascontiguousarray(stored) if rows is None else stored[rows])
+    else:
+        numbers = frames.numbers(frames.plain(values, rows), f"Column {values.name!r}")
+    if not np.isfinite(numbers).all():
+        undefined(numbers, str(values.name))
+    return numbers
+
+
 class FormulaReader:
     """Reads a formula in steps, since rows drop out between them."""
 
@@ -60,38 +86,32 @@ class FormulaReader:
         skip: list[Any],
         with_response: bool,
     ) -> None:
-        self.frame = frame
-        self._parse(text, caller, skip, with_response)
-        # The caller's own per-row variables become columns, so that they follow the rows.
-        outside = {
-            name: frames.select(frame).values(value, name).array
-            for name, value in self._scope.items()
-            if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(frame),)
+        self._parsed = parsed = translate(text, frame.columns, skip, with_response)
+        for name in parsed.bare:  # a mistyped name after '-' would remove nothing
+            factors.capture(name, caller, frame.columns)
+        outside = Outside(frame, parsed)
+        bound = {
+            code: outside.bind(code, factors.capture(code, caller, frame.columns))
+            for code in itertools.chain(parsed.responses, *parsed.terms, parsed.offsets)
         }
-        if outside:
-            self.frame = frame.assign(**outside)
-            self._parse(text, caller, [*skip, *outside], with_response)
-        used = [self._parsed.columns[slot] for code in self._right for slot in slots_in(code)]
+        parsed.recode({code: new for code, (new, _) in bound.items()})
+        self._scopes = dict(bound.values())
+        self.frame, self._outside = frame, outside.columns
+        self._right = list(dict.fromkeys(itertools.chain(*parsed.terms, parsed.offsets)))
+        # One label is needed in every row, as a covariate is. Of several, any one will do.
+        self._optional = parsed.responses if len(parsed.responses) > 1 else []
+        self._needed = self._right if self._optional else [*parsed.responses, *self._right]
+        used = [parsed.columns[slot] for slot in slots_in(" ".join(self._right))]
         if "Unnamed: 0" in used and "Unnamed: 0" not in text:
             warn(
                 "'.' includes the column 'Unnamed: 0', which is usually a CSV file's row numbers. "
                 "Read the file with index_col=0."
             )
+        self._rows = np.arange(0)
         self._evaluated: dict[str, Evaluated] = {}
         self._columns: dict[str, pd.Series] = {}
         self._responses: list[pd.Series] = []
-
-    def _parse(self, text: str, caller: Mapping[str, Any], skip: list[Any], response: bool) -> None:
-        self._parsed = parsed = translate(text, self.frame.columns, skip, response)
-        self._right = list(dict.fromkeys(itertools.chain(*parsed.terms, parsed.offsets)))
-        self._codes = [*parsed.responses, *self._right]
-        # One label is needed in every row, as a covariate is. Of several, any one will do.
-        self._optional = parsed.responses if len(parsed.responses) > 1 else []
-        self._needed = self._right if self._optional else self._codes
-        self._scopes = {c: factors.capture(c, caller, self.frame.columns) for c in self._codes}
-        for name in parsed.bare:  # a mistyped name after '-' would remove nothing
-            factors.capture(name, caller, self.frame.columns)
-        self._scope = {k: v for scope in self._scopes.values() for k, v in scope.items()}
+        self._build: Build | None = None
 
     @property
     def response_columns(self) -> list[Any]:
@@ -99,12 +119,19 @@ class FormulaReader:
         return [self._parsed.columns[slot] for slot in slots_in(" ".join(self._parsed.responses))]
 
     def _column(self, slot: str) -> pd.Series:
-        return frames.column(self.frame, self._parsed.columns[slot])
+        name = self._parsed.columns[slot]
+        if name in self._outside:
+            return self._outside[name].rename(name)
+        return frames.column(self.frame, name)
+
+    def _is_number(self, code: str) -> bool:
+        """Whether a factor is just a numeric column, which can go straight into the design."""
+        return code in self._parsed.columns and self._column(code).dtype.kind in "fiu"
 
     def gaps(self, source: Source) -> Gaps:
         """Where the columns that the formula needs are missing."""
         needed = (self._column(slot) for slot in sorted(required_slots(self._needed)))
-        gaps = {values.name: frames.is_missing(values)[source.rows] for values in needed}
+        gaps = _gaps(needed, source)
         if self._optional:
             labelled = np.zeros(len(source.rows), dtype=bool)
             for code in self._optional:
@@ -119,10 +146,10 @@ class FormulaReader:
             present &= ~frames.is_missing(self._column(slot))
         return present[source.rows]
 
-    def _evaluate(self, code: str, columns: dict[str, pd.Series], n_rows: int) -> Evaluated:
-        for slot in _COMPARED.findall(code):
-            check_compared(columns[slot])
-        return evaluate_factor(code, self._parsed.display(code), self._scope, columns, n_rows)
+    def _evaluate(self, code: str, columns: dict[str, pd.Series], index: pd.Index) -> Evaluated:
+        for slot in filter(None, itertools.chain(*_COMPARED.findall(code))):
+            check_compared(columns[slot], literals(code))
+        return evaluate_factor(code, self._parsed.display(code), self._scopes[code], columns, index)
 
     def _labels(self, response: Evaluated) -> pd.Series:
         """An evaluated response as a column of labels."""
@@ -141,14 +168,16 @@ class FormulaReader:
         if not len(rows):
             return pd.Series(np.nan, range(len(present)), name=self._parsed.display(code))
         columns = {slot: frames.plain(self._column(slot), rows) for slot in slots_in(code)}
-        return _spread(self._labels(self._evaluate(code, columns, len(rows))), present)
+        return _spread(self._labels(self._evaluate(code, columns, self.frame.index[rows])), present)
 
     def evaluate(self, source: Source) -> Gaps:
         """Evaluate the factors on complete rows, and return where they come out missing."""
-        for slot in slots_in(" ".join(self._needed)):
-            self._columns[slot] = frames.plain(self._column(slot), source.rows)
-        for code in self._needed:
-            self._evaluated[code] = self._evaluate(code, self._columns, len(source.rows))
+        self._rows, index = source.rows, source.index
+        codes = [c for c in self._needed if c in self._parsed.responses or not self._is_number(c)]
+        for slot in slots_in(" ".join(codes)):
+            self._columns[slot] = frames.plain(self._column(slot), source.rows, copy=False)
+        for code in codes:
+            self._evaluated[code] = self._evaluate(code, self._columns, index)
         gaps = {item.name: undefined(item.values, item.name) for item in self._evaluated.values()}
         if self._optional:
             self._responses = [self._optional_labels(code, source) for code in self._optional]
@@ -159,7 +188,7 @@ class FormulaReader:
 
     def responses(self, keep: Array) -> list[pd.Series]:
         """Each label on the rows kept, NaN where a row lacks it."""
-        return [frames.plain(labels, np.flatnonzero(keep)) for labels in self._responses]
+        return [frames.plain(v, np.flatnonzero(keep), copy=False) for v in self._responses]
 
     def response(self, keep: Array) -> pd.Series:
         """The one label of the rows kept."""
@@ -167,24 +196,52 @@ class FormulaReader:
 
     def learn(self, keep: Array) -> tuple[Recipe, Build]:
         """The recipe for the rows kept."""
-        scope = {k: v for code in self._right for k, v in self._scopes[code].items()}
-        evaluated = {code: self._evaluated[code] for code in self._right}
-        recipe, encoded = learn_recipe(self._parsed, evaluated, scope, keep)
-        return recipe, partial(recipe.assemble, encoded, int(keep.sum()))
+        kept = self._rows[keep]
+        rows = None if is_whole(kept, len(self.frame)) else kept
+        expressions = [code for code in self._right if is_expression(code)]
+        handled = set().union(*map(literals, expressions))  # as in I(age == 999)
+        for slot in slots_in(" ".join(expressions)):
+            warn_of_codes(self._columns[slot].to_numpy(), self._parsed.columns[slot], handled)
+        unchecked = set(self._right) - set(slots_in(" ".join(expressions)))
+
+        def read(slot: str) -> Array:
+            values = _floats(self._column(slot), rows)
+            if slot in unchecked:
+                unchecked.remove(slot)
+                warn_of_codes(values, self._parsed.columns[slot])
+            return values[:, None]
+
+        evaluated = {c: self._evaluated.get(c) or partial(read, c) for c in self._right}
+        recipe, encoded = learn_recipe(self._parsed, evaluated, self._scopes, self._columns, keep)
+        self._build = cache(partial(recipe.assemble, encoded, len(kept)))
+        return recipe, self._build
 
     def columns(self, recipe: Recipe, keep: Array) -> dict[Any, pd.Series]:
-        """The covariates that `recipe` reads, on the rows kept."""
-        rows = np.flatnonzero(keep)
-        return {name: frames.plain(self._columns[s], rows) for s, name in recipe.columns.items()}
+        """The covariates that `recipe` reads, on the rows kept.
+
+        A column of floats that is a term of its own shares the design's memory.
+        """
+        assert self._build is not None
+        positions, columns = np.flatnonzero(keep), {}
+        rows = self._rows[keep]
+        for slot, name in recipe.columns.items():
+            if slot in self._columns:
+                columns[name] = frames.plain(self._columns[slot], positions, copy=False)
+                continue
+            values, span = self._column(slot), recipe.terms.get(self._parsed.display(slot))
+            if span is None or values.dtype.kind != "f":
+                columns[name] = frames.plain(values, rows, copy=False)
+            else:
+                columns[name] = pd.Series(self._build()[:, span[0]], name=name, copy=False)
+        return columns
 
 
 def numeric_matrix(frame: pd.DataFrame, names: list[Any], rows: Array) -> Array:
     """Columns of `frame` as a matrix of floats, with NaN where missing."""
-    design = np.empty((len(rows), len(names)), order="F")
+    design = empty_design(len(rows), len(names))
+    chosen = None if is_whole(rows, len(frame)) else rows
     for j, name in enumerate(names):
-        values = frames.plain(frames.column(frame, name), rows)
-        design[:, j] = frames.numbers(values, f"Column {name!r}")
-        undefined(design[:, j], str(name))
+        design[:, j] = _floats(frames.column(frame, name), chosen)
     return design
 
 
@@ -202,7 +259,7 @@ def as_matrix(exog: Any) -> Array:
 
 def _label_columns(endog: Any) -> list[tuple[Any, Any]]:
     """The name and the values of each label in `endog`."""
-    if isinstance(endog, Mapping):
+    if frames.has_names(endog) and not isinstance(endog, pd.DataFrame):
         endog = frames.as_frame(endog, "endog")
     if not isinstance(endog, pd.DataFrame):
         if np.ndim(endog) != 2:
@@ -241,12 +298,15 @@ class MatrixReader:
         endog, exog = frames.as_pandas(endog), frames.as_pandas(exog)
         if isinstance(exog, pd.Series):
             exog = exog.to_frame()
-        if isinstance(exog, pd.DataFrame | Mapping):
+        self._features = exog.attrs.get(FEATURES, ()) if isinstance(exog, pd.DataFrame) else ()
+        if frames.has_names(exog):
             self.frame = frames.as_frame(exog, "exog")
         else:
             self.frame = self._named(as_matrix(exog))
-            if isinstance(endog, pd.Series | pd.DataFrame) and len(endog) == len(self.frame):
-                self.frame.index = endog.index
+        check_limit("columns", self.frame.shape[1], MAX_COLUMNS, "Is exog transposed?")
+        indexed = isinstance(endog, pd.Series | pd.DataFrame) and not frames.is_unindexed(endog)
+        if indexed and frames.is_unindexed(self.frame) and len(endog) == len(self.frame):
+            self.frame.index, self.frame.attrs = endog.index, {}
         source = frames.select(self.frame)
         self._labels = [
             source.values(values, "endog").rename(name) for name, values in _label_columns(endog)
@@ -259,23 +319,23 @@ class MatrixReader:
     @staticmethod
     def _named(matrix: Array) -> pd.DataFrame:
         """Name the columns as statsmodels does: const, x1, x2."""
+        check_limit("columns", matrix[:1].size, MAX_COLUMNS, "Is exog transposed?")
         frame = pd.DataFrame(matrix, copy=False)
         names = [f"x{j + 1}" for j in range(frame.shape[1])]
-        for j in range(frame.shape[1]):
-            if frame[j].isin([1]).any() and (frame[j].isin([1]) | frame[j].isna()).all():
+        for j in np.flatnonzero((frame[:1].isna() | (frame[:1] == 1)).all()):
+            ones = frame[j] == 1
+            if ones.any() and (ones | frame[j].isna()).all():
                 names = [*names[:j], "const", *names[j:-1]]
                 break
-        return frame.set_axis(names, axis=1)
+        frame.columns, frame.attrs = names, {UNINDEXED: True}
+        return frame
 
     def gaps(self, source: Source) -> Gaps:
         """Where a column or the label is missing."""
         unlabelled = np.logical_and.reduce([frames.is_missing(values) for values in self._labels])
         name = self._labels[0].name if len(self._labels) == 1 else _EVERY_LABEL
-        gaps: Gaps = {name: unlabelled[source.rows]}
-        for name in self._names:
-            gap = frames.is_missing(frames.column(self.frame, name))[source.rows]
-            gaps[name] = gaps.get(name, False) | gap
-        return gaps
+        gaps = _gaps((frames.column(self.frame, name) for name in self._names), source)
+        return {name: source.take(unlabelled) | gaps.pop(name, False), **gaps}
 
     def evaluate(self, source: Source) -> Gaps:
         """Note the complete rows."""
@@ -293,8 +353,14 @@ class MatrixReader:
 
     def learn(self, keep: Array) -> tuple[Recipe, Build]:
         """The recipe for the rows kept."""
-        recipe = matrix_recipe([str(name) for name in self._names])
-        return recipe, partial(numeric_matrix, self.frame, self._names, self._rows[keep])
+
+        def build() -> Array:
+            design = numeric_matrix(self.frame, self._names, self._rows[keep])
+            for name, values in zip(self._names, design.T, strict=True):
+                warn_of_codes(values, name)
+            return design
+
+        return matrix_recipe([str(name) for name in self._names], self._features), build
 
     def columns(self, recipe: Recipe, keep: Array) -> dict[Any, pd.Series]:
         """No columns: the design itself holds the covariates."""

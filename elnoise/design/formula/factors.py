@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import builtins
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,18 @@ import patsy
 import patsy.builtins
 
 from ..._errors import DataError, ELNoiseError, listing
-from ..frames import plain, suggestion
-from .expressions import INSTEAD, advice, arithmetic, logarithm, rewritten
+from ..._limits import MAX_LEVELS, check_limit
+from ..frames import as_pandas, suggestion
+from ..storage import as_typed, first_text, plain
+from .expressions import (
+    INSTEAD,
+    advice,
+    arithmetic,
+    bounded,
+    bounded_product,
+    logarithm,
+    rewritten,
+)
 from .syntax import names_in, slots_in
 
 States = dict[str, dict[str, Any]]  # what transforms such as center() have learnt
@@ -36,6 +46,8 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None, **other: A
             f"C() and factor() take a contrast and levels=, not {listing(other)}. To rename "
             "levels, change the column itself."
         )
+    if levels is not None:
+        check_limit("levels in C()", len(levels), MAX_LEVELS, "Merge some of them.")
     return Declared(data, contrast, levels)
 
 
@@ -43,10 +55,16 @@ def _offset(values: Any) -> Any:
     return values
 
 
+def _table(names: list[Any], columns: list[pd.Series]) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
 BUILT_IN: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt")},
     **{"C": _categorical, "factor": _categorical, "log": logarithm, "_arithmetic_": arithmetic},
+    **{"_bounded_": bounded, "_bounded_product_": bounded_product},
+    **{"_stack_": np.column_stack, "_table_": _table},
     **{"np": np, "pd": pd, "TRUE": True, "FALSE": False, "offset": _offset},
 }
 
@@ -111,8 +129,33 @@ def _run(code: str, scope: Mapping[str, Any], columns: Columns, states: States |
     return factor.eval(memory, columns), states
 
 
+def _operand(values: pd.Series) -> pd.Series:
+    """A copy of a column for the formula's code, which may compare it or edit it."""
+    if values.dtype == np.float64:
+        return pd.Series(as_typed(values.to_numpy()), values.index, name=values.name, copy=False)
+    return values.copy()
+
+
+def _in_row_order(value: Any, columns: Columns) -> Any:
+    """A result that pandas has reordered, as sorting and groupby do, back in the rows' order."""
+    if isinstance(value, Declared):
+        return replace(value, values=_in_row_order(value.values, columns))
+    if not isinstance(value, pd.Series | pd.DataFrame) or isinstance(value.index, pd.RangeIndex):
+        return value
+    labels = value.index.get_level_values(-1).to_numpy()
+    if labels.dtype.kind != "i" or not np.array_equal(np.sort(labels), np.arange(len(labels))):
+        return value
+    looked_up = any(np.array_equal(labels, values) for values in columns.values())  # table[id]
+    return value if looked_up else value.take(np.argsort(labels))
+
+
 def evaluate(
-    code: str, name: str, scope: Mapping[str, Any], columns: Columns, states: States | None = None
+    code: str,
+    name: str,
+    scope: Mapping[str, Any],
+    columns: Columns,
+    states: States | None = None,
+    reorder: bool = True,
 ) -> tuple[Any, States]:
     """A factor's value and its transforms' states, which are learnt unless given."""
     if code in columns:
@@ -122,16 +165,18 @@ def evaluate(
             raise DataError(scope[used].message)
     try:
         with np.errstate(all="ignore"):  # the caller reports values that are not finite
-            return _run(code, scope, {s: columns[s].copy() for s in slots_in(code)}, states)
+            operands = {slot: _operand(columns[slot]) for slot in slots_in(code)}
+            value, states = _run(code, scope, operands, states)
+        return _in_row_order(value, operands) if reorder else value, states
     except Exception as error:  # the formula runs the user's own code
         cause = error.__cause__ or error
         if isinstance(cause, ELNoiseError):
             raise cause from None
-        text = [columns[s] for s in slots_in(code) if columns[s].dtype == object]
+        text = [columns[s] for s in slots_in(code) if columns[s].dtype.kind == "O"]
         hint = "Check the term, and the range of the values that it is given."
         if text and len(text[0]):
             hint = (
-                f"Column {text[0].name!r} holds text such as {text[0].iloc[0]!r}; if it is "
+                f"Column {text[0].name!r} holds text such as {first_text(text[0])!r}; if it is "
                 "numeric, convert it with pandas.to_numeric."
             )
         reason = getattr(cause, "message", cause)
@@ -145,6 +190,7 @@ def as_values(value: Any, name: str, n_rows: int) -> pd.Series | np.ndarray:
     """A factor's value as a plain column, or as a matrix of floats."""
     if isinstance(value, Declared):
         value = value.values
+    value = as_pandas(value)
     if np.ndim(value) not in (1, 2) or len(value) != n_rows:
         raise DataError(f"The term {name!r} does not give one value for each row of the data.")
     if np.ndim(value) == 2:
@@ -152,7 +198,7 @@ def as_values(value: Any, name: str, n_rows: int) -> pd.Series | np.ndarray:
             return np.asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise DataError(f"The term {name!r} gives a table that is not all numbers.") from None
-    values = plain(value if isinstance(value, pd.Series) else pd.Series(value))
+    values = plain(value if isinstance(value, pd.Series) else pd.Series(value), copy=False)
     if values.dtype.kind in "mMc" and not isinstance(value, Declared):
         raise DataError(
             f"The term {name!r} holds dates, durations or complex numbers. Convert it to plain "

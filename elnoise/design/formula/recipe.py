@@ -8,27 +8,29 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from ..._errors import DataError, listing
+from ..._limits import MAX_CELLS, check_limit
 from ...core.arrays import Array
-from ..frames import distinct, first_text
-from ..levels import covariate_levels, match_label
-from . import factors
-from .factors import Columns, Declared, States
-from .syntax import Translation, slots_in
+from ..levels import match_label
+from ..storage import distinct
+from . import factors, sameness
+from .factors import States
+from .syntax import slots_in
 
 _HANDLES_MISSING = re.compile(
     r"(_col\d+_)\.(?:fillna|isna|notna|isnull|notnull)\b"
     r"|\b(?:isna|notna|isnull|notnull|isnan|nan_to_num)\((_col\d+_)[,)]"
 )
+_ONLY_LEVELS = re.compile(r"(?:(?:C|factor)\()?_col\d+_(?:$|\)$|,(?!.*_col\d+_))")
 Values: TypeAlias = pd.Series | Array
+Encoded: TypeAlias = Array | Callable[[], Array]  # a function spares holding every column at once
 
 
 @dataclass(frozen=True)
@@ -40,21 +42,19 @@ class Factor:
     states: States
     levels: tuple[Any, ...] | None  # None for a number
     by_row: bool  # False if a row's value depends on the other rows, as x - x.mean() does
+    probe: tuple[Any, ...] | None = None  # made-up rows, and what the user's functions gave
 
     def encode(self, values: Values) -> Array:
         """Rows × columns of numbers, or each row's position among the levels (−1: missing)."""
         if self.levels is None:
-            if isinstance(values, pd.Series) and values.dtype.kind not in "fib" and len(values):
-                raise DataError(
-                    f"{self.name!r} was numeric in the fit, but here holds values such as "
-                    f"{first_text(values)!r}. Convert it with pandas.to_numeric."
-                )
+            if isinstance(values, pd.Series):
+                values = sameness.as_numbers(values)
             numbers = np.asarray(values, dtype=float)
             return numbers if numbers.ndim == 2 else numbers[:, None]
-        codes, found = distinct(values)
+        codes, given = distinct(values)
         positions = {level: position for position, level in enumerate(self.levels)}
-        where = [positions[v] if v in positions else match_label(v, self.levels) for v in found]
-        unseen = [value for value, position in zip(found, where, strict=True) if position is None]
+        where = [positions[v] if v in positions else match_label(v, self.levels) for v in given]
+        unseen = [value for value, position in zip(given, where, strict=True) if position is None]
         if unseen:
             raise DataError(
                 f"{self.name!r} holds {listing(unseen)}, not among its levels in the fit: "
@@ -83,6 +83,11 @@ class Recipe:
     scope: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
     constant: Array | None = None  # the combination of the columns that equals 1
     offsets: tuple[int, ...] = ()  # the factors that enter the log odds with no coefficient
+    # By slot, for the columns that expressions read: a column of the type that it had in the fit.
+    types: dict[str, pd.Series] = field(default_factory=dict)
+    features: tuple[
+        str, ...
+    ] = ()  # of a matrix whose constant was added here: the caller's columns
 
     @property
     def has_offset(self) -> bool:
@@ -107,36 +112,69 @@ class Recipe:
                 "a column of the data, and refit."
             )
         by_slot = {slot: columns[self.columns[slot]] for slot in slots_in(factor.code)}
+        if is_expression(factor.code):
+            by_slot = {
+                slot: sameness.conformed(values, self.types.get(slot), factor.code)
+                for slot, values in by_slot.items()
+            }
         value, _ = factors.evaluate(factor.code, factor.name, self.scope, by_slot, factor.states)
+        if factor.probe is not None:
+            sameness.check_unchanged(
+                factor.probe, factor.code, factor.name, self.scope, factor.states
+            )
         values = factors.as_values(value, factor.name, n_rows)
-        undefined(values, factor.name)
-        return factor.encode(values)
+        encoded = factor.encode(values)
+        undefined(encoded, factor.name)
+        return encoded
 
-    def assemble(self, encoded: Sequence[Array], n_rows: int) -> Array:
+    def assemble(self, encoded: Sequence[Encoded], n_rows: int) -> Array:
         """Multiply encoded factors out, the first factor varying fastest as in patsy."""
-        design = np.empty((n_rows, self.width), order="F")
+
+        def factor(i: int) -> Array:
+            values = encoded[i]
+            return values() if callable(values) else values
+
+        design = empty_design(n_rows, self.width)
         if self.has_offset:
-            design[:, -1] = sum(encoded[i][:, 0] for i in self.offsets)
+            design[:, -1] = sum(factor(i)[:, 0] for i in self.offsets)
         position = 0
         for piece in self.pieces:
-            parts = list(zip((encoded[i] for i in piece.factors), piece.contrasts, strict=True))
-            widths = [(value if table is None else table).shape[1] for value, table in parts]
+            parts = list(zip(map(factor, piece.factors), piece.contrasts, strict=True))
+            widths = [(values if table is None else table).shape[1] for values, table in parts]
             for picks in itertools.product(*map(range, reversed(widths))):
-                out = design[:, position]
-                out[:] = 1.0
-                for (value, table), pick in zip(parts, reversed(picks), strict=True):
-                    out *= (
-                        value[:, pick]
-                        if table is None
-                        else np.append(table[:, pick], np.nan)[value]
-                    )
+                columns = (
+                    values[:, pick] if table is None else np.append(table[:, pick], np.nan)[values]
+                    for (values, table), pick in zip(parts, reversed(picks), strict=True)
+                )
+                design[:, position] = next(columns, 1.0)
+                for column in columns:
+                    design[:, position] *= column
                 position += 1
         return design
 
 
-def matrix_recipe(names: Sequence[str]) -> Recipe:
+def empty_design(n_rows: int, width: int) -> Array:
+    """Room for a design, with each column in one piece."""
+    remedy = "Use fewer rows or columns; freq_weights= can stand for repeated rows."
+    check_limit("cells of design (rows times columns)", n_rows * width, MAX_CELLS, remedy)
+    try:
+        return np.empty((n_rows, width), order="F")
+    except MemoryError:
+        raise DataError(
+            f"A design of {n_rows:,} rows and {width:,} columns takes {n_rows * width * 8e-9:.1f} "
+            f"GB, over the limit of this process's memory. {remedy}"
+        ) from None
+
+
+def matrix_recipe(names: Sequence[str], features: Sequence[str] = ()) -> Recipe:
     """The recipe of a design that the user gave as a matrix."""
-    return Recipe(tuple(names), {name: (j, j + 1) for j, name in enumerate(names)})
+    terms = {name: (j, j + 1) for j, name in enumerate(names)}
+    return Recipe(tuple(names), terms, features=tuple(features))
+
+
+def is_expression(code: str) -> bool:
+    """Whether a factor computes with its columns, as opposed to being one, or C() of one."""
+    return not _ONLY_LEVELS.match(code)
 
 
 def required_slots(codes: Sequence[str]) -> set[str]:
@@ -160,128 +198,3 @@ def undefined(values: Values, name: str) -> Array:
             "or set them to missing; for the log of a column with zeros, use np.log1p."
         )
     return np.isnan(numbers) if numbers.ndim == 1 else np.isnan(numbers).any(axis=1)
-
-
-@dataclass(frozen=True)
-class Evaluated:
-    """A factor on the training rows, before the last incomplete rows are dropped."""
-
-    code: str
-    name: str
-    values: Values
-    declared: Declared | None
-    states: States
-    by_row: bool
-
-
-def evaluate_factor(
-    code: str, name: str, scope: Mapping[str, Any], columns: Columns, n_rows: int
-) -> Evaluated:
-    """Evaluate a factor, and check on its extreme and incomplete rows that each stands alone."""
-    value, states = factors.evaluate(code, name, scope, columns)
-    values = factors.as_values(value, name, n_rows)
-    declared = value if isinstance(value, Declared) else None
-    by_row = True
-    if code not in columns:
-        table = np.asarray(values).reshape(n_rows, -1)
-        numeric = table.dtype.kind in "fib"
-        key = np.nan_to_num(table[:, 0]) if numeric else distinct(values)[0]
-        probes = {int(key.argmin()), int(key.argmax())}
-        probes |= {int(columns[slot].isna().argmax()) for slot in slots_in(code)}
-        for row in (row for row in probes if not pd.isna(table[row, 0])):
-            pair = {s: columns[s].take([row, row]).reset_index(drop=True) for s in slots_in(code)}
-            try:
-                alone = factors.evaluate(code, name, scope, pair, states)[0]
-                again = np.asarray(factors.as_values(alone, name, 2)).reshape(2, -1)[0]
-                same = np.allclose if numeric else np.array_equal
-                by_row &= again.shape == table[row].shape and bool(same(again, table[row]))
-            except DataError:
-                by_row = False
-    return Evaluated(code, name, values, declared, states, by_row)
-
-
-@dataclass(frozen=True, eq=False)
-class _StandIn:
-    """A factor that shows patsy only its name and kind, for patsy to choose the coding."""
-
-    label: str
-    example: Any
-    origin: None = None
-
-    def name(self) -> str:
-        return self.label
-
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        return self.example
-
-
-def _settle(found: Evaluated, keep: Array) -> tuple[Factor, Array, _StandIn]:
-    """A factor's levels and encoding on the rows kept."""
-    values = found.values if keep.all() else found.values[keep]
-    declared, levels = found.declared, None
-    if isinstance(values, pd.Series) and (declared or values.dtype.kind not in "fi"):
-        levels = covariate_levels(values, found.name, declared is not None)
-        if declared and declared.levels is not None:
-            levels = tuple(v for v in pd.Index(declared.levels).tolist() if v in levels)
-        if len(levels) < 2:
-            raise DataError(
-                f"{found.name!r} has only one level, {listing(levels)}, in the rows used, so it "
-                "is collinear with the constant. Remove it from the formula."
-            )
-    factor = Factor(found.code, found.name, found.states, levels, found.by_row)
-    encoded = factor.encode(values)
-    if levels is None:
-        return factor, encoded, _StandIn(found.name, np.zeros((1, encoded.shape[1])))
-    example = patsy.builtins.C([levels[0]], declared.contrast if declared else None, levels)
-    return factor, encoded, _StandIn(found.name, example)
-
-
-def _check_offset(offset: Evaluated) -> None:
-    values = offset.values
-    if offset.declared or values.dtype.kind not in "fi" or values.shape[1:] not in ((), (1,)):
-        raise DataError(
-            f"{offset.name!r} must give one number for each row, on the scale of the log odds. "
-            "Convert text with pandas.to_numeric, and True and False with offset(1 * z)."
-        )
-
-
-def learn_recipe(
-    formula: Translation, evaluated: Mapping[str, Evaluated], scope: dict[str, Any], keep: Array
-) -> tuple[Recipe, list[Array]]:
-    """The recipe of a formula on the rows that `keep` marks, and their encoded factors."""
-    for code in formula.offsets:
-        _check_offset(evaluated[code])
-    settled = [_settle(item, keep) for item in evaluated.values()]
-    stand_ins = [stand_in for _, _, stand_in in settled]
-    by_code = dict(zip(evaluated, stand_ins, strict=True))
-    terms = [patsy.Term([by_code[code] for code in term]) for term in formula.terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except Exception as error:  # a contrast is the user's own code
-        raise DataError(
-            f"The formula's terms cannot be coded: {getattr(error, 'message', error)}. Check the "
-            "contrasts and reference levels given to C()."
-        ) from None
-    pieces = tuple(
-        Piece(
-            tuple(stand_ins.index(f) for f in part.factors),
-            tuple(getattr(part.contrast_matrices.get(f), "matrix", None) for f in part.factors),
-        )
-        for parts in info.term_codings.values()
-        for part in parts
-    )
-    recipe = Recipe(
-        names=tuple(info.column_names),
-        terms={name: (span.start, span.stop) for name, span in info.term_name_slices.items()},
-        columns={slot: formula.columns[slot] for code in evaluated for slot in slots_in(code)},
-        factors=tuple(factor for factor, _, _ in settled),
-        pieces=pieces,
-        scope=scope,
-        offsets=tuple(list(evaluated).index(code) for code in formula.offsets),
-    )
-    return recipe, [encoded for _, encoded, _ in settled]

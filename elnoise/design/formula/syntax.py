@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._errors import DataError, ELNoiseError
-from ..._limits import MAX_LABELS, MAX_NESTING, check_limit
+from ..._limits import MAX_FORMULA, MAX_LABELS, MAX_NESTING, check_limit
 from ..frames import suggestion
 from .expressions import INSTEAD, advice
 from .terms import expand
@@ -18,7 +18,7 @@ from .terms import expand
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<q>'[^']*'|"[^"]*")\s*\)
       | `(?P<tick>[^`]*)`
-      | '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*"
+      | [bBrR]?'(?:[^'\\]|\\.)*' | [bBrR]?"(?:[^"\\]|\\.)*"
       | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
       | (?P<name>[^\W\d][\w.]*)
       | (?<=[)\]`])\.[^\W\d][\w.]*
@@ -28,6 +28,7 @@ _TOKEN = re.compile(
       | .""",
     re.VERBOSE | re.DOTALL,
 )
+_AHEAD = re.compile(r"\s*(..?)", re.DOTALL)
 _SLOT = re.compile(r"_col\d+_")
 
 
@@ -42,6 +43,7 @@ class Translation:
     terms: list[tuple[str, ...]] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     bare: list[str] = field(default_factory=list)  # names that are not columns, removed ones too
+    written: dict[str, str] = field(default_factory=dict)  # a factor's code -> before `recode`
 
     def slot(self, name: Any, spelling: str) -> str:
         """The identifier that stands for a column."""
@@ -50,8 +52,16 @@ class Translation:
             self.columns[slot], self.spellings[slot] = name, spelling
         return self.slots[name]
 
+    def recode(self, codes: dict[str, str]) -> None:
+        """Replace the code of factors, which keep their names."""
+        self.written |= {new: old for old, new in codes.items()}
+        self.responses = [codes[code] for code in self.responses]
+        self.offsets = [codes[code] for code in self.offsets]
+        self.terms = [tuple(codes[code] for code in term) for term in self.terms]
+
     def display(self, code: str) -> str:
         """A factor's name, in the user's words."""
+        code = self.written.get(code, code)
         if code in self.spellings:
             return self.spellings[code].strip("`")
         return _SLOT.sub(lambda match: self.spellings.get(match[0], match[0]), code)
@@ -107,7 +117,8 @@ def _rewrite(text: str, columns: Collection[Any], skip: Collection[Any], out: Tr
                 raise DataError(f"The data have no column {name!r}. {suggestion(name, columns)}")
             word = out.slot(names[name], word)
         elif token["name"]:
-            after = text[token.end() :].lstrip()
+            ahead = _AHEAD.match(text, token.end())
+            after = ahead[1] if ahead else ""
             word = _identifier(word, after, names, out)
             if previous in ("-", "+", "(") and not any(in_call) and not after.startswith("("):
                 plain_name = word.isidentifier() and not keyword.iskeyword(word)
@@ -171,6 +182,7 @@ def translate(
     example = "'noisy ~ x1 + x2'" if with_response else "'~ z'"
     if not isinstance(formula, str):
         raise DataError(f"A formula must be a string such as {example}; got {formula!r}.")
+    check_limit("characters of formula", len(formula), MAX_FORMULA, "Write 'y ~ .' for short.")
     out = Translation()
     text = _rewrite(formula, columns, skip, out)
     try:
