@@ -7,16 +7,20 @@ right model, the true ``coef`` as a list of terms for each class but the first.
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ._errors import DataError, ELNoiseError, check_choice, check_count
+from ._limits import MAX_CLASSES, MAX_SIMULATED, check_limit
+from ._types import ClassMatrix, Convertible
 from .core.arrays import Array, Seed, generator
 from .core.noise import uniform_matrix
-from .design import levels
+from .design import frames, levels
 from .design.statements import class_matrix
 
 __all__ = ["corrupt_labels", "load_affairs", "make_binary", "make_multiclass"]
@@ -38,7 +42,7 @@ def _frame(
 ) -> pd.DataFrame:
     names = [f"x{j + 1}" for j in range(x.shape[1])]
     frame = pd.DataFrame(x, columns=names).assign(noisy=noisy, true=true)
-    squares = [f"I({' + '.join(f'{name}**2' for name in names)})"] * radius
+    squares = [f"I({' + '.join(f'{name}**2' for name in names)})"] if radius else []
     frame.attrs["formula"] = f"noisy ~ {' + '.join(names + squares)}"
     if coef is not None:
         frame.attrs["coef"] = coef.tolist()
@@ -49,13 +53,23 @@ def _normal_coef(means: Array, cov: Array, spread: Array, shares: Array) -> Arra
     """The logit of normal classes, with a term in the squared radius if their spreads differ."""
     slopes = means @ np.linalg.inv(cov) / spread[:, None]
     level = np.log(shares) - (slopes * means).sum(axis=1) / 2 - len(cov) * np.log(spread) / 2
-    coef = np.column_stack([level, slopes, *[-0.5 / spread] * bool(np.ptp(spread))])
+    coef = np.column_stack([level, slopes])
+    if np.ptp(spread) > 0:
+        coef = np.column_stack([coef, -0.5 / spread])
     return coef[1:] - coef[0]
 
 
 def _draw(true: Array, matrix: Array, rng: np.random.Generator) -> Array:
-    edges = np.cumsum(matrix, axis=0)[:-1]
-    return (rng.random(len(true)) >= edges[:, true]).sum(axis=0)
+    uniform, observed = rng.random(len(true)), np.zeros(len(true), dtype=int)
+    for edges in np.cumsum(matrix, axis=0)[:-1]:
+        observed += uniform >= edges[true]
+    return observed
+
+
+def _n_rows(n: int, per_unit: int = 1) -> int:
+    n_rows = per_unit * check_count("n", n)
+    check_limit("simulated rows", n_rows, MAX_SIMULATED, "Draw several frames, with other seeds.")
+    return n_rows
 
 
 def _checked(transition: Any, classes: tuple[Any, ...]) -> Array:
@@ -87,12 +101,18 @@ def make_binary(
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> datasets.make_binary(n=500).shape
+    (1000, 5)
     """
     check_choice("case", case, ("A", "B", "C"))
     m1 = 1 - m0 if m1 is None else m1
     if not 0 <= m1 < m0 <= 1:
         raise ELNoiseError(f"The design needs 0 <= m1 < m0 <= 1; got m0={m0} and m1={m1}.")
-    random, size = generator(rng), 2 * check_count("n", n)
+    random, size = generator(rng), _n_rows(n, 2)
     noisy = random.permutation(size) % 2
     true = (random.random(size) >= np.where(noisy, m1, m0)).astype(int)
     if case == "B":
@@ -108,7 +128,12 @@ def make_binary(
 
 
 def make_multiclass(
-    design: str = "a", n: int = 5000, eta: float = 0.1, rng: Seed = None, *, transition: Any = None
+    design: str = "a",
+    n: int = 5000,
+    eta: float = 0.1,
+    rng: Seed = None,
+    *,
+    transition: ClassMatrix | None = None,
 ) -> pd.DataFrame:
     """Simulate one of the paper's multiclass designs.
 
@@ -128,6 +153,12 @@ def make_multiclass(
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> datasets.make_multiclass(n=500).attrs["formula"]
+    'noisy ~ x1 + x2 + x3 + x4 + x5'
     """
     check_choice("design", design, _MULTICLASS)
     means, cov, spread, shares = _MULTICLASS[design]
@@ -135,14 +166,16 @@ def make_multiclass(
     matrix = _checked(
         uniform_matrix(len(classes), eta) if transition is None else transition, classes
     )
-    true = random.choice(len(classes), check_count("n", n), p=shares)
+    true = random.choice(len(classes), _n_rows(n), p=shares)
     x = random.standard_normal((n, 5)) @ np.linalg.cholesky(cov).T
     x = means[true] + np.sqrt(spread)[true, None] * x
     coef = _normal_coef(means, cov, spread, shares)
     return _frame(x, _draw(true, matrix, random), true, coef, radius=design == "c")
 
 
-def corrupt_labels(labels: Any, transition: Any, rng: Seed = None) -> Any:
+def corrupt_labels(
+    labels: pd.Series | Convertible | ArrayLike, transition: ClassMatrix | float, rng: Seed = None
+) -> pd.Series | Array:
     """Draw noisy labels from true ones.
 
     Parameters
@@ -159,16 +192,29 @@ def corrupt_labels(labels: Any, transition: Any, rng: Seed = None) -> Any:
     -------
     pandas.Series or numpy.ndarray
         A Series under the same index if `labels` is one.
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> datasets.corrupt_labels([0, 1, 1], [[0, 1], [1, 0]]).tolist()
+    [1, 0, 0]
     """
-    if np.ndim(labels) != 1:
+    given, transition = frames.as_pandas(labels), frames.as_pandas(transition)
+    if np.ndim(given) != 1:
         raise DataError("labels must hold one label for each row.")
-    values = pd.Series(labels)
+    values = pd.Series(given)
     if isinstance(transition, pd.DataFrame):
-        classes = tuple(transition.columns.tolist())
+        names, present = transition.columns.tolist(), levels.group_codes(values, "labels")[1]
+        # polars' column names are always text, so the labels keep their own spelling.
+        positions = [levels.match_label(name, present) for name in names]
+        classes = tuple(
+            n if k is None else present[k] for n, k in zip(names, positions, strict=True)
+        )
     else:
-        classes = levels.sorted_levels(values)
-    if np.ndim(transition) == 0:
-        transition = uniform_matrix(len(classes), transition)
+        classes = levels.group_codes(values, "labels")[1]
+    check_limit("classes", len(classes), MAX_CLASSES, "Are the labels a measurement?")
+    if isinstance(transition, Real):
+        transition = uniform_matrix(len(classes), float(transition))
     true = levels.label_codes(values, classes, "labels")
     # A stream of its own, so that the draws are unrelated to data simulated from the same seed.
     random = np.random.default_rng([int(generator(rng).integers(2**63)), 1])
@@ -186,6 +232,12 @@ def load_affairs() -> pd.DataFrame:
     -------
     pandas.DataFrame
         statsmodels' columns, and ``affair``: 1 if the respondent reported any affair, else 0.
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> int(datasets.load_affairs()["affair"].sum())
+    2053
     """
     from statsmodels.datasets import fair
 

@@ -2,19 +2,69 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._errors import DataError, listing, warn
+from ._errors import DataError, IdentificationError, IdentificationWarning, listing, warn
+from ._types import ByClass, Hypothesis, NewData
 from .core.arrays import Array
 from .core.basis import independent_columns
+from .design import frames
+from .design.new_rows import ADDED_CONSTANT
+from .design.readers import FEATURES
 from .model import ELNoisyLogit
+from .results import ELNoisyLogitResults
 
 __all__ = ["ELNoisyClassifier"]
+
+
+def _check_same_order(*arguments: object) -> None:
+    """scikit-learn pairs rows by position, so the same labels in another order are a mistake."""
+    indexes = [item.index for item in arguments if isinstance(item, pd.Series | pd.DataFrame)]
+    for first, second in itertools.combinations(indexes, 2):
+        # 0, 1, 2, ... is what a transformer gives a frame, whatever index it came with.
+        made_up = isinstance(first, pd.RangeIndex) or isinstance(second, pd.RangeIndex)
+        reordered = len(first) == len(second) and not first.equals(second)
+        if reordered and first.isin(second).all():
+            message = (
+                "X, y and sample_weight have the same index in different orders, and their rows "
+                "are paired by position. Put them in one order, as with y.loc[X.index], or pass "
+                "arrays if the positions are right."
+            )
+            if not made_up:
+                raise DataError(message)
+            warn(message)
+
+
+def _row_weights(sample_weight: ArrayLike, n_rows: int) -> Array:
+    """One checked weight for each row."""
+    given = np.asarray(sample_weight)
+    source = frames.select(pd.DataFrame(index=pd.RangeIndex(n_rows)))
+    values = source.values(np.full(n_rows, given) if given.ndim == 0 else given, "sample_weight")
+    weights = frames.numbers(values, "sample_weight")
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise DataError("sample_weight must be finite and not negative, and not all zero.")
+    return weights
+
+
+def _scaled(penalty: Any, scale: float) -> Any:
+    """A penalty over `scale`. Anything but numbers is left for `fit` to read or refuse."""
+    if scale == 1:
+        return penalty
+    if isinstance(penalty, Mapping):
+        return {label: _scaled(value, scale) for label, value in penalty.items()}
+    if isinstance(penalty, list | tuple):
+        return [_scaled(value, scale) for value in penalty]
+    return penalty / scale if isinstance(penalty, Real | np.ndarray | pd.Series) else penalty
 
 
 class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
@@ -24,7 +74,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
     ----------
     l2 : float or "cv", default=1.0
         The ridge on standardised slopes. As in scikit-learn, and unlike `ELNoisyLogit.fit`, the
-        default is not 0.
+        default is not 0. With a ridge and no constraints, features that take too few values to
+        identify the noise give a plain logit and an `IdentificationWarning`.
     constraints : str, list of str or array_like, optional
         What is known about the noise rates, as for `ELNoisyLogit`.
     diag_penalty : float, default=0.0
@@ -43,19 +94,29 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
     transition_matrix_ : numpy.ndarray
         P(observed label | true class), observed × true.
     results_ : ELNoisyLogitResults
-        The fit, with its inference. Collinear features are left out of it, with a warning.
+        The fit, with its inference; its methods take `X` as it is. Collinear features are left
+        out of it, with a warning.
     classifier_ : NPClassifier or None
         The Neyman-Pearson rule.
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> data = datasets.make_binary()
+    >>> fitted = ELNoisyClassifier().fit(data[["x1", "x2", "x3"]], data["noisy"])
+    >>> fitted.transition_matrix_.round(1)
+    array([[0.9, 0.1],
+           [0.1, 0.9]])
     """
 
     def __init__(
         self,
         *,
         l2: float | str = 1.0,
-        constraints: Any = None,
+        constraints: Hypothesis | None = None,
         diag_penalty: float = 0.0,
-        alpha: Any = None,
-        weights: Any = None,
+        alpha: ByClass | float | None = None,
+        weights: ByClass | None = None,
         delta: float | None = None,
         random_state: int | None = None,
     ) -> None:
@@ -67,23 +128,51 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         self.delta = delta
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to features `X` (rows × features, with no constant) and noisy labels `y`."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_ = np.unique(y)
+    def fit(self, X: NewData, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to features and noisy labels.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            Rows × features, with no constant.
+        y : array_like
+            The observed labels.
+        sample_weight : array_like, optional
+            As in scikit-learn, a weight of 2 gives the estimates that a repeated row would. For
+            the standard errors in `results_`, whole numbers count as repeated rows, and any
+            others as sampling weights.
+
+        Returns
+        -------
+        ELNoisyClassifier
+            This estimator, fitted.
+        """
+        _check_same_order(X, y, sample_weight)
+        matrix, labels = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(labels)
+        weights = None if sample_weight is None else _row_weights(sample_weight, len(labels))
+        if weights is not None:
+            matrix, labels, weights = (part[weights > 0] for part in (matrix, labels, weights))
+        self.classes_ = np.unique(labels)
         if len(self.classes_) < 2:
             raise DataError("y has only one class. The model needs at least two.")
-        design = np.column_stack([np.ones(len(X)), X])
-        features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
-        names = np.array(["(constant)", *features])
-        kept = independent_columns(design, None)
+        design = np.column_stack([np.ones(len(matrix)), matrix])
+        features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(matrix.shape[1])])
+        names = np.array([ADDED_CONSTANT, *features])
+        self._kept = kept = independent_columns(design, weights)
         if len(kept) < len(names):
             warn(f"Collinear features are left out: {listing(np.delete(names, kept))}.")
-        self._kept = kept
-        exog = dict(zip(names[kept].tolist(), design[:, kept].T, strict=True))
-        model = ELNoisyLogit(y, exog, constraints=self.constraints)
-        self.results_ = model.fit(l2=self.l2, diag_penalty=self.diag_penalty, rng=self.random_state)
+            design = design[:, kept]
+        exog = pd.DataFrame(design, columns=names[kept].tolist(), copy=False)
+        exog.attrs[FEATURES] = names[1:].tolist()
+        try:
+            self.results_ = self._results(labels, exog, weights, self.constraints)
+        except IdentificationError as error:
+            # scikit-learn expects a penalised classifier to fit any data, as in a small fold.
+            if self.constraints is not None or self.l2 == 0:
+                raise
+            warn(f"{error} This fit takes the labels to have no noise.", IdentificationWarning)
+            self.results_ = self._results(labels, exog, weights, "no_noise")
         if len(self.results_.classes) != len(self.classes_):
             raise DataError("y holds blank labels. Drop those rows, or give them a name.")
         self.transition_matrix_ = self.results_.transition_matrix.to_numpy()
@@ -94,18 +183,60 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             )
         return self
 
-    def _design(self, X: Any) -> Array:
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        return np.column_stack([np.ones(len(X)), X])[:, self._kept]
+    def _results(
+        self, y: Array, exog: pd.DataFrame, weights: Array | None, constraints: Hypothesis | None
+    ) -> ELNoisyLogitResults:
+        counted = weights is None or (weights % 1 == 0).all()
+        model = ELNoisyLogit(
+            pd.Series(y, name="y", dtype="category"),
+            exog,
+            constraints=constraints,
+            freq_weights=weights if counted else None,
+            sampling_weights=None if counted else weights,
+        )
+        # Sampling weights are scaled to average 1, so the penalties are scaled with them.
+        scale = 1.0 if weights is None or counted else float(weights.mean())
+        return model.fit(
+            l2=_scaled(self.l2, scale),
+            diag_penalty=_scaled(self.diag_penalty, scale),
+            rng=self.random_state,
+        )
 
-    def predict_proba(self, X: Any) -> Array:
-        """Return the probabilities of the true classes, rows × classes."""
+    def _design(self, X: NewData) -> pd.DataFrame:
+        check_is_fitted(self)
+        matrix = validate_data(self, X, dtype=np.float64, reset=False)
+        design = np.column_stack([np.ones(len(matrix)), matrix])[:, self._kept]
+        return pd.DataFrame(design, columns=self.results_.model.exog_names, copy=False)
+
+    def predict_proba(self, X: NewData) -> Array:
+        """Return the probabilities of the true classes.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            Rows × features.
+
+        Returns
+        -------
+        numpy.ndarray
+            Rows × classes.
+        """
         design = self._design(X)
         return self.results_.predict(design).to_numpy(copy=True)
 
-    def predict(self, X: Any) -> Array:
-        """Return the most probable true class or, with `alpha`, the Neyman-Pearson rule's."""
+    def predict(self, X: NewData) -> Array:
+        """Return the most probable true class or, with `alpha`, the Neyman-Pearson rule's.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            Rows × features.
+
+        Returns
+        -------
+        numpy.ndarray
+            One label for each row.
+        """
         check_is_fitted(self)
         if self.classifier_ is None:
             return self.classes_[self.predict_proba(X).argmax(axis=1)]

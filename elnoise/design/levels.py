@@ -41,11 +41,6 @@ def _ordered(values: pd.Series, codes: Array, levels: list[Any]) -> tuple[Array,
     return np.append(np.argsort(order), -1)[codes], tuple(levels[i] for i in order)
 
 
-def sorted_levels(values: pd.Series) -> tuple[Any, ...]:
-    """The values that occur, in order."""
-    return _ordered(values, *distinct(values))[1]
-
-
 def covariate_levels(
     values: pd.Series, name: str, declared: bool, listed: bool = False
 ) -> tuple[Any, ...]:

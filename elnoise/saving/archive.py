@@ -5,14 +5,13 @@ Records go by the tags in `records` and their field names, never by module paths
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import importlib
+import datetime
 import io
 import json
-import pickle
-import types
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -20,42 +19,31 @@ import pandas as pd
 
 from .._errors import ELNoiseError, warn
 from ..design.formula.factors import Unavailable
+from ..design.formula.snapshots import is_code, is_own_function
 from .records import RECORDS, VERSION, build_record, migrated
+from .variables import import_path, imported, pickled, unpickled
 
 _TAGS = {kind: tag for tag, kind in RECORDS.items()}
 Lookup = Callable[[str], Any]  # the loader's own object of a name, or None
 
 
-def _imported(module: str, path: str) -> Any:
-    try:
-        found = importlib.import_module(module)
-        for part in filter(None, path.split(".")):
-            found = getattr(found, part)
-    except (ImportError, AttributeError, ValueError):
-        return None
-    return found
-
-
-def _is_constant(value: Any) -> bool:
-    """Whether a formula's variable is saved by value. A table may hold rows, so it is not."""
-    if isinstance(value, dict):
-        value = [*value, *value.values()]
-    if isinstance(value, list | tuple):
-        return all(map(_is_constant, value))
-    return (
-        value is None or np.isscalar(value) or (isinstance(value, np.ndarray) and value.ndim <= 1)
-    )
-
-
 class _Writer:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive = archive
+    """Turns a state into JSON, in which a list is a tag and its arguments, and arrays."""
+
+    def __init__(self, with_code: bool, arrays: dict[str, np.ndarray]) -> None:
+        self.with_code, self.arrays = with_code, arrays
+        self.has_pickles = False
 
     def _array(self, array: np.ndarray) -> list[Any]:
-        name = f"{len(self.archive.filelist)}.npy"
-        with self.archive.open(name, "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, array, allow_pickle=False)
+        name = f"{len(self.arrays)}.npy"
+        self.arrays[name] = array
         return ["array", name]
+
+    def _zone(self, zone: datetime.tzinfo) -> Any:
+        """A time zone by its name, by its offset, or, as dateutil's must be, whole."""
+        if isinstance(zone, datetime.timezone):
+            return ["offset", zone.utcoffset(None).total_seconds()]
+        return getattr(zone, "key", None) or getattr(zone, "zone", None) or self._pickle(zone)
 
     def _column(self, values: pd.Series | pd.Index) -> list[Any]:
         dtype = values.dtype
@@ -63,32 +51,41 @@ class _Writer:
             parts = (np.asarray(values.array.codes), dtype.categories, bool(dtype.ordered))
             return ["categorical", *map(self.encode, parts)]
         if isinstance(dtype, pd.DatetimeTZDtype):
-            return ["zoned", self._array(values.array.tz_convert(None).to_numpy()), str(dtype.tz)]
+            utc = values.array.tz_convert(None).to_numpy()
+            return ["zoned", self._array(utc), self._zone(dtype.tz)]
+        if isinstance(dtype, pd.IntervalDtype):
+            ends = (values.array.left, values.array.right)
+            return ["intervals", *map(self.encode, ends), dtype.closed]
         if isinstance(dtype, np.dtype) and dtype.kind != "O":
             return self._array(values.to_numpy())
-        codes, found = pd.factorize(values)
-        return ["coded", self._array(codes), self.encode(found.tolist()), str(dtype)]
+        try:
+            codes, uniques = pd.factorize(values)
+        except (TypeError, NotImplementedError):  # cells that are lists
+            return self._pickle(values.array)
+        return ["coded", self._array(codes), self.encode(uniques.tolist()), str(dtype)]
 
-    def _variable(self, name: str, value: Any) -> list[Any] | Any:
-        """One of the caller's objects in a formula: by value, by import path, or by name alone."""
-        if _is_constant(value):
-            return self.encode(value)
-        module, path = getattr(value, "__module__", None), getattr(value, "__qualname__", "")
-        if isinstance(value, types.ModuleType):
-            module, path = value.__name__, ""
-        elif isinstance(value, np.ufunc):
-            path = value.__name__
-            module = "numpy" if hasattr(np, path) else "scipy.special"
-        importable = module not in (None, "__main__") and _imported(str(module), path) is value
-        return ["reference", name, module if importable else None, path]
+    def _variable(self, name: str, value: Any) -> Any:
+        """One of the caller's objects in a formula: data by value, and a function by name."""
+        if isinstance(value, Unavailable):
+            return ["reference", name, None, ""]
+        if (path := import_path(value)) is not None:
+            reference = ["reference", name, *path]
+            if self.with_code and (is_own_function(value) or path[0] is None):
+                with contextlib.suppress(ELNoiseError):
+                    return ["either", _Writer(True, self.arrays)._pickle(value), reference]
+            return reference
+        writer = _Writer(True, self.arrays)
+        encoded = writer.encode(value)
+        # What a pickle needs may be absent where it is loaded, and the estimates must still open.
+        return ["either", encoded, ["reference", name, None, ""]] if writer.has_pickles else encoded
 
     def encode(self, value: Any) -> Any:
-        """`value` as JSON, in which a list is a tag and its arguments."""
+        """`value` as JSON."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or type(value) in (bool, int, str):
             return value
-        if isinstance(value, float):
+        if type(value) is float:
             return value if np.isfinite(value) else ["float", str(value)]
         if type(value) in _TAGS:
             fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
@@ -101,52 +98,106 @@ class _Writer:
             return ["dict", *([self.encode(k), self.encode(v)] for k, v in value.items())]
         if type(value) in (list, tuple):
             return [type(value).__name__, *map(self.encode, value)]
-        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        if type(value) in (set, frozenset):  # whose order changes from one process to the next
+            return [type(value).__name__, *map(self.encode, sorted(value, key=repr))]
+        if type(value) is np.ndarray and not value.dtype.hasobject:
             return self._array(value)
-        return self._pandas(value) or self._pickled(value)
+        return self._pandas(value) or self._pickle(value)
 
     def _pandas(self, value: Any) -> list[Any] | None:
         if isinstance(value, pd.RangeIndex):
             return ["range", value.start, value.stop, value.step, self.encode(value.name)]
         if isinstance(value, pd.MultiIndex):
-            return [
-                "levels",
-                *(self.encode(value.get_level_values(i)) for i in range(value.nlevels)),
-            ]
-        if isinstance(value, pd.Index | pd.Series):
-            tag = "index" if isinstance(value, pd.Index) else "series"
-            return [tag, self._column(value), self.encode(value.name)]
+            levels = map(value.get_level_values, range(value.nlevels))
+            return ["levels", *map(self.encode, levels)]
+        if isinstance(value, pd.Index):
+            return ["index", self._column(value), self.encode(value.name)]
+        if isinstance(value, pd.Series):
+            return ["series", self._column(value), *map(self.encode, (value.name, value.index))]
+        if isinstance(value, pd.DataFrame):
+            columns = [self._column(column) for _, column in value.items()]
+            return ["frame", self.encode(value.index), self.encode(value.columns), *columns]
         if isinstance(value, pd.Interval):
             return ["interval", self.encode(value.left), self.encode(value.right), value.closed]
         if isinstance(value, pd.Period):
             return ["period", str(value), value.freqstr]
-        return ["timestamp", value.isoformat()] if isinstance(value, pd.Timestamp) else None
+        if isinstance(value, pd.Timestamp):
+            return ["timestamp", value.isoformat(), value.tz and self._zone(value.tz)]
+        return None
 
-    def _pickled(self, value: Any) -> list[Any]:
+    def _pickle(self, value: Any) -> list[Any]:
         """Anything else, such as the user's own classifier."""
-        try:
-            return ["pickle", self._array(np.frombuffer(pickle.dumps(value), dtype=np.uint8))]
-        except (pickle.PicklingError, TypeError, AttributeError) as error:
-            raise ELNoiseError(
-                f"An object of type {type(value).__name__} in this fit cannot be saved: {error}. "
-                "Define its class at the top level of a module."
-            ) from None
+        self.has_pickles = True
+        python, content = pickled(value, self.with_code)
+        return ["pickle", self._array(np.frombuffer(content, dtype=np.uint8)), python]
+
+
+def _from_codes(codes: np.ndarray, uniques: list[Any], dtype: str) -> Any:
+    values = pd.Series([*uniques, np.nan], dtype=object).take(codes)
+    try:
+        return values.to_numpy() if dtype == "object" else values.astype(dtype).array
+    except (TypeError, ValueError, ImportError, NotImplementedError):  # this pandas lacks the dtype
+        return values.to_numpy()
+
+
+def _series(values: Any, name: Any = None, index: pd.Index | None = None) -> pd.Series:
+    return pd.Series(values, index, values.dtype, name, copy=False)
+
+
+def _frame(index: pd.Index, names: pd.Index, *columns: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(map(_series, columns))), pd.RangeIndex(len(index)))
+    return frame.set_axis(index).set_axis(names, axis=1)
+
+
+def _timestamp(text: str, zone: Any = None) -> pd.Timestamp:
+    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
+
+
+def _zoned(utc: np.ndarray, zone: Any) -> Any:
+    # Format 1 wrote str(zone), which for dateutil's and pytz's is not a name that pandas knows.
+    if isinstance(zone, str) and zone.endswith(")"):
+        zone = zone.partition("zoneinfo/")[2].rstrip("')") or "UTC"
+    return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "categorical": pd.Categorical.from_codes,
+    "coded": _from_codes,
+    "float": float,
+    "frame": _frame,
+    "frozenset": lambda *items: frozenset(items),
+    "index": lambda v, name: pd.Index(v, dtype=v.dtype, name=name, tupleize_cols=False),
+    "interval": pd.Interval,
+    "intervals": pd.arrays.IntervalArray.from_arrays,
+    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "list": lambda *items: list(items),
+    "offset": lambda seconds: datetime.timezone(datetime.timedelta(seconds=seconds)),
+    "period": pd.Period,
+    "pickle": lambda content, python=None: unpickled(python, content.tobytes()),
+    "range": lambda *span: pd.RangeIndex(*span[:3], name=span[3]),
+    "series": _series,
+    "set": lambda *items: set(items),
+    "timestamp": _timestamp,
+    "tuple": lambda *items: items,
+    "zoned": _zoned,
+}
 
 
 class _Reader:
-    def __init__(self, archive: zipfile.ZipFile, given: Lookup, around: Lookup) -> None:
-        self.archive, self.given, self.around = archive, given, around
+    def __init__(self, array: Callable[[str], np.ndarray], given: Lookup, around: Lookup) -> None:
+        self.given, self.around = given, around
+        self.builders = dict(_BUILDERS, array=array, reference=self._reference)
+        self.lacking: dict[str, Unavailable] = {}
 
     def _reference(self, name: str, module: str | None, path: str) -> Any:
-        found = self.given(name)
-        if found is None and module is not None:
-            found = _imported(module, path)
-        if found is None:
-            found = self.around(name)
-        if found is None:
-            found = Unavailable(name)
-            warn(found.message)
-        return found
+        value = self.given(name)
+        if value is None and module is not None:
+            value = imported(module, path)
+        # With neither module nor path it was data, and the loader's variable is some other thing.
+        if value is None and (module or path):
+            candidate = self.around(name)
+            value = candidate if callable(candidate) or is_code(candidate) else None
+        return self.lacking.setdefault(name, Unavailable(name)) if value is None else value
 
     def decode(self, node: Any) -> Any:
         """The inverse of `_Writer.encode`."""
@@ -154,62 +205,69 @@ class _Reader:
             return node
         tag, *rest = node
         if tag == "record":
-            return build_record(
-                rest[0], {name: self.decode(item) for name, item in rest[1].items()}
-            )
+            fields = {name: self.decode(item) for name, item in rest[1].items()}
+            return build_record(rest[0], fields)
         if tag == "dict":
             return {self.decode(key): self.decode(item) for key, item in rest}
-        builders: dict[str, Callable[..., Any]] = {
-            "array": lambda name: np.load(io.BytesIO(self.archive.read(name))),
-            "categorical": pd.Categorical.from_codes,
-            "coded": _from_codes,
-            "float": float,
-            "index": lambda v, name: pd.Index(v, dtype=v.dtype, name=name, tupleize_cols=False),
-            "interval": pd.Interval,
-            "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
-            "list": lambda *items: list(items),
-            "period": pd.Period,
-            "pickle": lambda data: pickle.loads(data.tobytes()),
-            "range": lambda *span: pd.RangeIndex(*span[:3], name=span[3]),
-            "reference": self._reference,
-            "series": lambda v, name: pd.Series(v, dtype=v.dtype, name=name),
-            "timestamp": pd.Timestamp,
-            "tuple": lambda *items: items,
-            "zoned": lambda v, zone: pd.DatetimeIndex(v, tz="UTC").tz_convert(zone).array,
-        }
-        return builders[tag](*map(self.decode, rest))
+        if tag == "either":
+            with contextlib.suppress(ELNoiseError):
+                return self.decode(rest[0])
+            return self.decode(rest[1])
+        return self.builders[tag](*map(self.decode, rest))
 
 
-def _from_codes(codes: np.ndarray, found: list[Any], dtype: str) -> Any:
-    values = pd.Series([*found, np.nan], dtype=object).take(codes)
-    try:
-        return values.to_numpy() if dtype == "object" else values.astype(dtype).array
-    except (TypeError, ValueError, ImportError):  # a dtype that this pandas does not have
-        return values.to_numpy()
+def _member(name: str) -> zipfile.ZipInfo:
+    """An entry with no clock time, so that the same fit gives the same bytes."""
+    return zipfile.ZipInfo(name)
 
 
-def write(file: IO[bytes], kind: str, state: dict[str, Any]) -> None:
-    """Write an object's state."""
+def write(file: IO[bytes], kind: str, state: dict[str, Any], with_code: bool = False) -> None:
+    """Write an object's state; `with_code` adds the user's functions, for this Python only."""
+    arrays: dict[str, np.ndarray] = {}
+    encoded = _Writer(with_code, arrays).encode(state)
+    text = json.dumps({"format": "elnoise", "version": VERSION, "kind": kind, "state": encoded})
+    try:  # a save that succeeds must load
+        _Reader(arrays.__getitem__, Unavailable, Unavailable).decode(encoded)
+    except Exception as error:
+        raise ELNoiseError(
+            f"This cannot be saved in a form that would load ({error}). If the data have an "
+            "unusual index, use reset_index(drop=True) and refit."
+        ) from None
     with zipfile.ZipFile(file, "w") as archive:
-        content = {"format": "elnoise", "version": VERSION, "kind": kind}
-        content["state"] = _Writer(archive).encode(state)
-        archive.writestr("state.json", json.dumps(content))
+        for name, array in arrays.items():
+            with archive.open(_member(name), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+        archive.writestr(_member("state.json"), text)
+
+
+@contextlib.contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Damage can break a reader anywhere, so whatever it raises becomes our error."""
+    try:
+        yield
+    except (ELNoiseError, Warning):
+        raise
+    except MemoryError:
+        raise ELNoiseError("The file is damaged, or too large for the memory here.") from None
+    except Exception as error:
+        raise ELNoiseError(
+            f"This is not a file from elnoise's save(), or it is damaged ({error!s:.200}). Open a "
+            "file from pickle or joblib with that same library."
+        ) from None
 
 
 def read(file: Any, given: Lookup, around: Lookup) -> tuple[str, dict[str, Any]]:
     """The kind and the state of a saved object."""
-    try:
-        with zipfile.ZipFile(file) as archive:
-            content = json.loads(archive.read("state.json"))
-            if content["version"] > VERSION:
-                raise ELNoiseError(
-                    f"This file has format version {content['version']}, newer than the version "
-                    f"{VERSION} that this elnoise reads. Upgrade elnoise."
-                )
-            state = _Reader(archive, given, around).decode(content["state"])
-            return content["kind"], migrated(content["kind"], state, content["version"])
-    except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
-        raise ELNoiseError(
-            f"This is not a file from elnoise's save(), or it is damaged ({error}). Open a file "
-            "from pickle or joblib with that same library."
-        ) from None
+    with reporting_damage(), zipfile.ZipFile(file) as archive:
+        content = json.loads(archive.read("state.json"))
+        kind, version = content.get("kind"), content["version"]
+        if version > VERSION:
+            raise ELNoiseError(
+                f"This file has format version {version}, newer than the version {VERSION} that "
+                "this elnoise reads. Upgrade elnoise."
+            )
+        reader = _Reader(lambda name: np.load(io.BytesIO(archive.read(name))), given, around)
+        state = migrated(kind, reader.decode(content["state"]), version)
+    for lacking in reader.lacking.values():
+        warn(lacking.message)
+    return kind, state

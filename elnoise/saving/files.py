@@ -5,18 +5,26 @@ from __future__ import annotations
 import inspect
 import io
 import os
-import shutil
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self
 
 from .._errors import ELNoiseError
+from ..report.destination import replacing
 from . import archive
 
 File = str | os.PathLike[str] | IO[bytes]
 _KINDS: dict[str, type[Saved]] = {}
-_MACHINERY = ("elnoise", "pickle", "joblib", "copy", "cloudpickle", "statsmodels")
+_PIECE = 2**20  # bytes written to a stream at a time
+_MACHINERY = (
+    "elnoise",
+    "pickle",
+    "joblib",
+    "copy",
+    "cloudpickle",
+    "statsmodels",
+    "multiprocessing",
+)
 
 
 def _from_caller(name: str) -> Any:
@@ -32,6 +40,29 @@ def restore(kind: str, state: dict[str, Any]) -> Any:
     return _KINDS[kind]._restore(state)
 
 
+def _seekable(file: Any) -> IO[bytes]:
+    """An open file as a zip reader needs it: a pipe is read to its end."""
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "read"):
+        raise ELNoiseError(
+            f"Give load() a path, bytes, or a file opened with 'rb'; got {type(file).__name__}."
+        )
+    return file if getattr(file, "seekable", bool)() else io.BytesIO(file.read())
+
+
+def _send(content: memoryview, file: Any) -> None:
+    """Write to a stream, which if unbuffered may take only part at a time."""
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise ELNoiseError(
+            f"Give save() a path, or a file opened with 'wb'; got {type(file).__name__}."
+        )
+    while len(content):
+        piece = content[:_PIECE].tobytes()
+        taken = file.write(piece)
+        content = content[(taken or 0) if isinstance(file, io.RawIOBase) else len(piece) :]
+    if hasattr(file, "flush"):
+        file.flush()
+
+
 def load(file: File | bytes, namespace: Mapping[str, Any] | None = None) -> Any:
     """Load saved results, a classifier or a model.
 
@@ -44,13 +75,30 @@ def load(file: File | bytes, namespace: Mapping[str, Any] | None = None) -> Any:
     namespace : dict, optional
         The formula's own functions, by name. Those not given are imported or taken from the
         caller; one that is still lacking is named in a warning, and again when it is needed.
+        The data that a formula refers to are in the file, and are never looked up.
 
     Returns
     -------
     ELNoisyLogitResults, NPClassifier or ELNoisyLogit
+
+    Examples
+    --------
+    >>> import io
+    >>> import elnoise
+    >>> data = elnoise.datasets.make_binary()
+    >>> results = elnoise.ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+    >>> file = io.BytesIO()
+    >>> results.save(file)
+    >>> elnoise.load(file.getvalue()).params.equals(results.params)
+    True
     """
-    source = io.BytesIO(file) if isinstance(file, bytes) else file
-    return restore(*archive.read(source, (namespace or {}).get, _from_caller))
+    if isinstance(file, str | os.PathLike):
+        with Path(file).expanduser().open("rb") as opened:
+            return load(opened, namespace)
+    source = io.BytesIO(file) if isinstance(file, bytes | bytearray | memoryview) else file
+    kind, state = archive.read(_seekable(source), (namespace or {}).get, _from_caller)
+    with archive.reporting_damage():
+        return restore(kind, state)
 
 
 class Saved:
@@ -70,37 +118,38 @@ class Saved:
         raise NotImplementedError
 
     def save(self, fname: File) -> None:
-        """Save to a path or a binary file. If saving fails, an existing file stays whole."""
+        """Save to a path or a binary file. If saving fails, an existing file stays whole.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write; a pipe will do. Read it with `load` or `elnoise.load`.
+        """
         if not isinstance(fname, str | os.PathLike):
-            archive.write(fname, self._kind, self._state())
-            return
-        path = Path(fname).resolve()
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"Cannot save to {str(fname)!r}: its folder does not exist.")
-        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-        try:
-            with draft.open("wb") as file:
+            _send(self._content().getbuffer(), fname)
+        elif os.path.exists(fname) and not os.path.isfile(fname):  # a pipe or a device
+            with open(fname, "wb") as stream:
+                _send(self._content().getbuffer(), stream)
+        else:
+            with replacing(fname) as file:
                 archive.write(file, self._kind, self._state())
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                shutil.copymode(path, draft)
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+
+    def _content(self, with_code: bool = False) -> io.BytesIO:
+        file = io.BytesIO()
+        archive.write(file, self._kind, self._state(), with_code)
+        return file
 
     @classmethod
     def load(cls, fname: File, namespace: Mapping[str, Any] | None = None) -> Self:
         """Load an object of this class, as `elnoise.load` does."""
-        found = load(fname, namespace)
-        if not isinstance(found, cls):
-            raise ELNoiseError(f"The file holds a {type(found).__name__}. Use elnoise.load.")
-        return found
+        loaded = load(fname, namespace)
+        if not isinstance(loaded, cls):
+            raise ELNoiseError(f"The file holds a {type(loaded).__name__}. Use elnoise.load.")
+        return loaded
 
     def __reduce__(self) -> tuple[Any, ...]:
-        file = io.BytesIO()
-        archive.write(file, self._kind, self._state())
-        return load, (file.getvalue(),)
+        # A pickle may go to a worker, which has none of the user's functions.
+        return load, (self._content(with_code=True).getvalue(),)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -1,20 +1,28 @@
 """Saved fits."""
 
+import collections
 import copy
+import datetime
+import decimal
 import io
 import json
 import os
 import pickle
 import subprocess
 import sys
+import time
+import types
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import elnoise
@@ -187,3 +195,157 @@ def test_files_of_format_1_open_whole():
     lean = pickle.loads((DATA / "format_1_lean.pickle").read_bytes())
     assert_allclose(lean.conf_int(), expected["conf_int"])
     assert "on bound" in str(lean.summary())
+
+
+@pytest.fixture
+def small(two):
+    return two[:300]
+
+
+def content(item):
+    file = io.BytesIO()
+    item.save(file)
+    return file.getvalue()
+
+
+def proba(model, data):
+    return model.predict(np.linspace(0.05, 0.2, len(model.data.param_names)), data)
+
+
+SCORES = {"north": 1.0, "south": 2.0, "west": 4.0}
+
+
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        ("site.map(rank)", pd.Series(SCORES)),
+        ("site.map(rank)", collections.defaultdict(lambda: 0.0, north=1.0)),
+        ("site.map(rank.get)", SCORES),
+        ("site.map(rank['score'])", pd.DataFrame({"score": SCORES})),
+        ("rank.loc[site, 'score']", pd.DataFrame({"score": SCORES})),
+        ("site.isin(rank)", {"north", "west"}),
+        ("true.isin(rank)", range(1, 4)),
+        ("rank[true, 1]", np.eye(2)),
+        ("pd.cut(x2, rank)", pd.IntervalIndex.from_breaks([-9, 0, 9])),
+        ("I(x2 > rank.cut)", types.SimpleNamespace(cut=0.5)),
+        ("I(x2 > float(rank))", decimal.Decimal("0.5")),
+        ("rank(x2)", np.poly1d([1, 0, 2])),
+        ("rank.cdf(x2)", stats.norm),
+    ],
+)
+def test_a_formulas_data_are_saved_and_never_looked_up(small, term, value):
+    model = elnoise.ELNoisyLogit.from_formula(f"noisy ~ {term}", small, eval_env={"rank": value})
+    rank = pd.Series({"north": 9.0, "south": -9.0, "west": 0.0})  # noqa: F841
+    for loaded in (elnoise.load(content(model)), pickle.loads(pickle.dumps(model))):
+        assert_allclose(proba(loaded, small), proba(model, small))
+
+
+def test_only_the_used_part_of_an_outside_table_is_saved(small):
+    table = small.assign(secret="patient")  # noqa: F841
+    saved = content(elnoise.ELNoisyLogit.from_formula("noisy ~ I(x1 - table.x1.mean())", small))
+    assert b"patient" not in saved and b"secret" not in saved
+
+
+def test_the_loaders_names_stand_in_only_for_the_same_function(small):
+    formula, namespace = "noisy ~ rank(x1)", {"rank": lambda values: values**2}
+    model = elnoise.ELNoisyLogit.from_formula(formula, small, eval_env=namespace)
+    saved, rank = content(model), 3
+    with pytest.warns(elnoise.ELNoiseWarning, match="'rank'"):
+        elnoise.load(saved)
+    rank = np.abs
+    other = elnoise.load(saved)
+    with pytest.raises(elnoise.DataError, match="no longer gives"):
+        proba(other, small)
+    rank = np.square  # noqa: F841
+    assert_allclose(proba(elnoise.load(saved), small), proba(model, small))
+
+
+def test_data_that_format_1_left_out_are_not_taken_from_the_loader():
+    file = io.BytesIO()
+    state = ["dict", ["scope", ["reference", "rank", None, ""]]]
+    with zipfile.ZipFile(file, "w") as old:
+        old.writestr("state.json", json.dumps({"version": 1, "kind": "other", "state": state}))
+    with pytest.warns(elnoise.ELNoiseWarning, match="'rank'"):
+        assert archive.read(file, {}.get, {"rank": len}.get)[1]["scope"].name == "rank"
+    assert archive.read(file, {"rank": 3}.get, {}.get)[1]["scope"] == 3
+
+
+def test_a_pickle_carries_the_users_function(small):
+    def build():
+        def squash(values):
+            return np.tanh(values / width)
+
+        width = 4
+        return elnoise.ELNoisyLogit.from_formula("noisy ~ x1 + squash(x2)", small)
+
+    model = build()
+    twice = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))))
+    assert_allclose(proba(twice, small), proba(model, small))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "dateutil/Europe/Oslo",
+        "+05:30",
+        tz.tzutc(),
+        tz.tzoffset(None, 3600),
+        datetime.timezone(datetime.timedelta(hours=-3), "BRT"),
+    ],
+)
+def test_any_time_zone_survives(small, zone):
+    times = pd.date_range("2020", periods=len(small), tz=zone)
+    indexes = [times, pd.MultiIndex.from_arrays([times, times]), pd.CategoricalIndex(times)]
+    for index in [*indexes, pd.IntervalIndex.from_arrays(times, times), times.astype(object)]:
+        model = elnoise.ELNoisyLogit.from_formula("noisy ~ x1", small.set_axis(index))
+        loaded = elnoise.load(content(model))._rows.index
+        assert list(map(str, loaded[::50])) == list(map(str, index[::50]))
+
+
+def test_the_same_fit_saves_to_the_same_bytes(small, tmp_path, monkeypatch):
+    first, second = (fit(small, constraints="no_noise") for _ in range(2))
+    saved, key = content(first), joblib.hash(first)
+    monkeypatch.setattr(time, "time", lambda: 2e9)
+    second.save(tmp_path / "fit")
+    assert (tmp_path / "fit").read_bytes() == saved == content(elnoise.load(saved))
+    assert joblib.hash(second) == key
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs named pipes and file modes")
+def test_pipes_and_private_files(binary_fit, tmp_path, monkeypatch):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        loading = pool.submit(elnoise.load, pipe)
+        binary_fit.save(pipe)
+        assert loading.result().llf == binary_fit.llf and pipe.is_fifo()
+        reading = pool.submit(pipe.read_bytes)
+        with pipe.open("wb", buffering=0) as stream:
+            binary_fit.save(stream)
+        assert reading.result() == content(binary_fit)
+    (private := tmp_path / "private").touch(0o600)
+    modes = []
+    monkeypatch.setattr(archive, "write", lambda f, *_: modes.append(os.fstat(f.fileno()).st_mode))
+    binary_fit.save(private)
+    assert [mode & 0o777 for mode in (*modes, private.stat().st_mode)] == [0o600, 0o600]
+
+
+def test_damage_gives_our_error_or_the_same_fit(small):
+    results = fit(small, constraints="no_noise")
+    results.remove_data()
+    saved, rng = content(results), np.random.default_rng(0)
+    damaged = [saved[:length] for length in range(0, len(saved), 997)]
+    for position in rng.integers(len(saved), size=150):
+        damaged.append(saved[:position] + bytes([saved[position] ^ 0xFF]) + saved[position + 1 :])
+    for state in ("[]", '{"version": "x"}', '{"version": 1, "kind": "results", "state": 3}'):
+        with zipfile.ZipFile(file := io.BytesIO(), "w") as wrong:
+            wrong.writestr("state.json", state)
+        damaged.append(file.getvalue())
+    n_refused = 0
+    for data in damaged:
+        try:
+            assert elnoise.load(data).params.equals(results.params)
+        except elnoise.ELNoiseError:
+            n_refused += 1
+    assert n_refused > len(damaged) / 2
+    with pytest.raises(elnoise.ELNoiseError, match="'wb'"):
+        results.save(io.StringIO())

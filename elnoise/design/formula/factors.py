@@ -80,8 +80,8 @@ class Unavailable:
         """What is missing, and how to supply it."""
         return (
             f"The saved formula uses {self.name!r}, which is not defined here, so it cannot be "
-            f"applied to new data. Define or import {self.name!r} before loading, or pass "
-            f"namespace={{{self.name!r}: ...}} to elnoise.load."
+            f"applied to new data. Pass namespace={{{self.name!r}: ...}} to elnoise.load or, if it "
+            "is a function, define or import it before loading."
         )
 
 

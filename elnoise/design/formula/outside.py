@@ -18,7 +18,7 @@ import patsy.builtins
 from ..._errors import DataError
 from .. import frames
 from .factors import BUILT_IN
-from .snapshots import is_code, snapshot
+from .snapshots import is_code, library_name, snapshot
 from .syntax import Translation, names_in
 
 # How a value is used: with the rows' own values, as a table to look them up in, or who knows how.
@@ -108,7 +108,7 @@ class Outside:
         except Exception:  # the user's own code; it fails again, with the term's name, when run
             return [edit for part in _parts(node, "table") for edit in self._edits(*part)]
         if not self._has_rows(value, use):
-            if is_code(value) and not isinstance(node, ast.Name):  # module.function
+            if (is_code(value) or library_name(value)) and not isinstance(node, ast.Name):
                 return [edit for part in _parts(node, "table") for edit in self._edits(*part)]
             return [(node, self._constant(text, value))]
         # Go down to the columns, for their gaps and labels: np.where(d.age > 50, 1, 0) has neither.

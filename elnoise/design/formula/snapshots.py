@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import inspect
+import sys
 import sysconfig
 import types
 from collections.abc import Iterator
@@ -18,7 +19,6 @@ from ..frames import as_pandas
 from ..storage import COPY_ON_WRITE, as_typed, meaning, plain
 
 _LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
-_ORIGINAL = "_elnoise_original"
 
 
 def is_code(value: Any) -> bool:
@@ -35,9 +35,18 @@ def is_ordinary(value: Any) -> bool:
     return np.isscalar(value) or isinstance(value, containers | pd.Series | pd.Index | pd.DataFrame)
 
 
-def original(value: Any) -> Any:
-    """The caller's own function, of which `value` may be a copy."""
-    return vars(value).get(_ORIGINAL, value) if isinstance(value, types.FunctionType) else value
+def is_own_function(value: Any) -> bool:
+    """Whether `value` is a function of the user's, and not of an installed library."""
+    is_function = isinstance(value, types.FunctionType)
+    return is_function and not value.__code__.co_filename.startswith((*_LIBRARIES, "<frozen"))
+
+
+def library_name(value: Any) -> str | None:
+    """The name of a callable that a library defines beside its class, as SciPy does ``norm``."""
+    module = sys.modules.get(type(value).__module__)
+    if not callable(value) or not str(getattr(module, "__file__", "")).startswith(_LIBRARIES):
+        return None
+    return next((name for name, item in vars(module).items() if item is value), None)
 
 
 def _global_names(code: types.CodeType) -> Iterator[str]:
@@ -62,7 +71,7 @@ def _function(function: types.FunctionType, done: dict[int, Any]) -> types.Funct
     twin.__defaults__ = _copied(function.__defaults__, done)
     twin.__kwdefaults__ = _copied(function.__kwdefaults__, done)
     twin.__qualname__, twin.__module__ = function.__qualname__, function.__module__
-    vars(twin).update(vars(function), **{_ORIGINAL: function})
+    vars(twin).update(vars(function))
     return twin
 
 
@@ -70,9 +79,8 @@ def _copied(value: Any, done: dict[int, Any]) -> Any:
     if id(value) in done:
         return done[id(value)]
     if isinstance(value, types.FunctionType):
-        own = not value.__code__.co_filename.startswith((*_LIBRARIES, "<frozen"))
-        return _function(value, done) if own else value
-    if is_code(value):
+        return _function(value, done) if is_own_function(value) else value
+    if is_code(value) or library_name(value):
         return value
     if isinstance(value, types.BuiltinMethodType):  # deepcopy would keep the same owner
         return getattr(_copied(value.__self__, done), value.__name__)
