@@ -13,6 +13,7 @@ import json
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,9 @@ class _Writer:
     def _zone(self, zone: datetime.tzinfo) -> Any:
         """A time zone by its name, by its offset, or, as dateutil's must be, whole."""
         if isinstance(zone, datetime.timezone):
-            return ["offset", zone.utcoffset(None).total_seconds()]
-        return getattr(zone, "key", None) or getattr(zone, "zone", None) or self._pickle(zone)
+            return ["offset", zone.utcoffset(None).total_seconds(), zone.tzname(None)]
+        name = zone.key if type(zone) is ZoneInfo else getattr(zone, "zone", None)  # pytz's
+        return name or self._pickle(zone)
 
     def _column(self, values: pd.Series | pd.Index) -> list[Any]:
         dtype = values.dtype
@@ -153,6 +155,11 @@ def _timestamp(text: str, zone: Any = None) -> pd.Timestamp:
     return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
 
 
+def _fixed_zone(seconds: float, name: str) -> datetime.timezone:
+    zone = datetime.timezone(datetime.timedelta(seconds=seconds))
+    return zone if zone.tzname(None) == name else datetime.timezone(zone.utcoffset(None), name)
+
+
 def _zoned(utc: np.ndarray, zone: Any) -> Any:
     # Format 1 wrote str(zone), which for dateutil's and pytz's is not a name that pandas knows.
     if isinstance(zone, str) and zone.endswith(")"):
@@ -171,7 +178,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
     "list": lambda *items: list(items),
-    "offset": lambda seconds: datetime.timezone(datetime.timedelta(seconds=seconds)),
+    "offset": _fixed_zone,
     "period": pd.Period,
     "pickle": lambda content, python=None: unpickled(python, content.tobytes()),
     "range": lambda *span: pd.RangeIndex(*span[:3], name=span[3]),

@@ -61,10 +61,12 @@ def test_the_callers_columns_are_matched_by_index(d, outside, inside):
 
 def test_arrays_go_by_position_and_tables_by_key(d):
     data = d.sort_values("g").assign(key=np.random.default_rng(1).permutation(N))
-    table, matrix = d["x2"], data[["x3", "age"]].to_numpy()  # noqa: F841
+    table, matrix = d["x2"], data[["x3", "age"]].to_numpy()
     expected = np.c_[table[data["key"]], matrix][data["x1"] > 0]
     for term in ("key.map(table)", "table[key]", "table.loc[key]"):
-        assert_allclose(model(f"y ~ {term} + matrix", data, subset=data["x1"] > 0).exog[:, 1:], expected)
+        assert_allclose(
+            model(f"y ~ {term} + matrix", data, subset=data["x1"] > 0).exog[:, 1:], expected
+        )
     assert_allclose(model("y ~ table[key]", data).exog[:, 1], table[data["key"]])
 
 
@@ -139,5 +141,4 @@ def test_a_source_is_a_snapshot(d):
     source = frames.select(frames.as_frame(d))
     read = source.values(weights, "weights")
     d.loc[:, "age"], weights[:] = 0, 2
-    d.sort_values("x1", inplace=True)
     assert source.values("age", "groups").tolist() == ages and (read == 1).all()

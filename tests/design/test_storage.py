@@ -143,7 +143,9 @@ def test_narrow_floats_are_the_decimals_that_were_typed(d, narrow, terms):
     expected, built = model(f"y ~ {terms}", d), model(f"y ~ {terms}", narrow(d))
     assert_same(built, expected)
     assert_array_equal(applied(expected, narrow(d)), expected.exog)
-    assert_array_equal(applied(built, {"a1c": float(np.float32(5.7))}), applied(built, {"a1c": 5.7}))
+    assert_array_equal(
+        applied(built, {"a1c": float(np.float32(5.7))}), applied(built, {"a1c": 5.7})
+    )
     if "cut" in terms:
         assert_array_equal(built.exog[:, 1:3], np.c_[d["a1c"] >= 5.7, d["a1c"] > 6.1])
 
@@ -181,7 +183,7 @@ def test_a_number_with_value_labels_is_not_a_category(d):
         with pytest.raises(elnoise.DataError, match=r"'89 or older'.*convert_categoricals=False"):
             model("y ~ age", rows)
     assert model("y ~ C(age) + f", labelled).exog_names[-1] == "f[T.female]"
-    with pytest.warns(elnoise.ELNoiseWarning, match="category of 72 numbers"):
+    with pytest.warns(elnoise.ELNoiseWarning, match=f"of {d['age'].nunique()} numbers"):
         model("y ~ age", through_stata(d, {"age": {999: "refused"}}))
 
 

@@ -107,25 +107,27 @@ class Outside:
                 value = frames.as_pandas(eval(f"({text})", {**BUILT_IN, **self._scope}))
         except Exception:  # the user's own code; it fails again, with the term's name, when run
             return [edit for part in _parts(node, "table") for edit in self._edits(*part)]
-        if not self._has_rows(value, use):
-            if (is_code(value) or library_name(value)) and not isinstance(node, ast.Name):
-                return [edit for part in _parts(node, "table") for edit in self._edits(*part)]
-            return [(node, self._constant(text, value))]
         # Go down to the columns, for their gaps and labels: np.where(d.age > 50, 1, 0) has neither.
         # But d.age.shift() must be taken in its own order of rows.
         reordered = isinstance(value, pd.Series) and not value.index.equals(self._source.index)
         whole = _is_path(node) or (reordered and _is_method(node))
-        if not whole and self._reads_a_column(node):
+        if use != "table" and not whole and self._follows_a_column(node, value):
             return [edit for part in _parts(node, use) for edit in self._edits(*part)]
-        return [(node, self._slots(text, value, whole_table=isinstance(node, ast.Name)))]
+        if self._has_rows(value, use):
+            return [(node, self._slots(text, value, whole_table=isinstance(node, ast.Name)))]
+        if (is_code(value) or library_name(value)) and not isinstance(node, ast.Name):
+            return [edit for part in _parts(node, "table") for edit in self._edits(*part)]
+        return [(node, self._constant(text, value))]
 
-    def _reads_a_column(self, node: ast.AST) -> bool:
+    def _follows_a_column(self, node: ast.AST, value: Any) -> bool:
+        """Whether a node's `value` has an entry for each row of a column that the node reads."""
         for child in filter(_is_path, ast.walk(node)):
             try:
-                value = eval(ast.unparse(child), {**BUILT_IN, **self._scope})
+                column = eval(ast.unparse(child), {**BUILT_IN, **self._scope})
             except Exception:  # a comprehension's own variable, say
                 continue
-            if not isinstance(value, pd.DataFrame) and self._has_rows(value, "unknown"):
+            is_column = not isinstance(column, pd.DataFrame) and self._has_rows(column, "unknown")
+            if is_column and getattr(value, "shape", ())[:1] == (len(column),):
                 return True
         return False
 
