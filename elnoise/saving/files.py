@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import io
 import os
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self
@@ -132,6 +133,8 @@ class Saved:
                 _send(self._content().getbuffer(), stream)
         else:
             with replacing(fname) as file:
+                if os.path.exists(fname):  # before anything private is in the draft
+                    shutil.copymode(fname, file.name)
                 archive.write(file, self._kind, self._state())
 
     def _content(self, with_code: bool = False) -> io.BytesIO:
