@@ -14,7 +14,7 @@ from .formula.expressions import literals
 from .formula.recipe import Recipe, empty_design, is_expression, required_slots
 from .formula.syntax import slots_in
 from .misreads import warn_of_codes
-from .readers import as_matrix, numeric_matrix
+from .readers import array_frame, as_matrix, numeric_matrix
 from .spec import Layout
 
 ADDED_CONSTANT = "(constant)"  # the name of a constant that the caller never supplied
@@ -29,7 +29,7 @@ def _named(matrix: Array, recipe: Recipe) -> pd.DataFrame:
         matrix = matrix.reshape(-1, 1) if len(choices[0]) == 1 else matrix[None]
     for names in choices:
         if matrix.shape[1] == len(names):
-            return pd.DataFrame(matrix, columns=list(names), copy=False)
+            return array_frame(matrix, names)
     remedy = "Give them in that order." if recipe.features else "Include the constant."
     raise DataError(
         f"The new data have {matrix.shape[1]} columns, but the model has {len(choices[0])}: "
@@ -42,13 +42,14 @@ def _matrix_frame(data: Any, recipe: Recipe) -> pd.DataFrame:
     data = frames.as_pandas(data)
     if isinstance(data, pd.Series) or frames.has_names(data):
         frame = frames.as_frame(data, snapshot=False)
+        unindexed = frames.is_unindexed(frame)
         numbered = frame.columns.equals(pd.RangeIndex(frame.shape[1]))
         frame.columns = frame.columns.map(str)
         if numbered and not set(recipe.names) <= set(frame.columns):
             frame = _named(frame.to_numpy(), recipe).set_axis(frame.index)
+            frame.attrs = {frames.UNINDEXED: True} if unindexed else {}
     else:
         frame = _named(as_matrix(data), recipe)
-        frame.attrs[frames.UNINDEXED] = True
     if ADDED_CONSTANT in recipe.names and ADDED_CONSTANT not in frame.columns:
         frame[ADDED_CONSTANT] = 1.0
     return frame

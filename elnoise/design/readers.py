@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -34,6 +34,8 @@ from .misreads import warn_of_codes
 from .storage import floats, is_whole
 
 FEATURES = "elnoise_features"  # in exog's attrs: the caller's columns, before a constant was added
+_FROM_ARRAY = "elnoise_from_array"  # in a frame's attrs: to_numpy() costs nothing
+_BLOCK = 2**17  # cells that are transposed at a time, to stay within the cache
 _COMPARED = re.compile(
     r"(_col\d+_)\s*(?:[=!]=|[<>]|\.(?:isin|eq|ne|[gl][et])\b)"
     r"|(?:[=!<>]=|[<>]|isin\()\s*(_col\d+_)(?![.\w])"
@@ -236,10 +238,35 @@ class FormulaReader:
         return columns
 
 
+def _row_major(frame: pd.DataFrame, names: list[Any]) -> Array | None:
+    """The array behind `frame`, if it has these float columns and lies row by row in memory.
+
+    Reading such an array a column at a time takes several times as long as reading it in blocks.
+    """
+    if not frame.attrs.get(_FROM_ARRAY) or names != list(frame):
+        return None
+    matrix = frame.to_numpy()
+    return (
+        matrix if matrix.dtype in (np.float32, np.float64) and matrix.flags.c_contiguous else None
+    )
+
+
+def array_frame(matrix: Array, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """A frame that shares the memory of an array."""
+    frame = pd.DataFrame(matrix, columns=None if names is None else list(names), copy=False)
+    frame.attrs = {UNINDEXED: True, _FROM_ARRAY: True}
+    return frame
+
+
 def numeric_matrix(frame: pd.DataFrame, names: list[Any], rows: Array) -> Array:
     """Columns of `frame` as a matrix of floats, with NaN where missing."""
     design = empty_design(len(rows), len(names))
     chosen = None if is_whole(rows, len(frame)) else rows
+    if (matrix := _row_major(frame, names)) is not None:
+        step = max(1, _BLOCK // max(1, len(names)))
+        for start in range(0, len(rows), step):
+            design[start : start + step] = matrix[rows[start : start + step]]
+        frame, chosen = pd.DataFrame(design, columns=names, copy=False), None
     for j, name in enumerate(names):
         design[:, j] = _floats(frames.column(frame, name), chosen)
     return design
@@ -306,7 +333,8 @@ class MatrixReader:
         check_limit("columns", self.frame.shape[1], MAX_COLUMNS, "Is exog transposed?")
         indexed = isinstance(endog, pd.Series | pd.DataFrame) and not frames.is_unindexed(endog)
         if indexed and frames.is_unindexed(self.frame) and len(endog) == len(self.frame):
-            self.frame.index, self.frame.attrs = endog.index, {}
+            self.frame.index = endog.index
+            del self.frame.attrs[UNINDEXED]
         source = frames.select(self.frame)
         self._labels = [
             source.values(values, "endog").rename(name) for name, values in _label_columns(endog)
@@ -320,21 +348,24 @@ class MatrixReader:
     def _named(matrix: Array) -> pd.DataFrame:
         """Name the columns as statsmodels does: const, x1, x2."""
         check_limit("columns", matrix[:1].size, MAX_COLUMNS, "Is exog transposed?")
-        frame = pd.DataFrame(matrix, copy=False)
+        frame = array_frame(matrix)
         names = [f"x{j + 1}" for j in range(frame.shape[1])]
         for j in np.flatnonzero((frame[:1].isna() | (frame[:1] == 1)).all()):
             ones = frame[j] == 1
             if ones.any() and (ones | frame[j].isna()).all():
                 names = [*names[:j], "const", *names[j:-1]]
                 break
-        frame.columns, frame.attrs = names, {UNINDEXED: True}
+        frame.columns = names
         return frame
 
     def gaps(self, source: Source) -> Gaps:
         """Where a column or the label is missing."""
         unlabelled = np.logical_and.reduce([frames.is_missing(values) for values in self._labels])
         name = self._labels[0].name if len(self._labels) == 1 else _EVERY_LABEL
-        gaps = _gaps((frames.column(self.frame, name) for name in self._names), source)
+        names = self._names
+        if (matrix := _row_major(self.frame, names)) is not None:
+            names = [names[j] for j in np.flatnonzero(np.isnan(matrix.min(axis=0, initial=0)))]
+        gaps = _gaps((frames.column(self.frame, name) for name in names), source)
         return {name: source.take(unlabelled) | gaps.pop(name, False), **gaps}
 
     def evaluate(self, source: Source) -> Gaps:

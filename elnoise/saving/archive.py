@@ -193,7 +193,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 class _Reader:
     def __init__(self, array: Callable[[str], np.ndarray], given: Lookup, around: Lookup) -> None:
         self.given, self.around = given, around
-        self.builders = dict(_BUILDERS, array=array, reference=self._reference)
+        self.builders = _BUILDERS.copy()
+        self.builders.update(array=array, reference=self._reference)
         self.lacking: dict[str, Unavailable] = {}
 
     def _reference(self, name: str, module: str | None, path: str) -> Any:

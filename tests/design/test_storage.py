@@ -307,3 +307,13 @@ def test_polars_columns_go_by_position_whatever_the_index(d):
     assert_array_equal(levels.by_class(by_name, ("b", "a"), "w", 0), [0.1, 0.2])
     swap = pl.DataFrame({"0": [0.0, 1.0], "1": [1.0, 0.0]})
     assert_array_equal(datasets.corrupt_labels(pl.Series([0, 1, 1]), swap), [1, 0, 0])
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_an_array_is_read_as_its_frame_is(d, order):
+    matrix = np.array(np.c_[np.ones(N), d["a1c"], d["x"]], dtype=np.float32, order=order)
+    matrix[[3, 7], [1, 2]] = np.nan
+    before, built = matrix.copy(), ELNoisyLogit(d["y"], matrix)
+    assert_same(built, ELNoisyLogit(d["y"], pd.DataFrame(matrix, columns=["const", "x1", "x2"])))
+    assert_array_equal(built.exog[:, 1], d["a1c"].drop([3, 7]))
+    assert_array_equal(matrix, before)
