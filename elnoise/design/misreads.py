@@ -184,7 +184,9 @@ def check_value_labels(values: pd.Series, n_levels: int, name: str) -> None:
             f"Column {name!r} holds numbers and also the value labels {listing(words, 3)}, so it "
             f"would be fitted as a category of {n_levels:,} levels. {remedy}"
         )
-    if values.cat.ordered and min(n_numbers, n_levels) > 2 * FEW:  # no labelled value occurs
+    # Where no labelled value occurs, read_stata still gives it an order, and read_spss floats.
+    from_file = values.cat.ordered or categories.dtype.kind == "f"
+    if from_file and min(n_numbers, n_levels) > 2 * FEW:
         warn(f"Column {name!r} is fitted as a category of {n_levels:,} numbers. {remedy}")
 
 

@@ -69,7 +69,8 @@ def _floats(values: pd.Series, rows: Array | None) -> Array:
     """The chosen rows, by default all, of a column that must hold finite numbers or gaps."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
         stored = values.to_numpy()
-        numbers = floats(np.ascontiguousarray(stored) if rows is None else stored[rows])
+        chosen = stored if rows is None else stored[rows]
+        numbers = floats(np.ascontiguousarray(chosen, chosen.dtype.newbyteorder("=")))
     else:
         numbers = frames.numbers(frames.plain(values, rows), f"Column {values.name!r}")
     if not np.isfinite(numbers).all():

@@ -158,6 +158,8 @@ def plain(values: pd.Series, rows: Array | None = None, *, copy: bool = True) ->
 
     Give ``copy=False`` for a column that nobody else can edit.
     """
+    if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
     if rows is not None and not is_whole(rows, len(values)):
         values = values.take(rows)
     elif copy and not COPY_ON_WRITE:

@@ -133,6 +133,7 @@ def test_groups_that_were_merged_or_stand_for_gaps_are_reported():
         lambda d: d.astype({"a1c": "float32"}),
         lambda d: d.astype({"a1c": "Float32"}),
         lambda d: d.astype({"a1c": "float16"}),
+        lambda d: d.astype({"a1c": ">f4", "y": ">i2"}),
         lambda d: d.astype({"a1c": "float32"}).astype({"a1c": "float64"}),  # as pyreadstat gives
         lambda d: pl.from_pandas(d).cast({"a1c": pl.Float32}),
     ],
@@ -183,8 +184,10 @@ def test_a_number_with_value_labels_is_not_a_category(d):
         with pytest.raises(elnoise.DataError, match=r"'89 or older'.*convert_categoricals=False"):
             model("y ~ age", rows)
     assert model("y ~ C(age) + f", labelled).exog_names[-1] == "f[T.female]"
-    with pytest.warns(elnoise.ELNoiseWarning, match=f"of {d['age'].nunique()} numbers"):
-        model("y ~ age", through_stata(d, {"age": {999: "refused"}}))
+    spss = d.astype(float).astype({"age": "category"})
+    for unused_label in (through_stata(d, {"age": {999: "refused"}}), spss):
+        with pytest.warns(elnoise.ELNoiseWarning, match=f"of {d['age'].nunique()} numbers"):
+            model("y ~ age", unused_label)
 
 
 @pytest.mark.parametrize("term", ["g", "C(g)", "I(g == 'a')", "I('a' < g)"])

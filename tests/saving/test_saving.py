@@ -294,7 +294,10 @@ def test_a_pickle_carries_the_users_function(small):
     ],
 )
 def test_any_time_zone_survives(small, zone):
-    times = pd.date_range("2020", periods=len(small), tz=zone)
+    try:
+        times = pd.date_range("2020", periods=len(small), tz=zone)
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zones")
     indexes = [times, pd.MultiIndex.from_arrays([times, times]), pd.CategoricalIndex(times)]
     for index in [*indexes, pd.IntervalIndex.from_arrays(times, times), times.astype(object)]:
         model = elnoise.ELNoisyLogit.from_formula("noisy ~ x1", small.set_axis(index))
