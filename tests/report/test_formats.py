@@ -17,6 +17,7 @@ from lxml import html
 from pandas.testing import assert_frame_equal
 
 from elnoise import ELNoiseError, Report
+from elnoise.report.destination import replacing
 from elnoise.report.document import facts
 from elnoise.results.exportable import ReportFrame
 
@@ -231,6 +232,20 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
     with pytest.raises(FileNotFoundError, match="folder does not exist"):
         Report("T", [FRAME]).save(tmp_path / "absent" / "a.md")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs permissions and named pipes")
+def test_saving_keeps_a_file_private_and_a_pipe_a_pipe(tmp_path):
+    path, pipe = tmp_path / "a.md", tmp_path / "pipe.txt"
+    path.touch()
+    path.chmod(0o640)
+    with replacing(path) as draft:
+        assert os.fstat(draft.fileno()).st_mode & 0o777 == 0o600
+    assert path.stat().st_mode & 0o777 == 0o640
+    os.mkfifo(pipe)
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        Report("T", [FRAME]).save(pipe)
+        assert reader.read() == Report("T", [FRAME]).as_text() and pipe.is_fifo()
 
 
 def test_a_pickle_names_no_internal_module():
