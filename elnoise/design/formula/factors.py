@@ -15,6 +15,7 @@ import patsy.builtins
 from ..._errors import DataError, ELNoiseError, listing
 from ..._limits import MAX_LEVELS, check_limit
 from ..frames import as_pandas, suggestion
+from ..levels import match_label
 from ..storage import as_typed, first_text, plain
 from .expressions import (
     INSTEAD,
@@ -49,6 +50,19 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None, **other: A
     if levels is not None:
         check_limit("levels in C()", len(levels), MAX_LEVELS, "Merge some of them.")
     return Declared(data, contrast, levels)
+
+
+def spelt(contrast: Any, levels: tuple[Any, ...]) -> Any:
+    """A contrast whose reference is spelt as the level that it names.
+
+    patsy takes a number that is not a level as a position, so Treatment(1) would mean the second
+    of '1', '2' and '3'.
+    """
+    for kind, field in ((patsy.Treatment, "reference"), (patsy.Sum, "omit")):
+        if type(contrast) is kind and getattr(contrast, field) is not None:
+            position = match_label(getattr(contrast, field), levels)
+            return contrast if position is None else kind(levels[position])
+    return contrast
 
 
 def _offset(values: Any) -> Any:

@@ -117,19 +117,6 @@ class _StandIn:
         return self.example
 
 
-def _contrast(contrast: Any, levels: tuple[Any, ...]) -> Any:
-    """A contrast whose reference is spelt as the level that it names.
-
-    patsy takes a number that is not a level as a position, so Treatment(1) would mean the second
-    of '1', '2' and '3'.
-    """
-    for kind, field in ((patsy.Treatment, "reference"), (patsy.Sum, "omit")):
-        if type(contrast) is kind and getattr(contrast, field) is not None:
-            position = match_label(getattr(contrast, field), levels)
-            return contrast if position is None else kind(levels[position])
-    return contrast
-
-
 def _levels(item: Evaluated, values: pd.Series) -> tuple[Any, ...]:
     listed = item.declared.levels if item.declared else None
     levels = covariate_levels(values, item.name, item.declared is not None, listed is not None)
@@ -154,7 +141,7 @@ def _settle(item: Evaluated, keep: Array | None) -> tuple[Factor, Encoded, _Stan
     encoded = factor.encode(values)
     if levels is None:
         return factor, encoded, _StandIn(item.name, np.zeros((1, encoded.shape[1])))
-    contrast = _contrast(declared.contrast, levels) if declared else None
+    contrast = factors.spelt(declared.contrast, levels) if declared else None
     return factor, encoded, _StandIn(item.name, patsy.builtins.C([levels[0]], contrast, levels))
 
 

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..._errors import DataError, listing
 from ..._limits import MAX_CELLS, check_limit
@@ -126,6 +127,18 @@ class Recipe:
         encoded = factor.encode(values)
         undefined(encoded, factor.name)
         return encoded
+
+    def reference(self, factor: Factor, columns: Mapping[Any, pd.Series]) -> int:
+        """The position of the level that a categorical factor's others are compared with."""
+        by_slot = {slot: columns[self.columns[slot]] for slot in slots_in(factor.code)}
+        value, _ = factors.evaluate(factor.code, factor.name, self.scope, by_slot, factor.states)
+        levels = factor.levels or ()
+        contrast = factors.spelt(getattr(value, "contrast", None), levels)
+        if isinstance(contrast, patsy.Treatment):
+            contrast = contrast.code_without_intercept(list(levels))
+        table = getattr(contrast, "matrix", contrast)
+        # The reference has no coefficient. Where no level is such, it is the first.
+        return int(np.argmin(np.any(table, axis=1))) if np.ndim(table) == 2 else 0
 
     def assemble(self, encoded: Sequence[Encoded], n_rows: int) -> Array:
         """Multiply encoded factors out, the first factor varying fastest as in patsy."""
