@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dis
 import functools
 import inspect
+import re
 import sys
 import sysconfig
 import types
@@ -18,7 +20,8 @@ import pandas as pd
 from ..frames import as_pandas
 from ..storage import COPY_ON_WRITE, as_typed, meaning, plain
 
-_LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
+_STANDARD = sysconfig.get_path("stdlib")
+_INSTALLED = re.compile(r"[/\\](site|dist)-packages[/\\]")
 
 
 def is_code(value: Any) -> bool:
@@ -35,22 +38,27 @@ def is_ordinary(value: Any) -> bool:
     return np.isscalar(value) or isinstance(value, containers | pd.Series | pd.Index | pd.DataFrame)
 
 
+def _is_installed(file: str) -> bool:
+    return file.startswith((_STANDARD, "<frozen")) or bool(_INSTALLED.search(file))
+
+
 def is_own_function(value: Any) -> bool:
     """Whether `value` is a function of the user's, and not of an installed library."""
-    is_function = isinstance(value, types.FunctionType)
-    return is_function and not value.__code__.co_filename.startswith((*_LIBRARIES, "<frozen"))
+    return isinstance(value, types.FunctionType) and not _is_installed(value.__code__.co_filename)
 
 
 def library_name(value: Any) -> str | None:
     """The name of a callable that a library defines beside its class, as SciPy does ``norm``."""
     module = sys.modules.get(type(value).__module__)
-    if not callable(value) or not str(getattr(module, "__file__", "")).startswith(_LIBRARIES):
+    if not callable(value) or not _is_installed(str(getattr(module, "__file__", ""))):
         return None
     return next((name for name, item in vars(module).items() if item is value), None)
 
 
 def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+    for step in dis.get_instructions(code):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield step.argval
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _global_names(constant)
@@ -58,7 +66,10 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
 
 def _function(function: types.FunctionType, done: dict[int, Any]) -> types.FunctionType:
     """A function that reads copies of the variables that `function` reads now."""
-    names = [name for name in _global_names(function.__code__) if name in function.__globals__]
+    read = list(_global_names(function.__code__))
+    if {"globals", "eval"} & set(read):  # what it reads cannot be told
+        return function
+    names = [name for name in read if name in function.__globals__]
     basics = ("__builtins__", "__name__", "__package__")
     scope = {name: function.__globals__[name] for name in basics if name in function.__globals__}
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
@@ -80,7 +91,7 @@ def _copied(value: Any, done: dict[int, Any]) -> Any:
         return done[id(value)]
     if isinstance(value, types.FunctionType):
         return _function(value, done) if is_own_function(value) else value
-    if is_code(value) or library_name(value):
+    if is_code(value) or library_name(value) or type(value) is object:  # or a sentinel
         return value
     if isinstance(value, types.BuiltinMethodType):  # deepcopy would keep the same owner
         return getattr(_copied(value.__self__, done), value.__name__)
@@ -90,7 +101,7 @@ def _copied(value: Any, done: dict[int, Any]) -> Any:
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.copy(deep=not COPY_ON_WRITE)
     try:
-        return copy.deepcopy(value)
+        return copy.deepcopy(value, done)
     except Exception:  # such as a connection, whose own code refuses; the probe guards it
         return value
 
