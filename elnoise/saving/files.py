@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import io
 import os
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self
@@ -128,14 +127,12 @@ class Saved:
         """
         if not isinstance(fname, str | os.PathLike):
             _send(self._content().getbuffer(), fname)
-        elif os.path.exists(fname) and not os.path.isfile(fname):  # a pipe or a device
-            with open(fname, "wb") as stream:
-                _send(self._content().getbuffer(), stream)
-        else:
-            with replacing(fname) as file:
-                if os.path.exists(fname):  # before anything private is in the draft
-                    shutil.copymode(fname, file.name)
+            return
+        with replacing(fname) as file:
+            if file.seekable():
                 archive.write(file, self._kind, self._state())
+            else:  # zipfile would lay a pipe's bytes out differently
+                _send(self._content().getbuffer(), file)
 
     def _content(self, with_code: bool = False) -> io.BytesIO:
         file = io.BytesIO()
