@@ -18,8 +18,10 @@ from .classifier import NPClassifier, np_rule
 from .model import ELNoisyLogit
 from .report.document import Report
 from .results import ELNoisyLogitResults
+from .results.comparison import compare_fits
+from .results.distribution import ClassDistribution
+from .results.exportable import ReportFrame
 from .results.outputs import (
-    ClassDistribution,
     Diagnostics,
     ELTestResult,
     FitTestResult,
@@ -51,7 +53,9 @@ __all__ = [
     "NPClassifier",
     "Prediction",
     "Report",
+    "ReportFrame",
     "SensitivityFrame",
+    "compare_fits",
     "datasets",
     "load",
     "np_rule",

@@ -22,7 +22,8 @@ MAX_STARTS = 1_000
 MAX_ITERATIONS = 1_000_000
 MAX_GRID = 10_000  # combinations of limits in a trade-off
 MAX_JOBS = 1_024  # workers asked for by number; n_jobs=-1 takes a cluster of any size
-MAX_POINTS = 10_000  # bins of a plot, points of a distribution, subgroups
+MAX_POINTS = 10_000  # bins of a plot, points of a distribution
+MAX_SUBGROUPS = 500  # of get_proportions(by=)
 MAX_STATEMENTS = 5_000  # written out as text; named structures and matrices have no limit
 MAX_NESTING = 50  # brackets within brackets
 

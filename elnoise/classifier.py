@@ -17,8 +17,8 @@ from .core.arrays import Array, Seed, generator
 from .core.parallel import one_thread
 from .design import frames
 from .design.levels import label_codes, match_label
-from .design.predictor import new_design, new_frame
-from .inference.fit import standard_errors
+from .design.new_rows import new_design, new_frame
+from .inference.sampling import standard_errors
 from .neyman_pearson.from_fit import Scorer
 from .neyman_pearson.goals import Limits, Weights, read_goal
 from .neyman_pearson.rules import Rule, build_rule, find_solver, sampling_covariance
@@ -83,6 +83,8 @@ class NPClassifier(Displayed, Saved):
         The dual's maximum: the objective of the best rule that may split tied rows at random.
     guarantee : str
         What is promised about the limits.
+    verdict : str or None
+        That of the diagnostics of the fit that it came from, on which the promise rests.
 
     Examples
     --------
@@ -108,7 +110,7 @@ class NPClassifier(Displayed, Saved):
         spread = np.nan if rule.errors_cov is None else standard_errors(rule.errors_cov)
         self.errors_se = pd.Series(spread, index=index)
         self.objective, self.dual_value = float(goal.weights @ rule.errors), float(rule.dual_value)
-        self.guarantee = rule.guarantee
+        self.guarantee, self.verdict = rule.guarantee, rule.verdict
 
     def _state(self) -> dict[str, Any]:
         return {"rule": self._rule, "scorer": self._scorer}

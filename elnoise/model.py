@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -11,17 +10,17 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from ._errors import ConvergenceWarning, DataError, ELNoiseError, IdentificationWarning, warn
+from ._errors import ELNoiseError
+from ._types import ByClass, ClassMatrix, Data, Hypothesis, Label, NewData, Params, PerRow
 from .core.arrays import Array, Seed
-from .core.likelihood import Evaluation, row_scores
+from .core.constraints import check_dense
+from .core.likelihood import Evaluation, Order, row_scores
 from .core.parallel import one_thread
-from .core.problem import Problem
-from .design import frames
 from .design.inputs import Inputs, Options, read_arrays, read_formula
-from .design.predictor import Predictor, new_design, new_frame
-from .design.preparation import Scale, prepare
-from .design.spec import Rows
-from .fitting import call as fitting
+from .design.new_rows import new_design, new_frame
+from .design.predictor import Predictor
+from .fitting.call import run_fit
+from .fitting.options import FitOptions, read_params
 from .results import ELNoisyLogitResults
 from .saving.files import Saved
 
@@ -36,7 +35,8 @@ class ELNoisyLogit(Saved, LikelihoodModel):
     Parameters
     ----------
     endog : array_like
-        The observed labels: strings, numbers, booleans or a categorical.
+        The observed labels: strings, numbers, booleans or a categorical. A frame gives each row
+        several labels, missing where it lacks one.
     exog : array_like or data frame
         The design, with its constant.
     missing : {"drop", "raise"}
@@ -46,7 +46,8 @@ class ELNoisyLogit(Saved, LikelihoodModel):
     constraints : str, list of str or array_like, optional
         What is known about the noise rates: linear statements (``"T[1|0] = 0"``,
         ``"T[1|1] >= 0.8"``), ``"no_noise"``, ``"symmetric"``, ``"uniform"``, or a matrix
-        (observed × true) that is NaN where free.
+        (observed × true) that is NaN where free. With several labels, ``T_name[1|0]`` is one
+        label's rate and ``T[1|0]`` every label's; ``"shared"`` and ``"T_a = T_b"`` equate tables.
     freq_weights : str or array_like, optional
         How many times each row occurred.
     sampling_weights : str or array_like, optional
@@ -56,6 +57,9 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         label and on the model's covariates.
     noise_formula : str, optional
         As ``"~ z"``: each true class's noise rates follow a multinomial logit in these terms.
+    validation_counts : array_like, data frame or dict, optional
+        Another study's counts of observed labels (rows) by true classes (columns), whose rates
+        carry over to these data. With several labels, a dict from their names to such tables.
 
     See Also
     --------
@@ -77,16 +81,17 @@ class ELNoisyLogit(Saved, LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: PerRow | Data,
+        exog: NewData,
         *,
         missing: str = "drop",
-        reference: Any = None,
-        constraints: Any = None,
-        freq_weights: Any = None,
-        sampling_weights: Any = None,
-        validated: Any = None,
+        reference: Label | None = None,
+        constraints: Hypothesis | Mapping[str, ClassMatrix] | None = None,
+        freq_weights: PerRow | None = None,
+        sampling_weights: PerRow | None = None,
+        validated: PerRow | None = None,
         noise_formula: str | None = None,
+        validation_counts: ClassMatrix | Mapping[str, ClassMatrix] | None = None,
     ) -> None:
         # statsmodels' own data handling misreads missing labels, so its constructor is not used.
         options = Options(
@@ -97,25 +102,27 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             sampling_weights,
             validated,
             noise_formula,
+            validation_counts,
         )
         with one_thread:
             self._attach(read_arrays(endog, exog, options, EvalEnvironment.capture(1).namespace))
-            self._prepared  # noqa: B018 - reports contradictory constraints at once
+            self._inputs.prepared  # noqa: B018 - reports contradictory constraints at once
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: PerRow | None = None,
         *,
         missing: str = "drop",
-        reference: Any = None,
-        constraints: Any = None,
-        freq_weights: Any = None,
-        sampling_weights: Any = None,
-        validated: Any = None,
+        reference: Label | None = None,
+        constraints: Hypothesis | Mapping[str, ClassMatrix] | None = None,
+        freq_weights: PerRow | None = None,
+        sampling_weights: PerRow | None = None,
+        validated: PerRow | None = None,
         noise_formula: str | None = None,
+        validation_counts: ClassMatrix | Mapping[str, ClassMatrix] | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> Self:
         """Build the model from an R-style formula.
@@ -123,13 +130,16 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         Parameters
         ----------
         formula : str
-            As ``"noisy ~ x1 + C(site)"``. patsy's syntax, with R's ``.``, ``factor``, backticks,
-            and bare ``log``, ``exp``, ``sqrt`` and ``scale``.
+            As ``"noisy ~ x1 + C(site)"``, or ``"a + b + c ~ x1"`` for several labels. patsy's
+            syntax, with R's ``.``, ``factor``, ``offset``, backticks, and bare ``log``,
+            ``exp``, ``sqrt`` and ``scale``.
         data : data frame or dict
             A pandas or polars frame. It is not changed.
         subset : array_like or str, optional
             The rows to use: a boolean mask, a boolean column's name, or index labels.
-        missing, reference, constraints, freq_weights, sampling_weights, validated, noise_formula
+        missing, reference, constraints, freq_weights, sampling_weights, validated
+            As for `ELNoisyLogit`.
+        noise_formula, validation_counts
             As for `ELNoisyLogit`.
         eval_env : int or dict
             Where the formula finds functions: this many frames above the caller, or in a dict.
@@ -146,13 +156,14 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             sampling_weights,
             validated,
             noise_formula,
+            validation_counts,
         )
         caller = eval_env
         if not isinstance(caller, Mapping):
             caller = EvalEnvironment.capture(eval_env, reference=1).namespace
         with one_thread:
             model = cls._from_inputs(read_formula(formula, data, subset, options, caller))
-            model._prepared  # noqa: B018 - reports contradictory constraints at once
+            model._inputs.prepared  # noqa: B018 - reports contradictory constraints at once
         return model
 
     @classmethod
@@ -164,8 +175,13 @@ class ELNoisyLogit(Saved, LikelihoodModel):
     def _attach(self, inputs: Inputs) -> None:
         self._inputs, spec, rows = inputs, inputs.spec, inputs.rows
         self.formula, self.classes = spec.formula, list(spec.layout.classes)
-        self.endog: Array | None = None if rows is None else rows.labels
-        self.exog: Array | None = None if rows is None else rows.design
+        self.endog: Array | None = None
+        if rows is not None:
+            self.endog = rows.labels if rows.ratings is None else rows.ratings
+        self.exog: Array | None = (
+            None if rows is None else rows.design[:, : len(spec.layout.design.names)]
+        )
+        self._last_names: list[str] = []
         names = list(spec.layout.param_names)
         self.data = SimpleNamespace(
             ynames=spec.response,
@@ -182,65 +198,52 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         return cls._from_inputs(Inputs(state["spec"], state["rows"]))
 
     @property
-    def _rows(self) -> Rows:
-        if self._inputs.rows is None:
-            raise ELNoiseError(
-                "This needs the training rows, which remove_data() dropped. Pass new rows as "
-                "data= if the method takes them, or do this before removing the data."
-            )
-        return self._inputs.rows
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns."""
+        self._last_names = list(self.data.xnames)
+        return self._last_names
 
-    @cached_property
-    def _prepared(self) -> tuple[Problem, Scale]:
-        return prepare(self._inputs.spec, self._rows, self._inputs.basis)
-
-    def _covariate(self, value: Any) -> Array:
-        """A numeric column of the design or of the data, or an array, for the rows used."""
-        rows, names = self._rows, self._inputs.spec.layout.design.names
-        if isinstance(value, str) and value in names:
-            return rows.design[:, names.index(value)]
-        column = rows.columns.get(value) if isinstance(value, str) else None
-        if column is None:
-            column = self._inputs.per_row(value, "covariate")
-        values = frames.numbers(column, "The covariate")
-        if not np.isfinite(values).all():
-            raise DataError("The covariate is missing or infinite in some rows of the fit.")
-        return values
+    def _name_all_params(self) -> None:
+        """Extend the list that `exog_names` last gave, with which MICE labels all it pools."""
+        self._last_names[:] = self.data.param_names
 
     @one_thread
     def fit(
         self,
-        method: str = "newton",
+        method: str = "auto",
         *,
         cov_type: str = "HC0",
         cov_kwds: Mapping[str, Any] | None = None,
         l2: float | str = 0.0,
-        diag_penalty: Any = 0.0,
+        diag_penalty: float | ByClass = 0.0,
         n_starts: int | None = None,
-        start_params: Any = None,
+        start_params: Params | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> ELNoisyLogitResults:
         """Fit the model.
 
         Parameters
         ----------
-        method : {"newton", "em"}
+        method : {"auto", "newton", "em"}
             Safeguarded Newton, or the paper's EM algorithm, which is far slower.
         cov_type : {"HC0", "HC1", "nonrobust", "cluster", "bootstrap"}
             The covariance; the default is the sandwich.
         cov_kwds : dict, optional
-            ``groups`` for ``"cluster"``; ``n_boot`` (200) and ``groups`` for ``"bootstrap"``.
+            ``groups`` and ``strata`` for ``"cluster"``; these and ``n_boot`` (200) for
+            ``"bootstrap"``. With strata, clusters are nested in them, intervals use Student's t,
+            and the rows that `subset` leaves out still count in the design.
         l2 : float or "cv"
             A ridge on the standardised slopes, or ``"cv"`` to choose it by the five-fold held-out
             likelihood, with clusters kept together.
         diag_penalty : float, sequence or dict
             Adds ``diag_penalty[k] * log T[k|k]`` to the objective.
         n_starts : int, optional
-            Starting points: 3, or 1 for EM, with `start_params`, or if the rates are known.
+            Starting points: 3 (12 for a few rows with several labels), or 1 for EM,
+            with `start_params`, or if the rates are known.
         start_params : array_like, optional
             A starting point, ordered as ``params``.
         maxiter : int, optional
@@ -251,8 +254,8 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             The seed of the starts, folds and bootstrap; the default is fixed.
         n_jobs : int, optional
             joblib workers for the bootstrap. The result does not depend on it.
-        disp : bool
-            Show the bootstrap's progress.
+        disp : bool, optional
+            True shows the bootstrap's progress, and False no bar; by default slow work shows one.
 
         Returns
         -------
@@ -265,7 +268,7 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         IdentificationWarning
             If a diagnostic check fails.
         """
-        options = fitting.FitOptions(
+        options = FitOptions(
             method,
             cov_type,
             cov_kwds,
@@ -279,54 +282,59 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             n_jobs,
             disp,
         )
-        fitted, outcome = fitting.fit(self._inputs, *self._prepared, options)
-        failed = [check for check in outcome.checks if check.status == "fail"]
-        if not fitted.solution.converged:
-            rare = "".join(f" {c.finding}" for c in failed if c.name == "class sizes")
-            warn(f"{failed[0].finding} {failed[0].remedy}{rare}", ConvergenceWarning)
-        elif failed:
-            findings = " ".join(check.finding for check in failed)
-            warn(f"Do not trust this fit. {findings} {failed[-1].remedy}", IdentificationWarning)
-        return ELNoisyLogitResults(self, outcome, fitted)
+        return ELNoisyLogitResults._of_fit(self, self._inputs, *run_fit(self._inputs, options))
 
-    def _theta(self, params: Any) -> Array:
-        return fitting.solver_params(params, self._inputs.spec.layout, self._prepared[1], "params")
+    def _theta(self, params: Params) -> Array:
+        values = read_params(params, self._inputs.spec.layout, "params")
+        return self._inputs.prepared[1].inverse(values)
 
-    def _derivatives(self, params: Any) -> Evaluation:
-        at = self._prepared[0].objective(self._theta(params))
+    def _derivatives(self, params: Params, order: Order) -> Evaluation:
+        at = self._inputs.prepared[0].objective(self._theta(params), order)
         if not np.isfinite(at.value):
             raise ELNoiseError("Some rows are impossible at these params, so it has no derivative.")
         return at
 
-    def loglike(self, params: Any) -> float:
+    def _by_params(self, derivatives: Array) -> Array:
+        """Derivatives in the solver's parameters, along the last axis, in the user's."""
+        return self._inputs.prepared[1].inverse.forms(derivatives)
+
+    def loglike(self, params: Params) -> float:
         """Return the log-likelihood at `params`, which are ordered as in the results."""
-        return self._prepared[0].objective(self._theta(params), False).llf
+        return self._inputs.prepared[0].objective(self._theta(params), Order.VALUE).llf
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """Return the gradient of `loglike`."""
-        return self._derivatives(params).gradient @ self._prepared[1].to_solver
+        return self._by_params(self._derivatives(params, Order.GRADIENT).gradient)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Params) -> Array:
         """Return each row's weighted contribution to `score`, rows × parameters."""
-        (problem, scale), theta = self._prepared, self._theta(params)
+        problem, theta = self._inputs.prepared[0], self._theta(params)
+        check_dense(problem.size)
         scores = problem.sample.gather(lambda b: b.weigh(row_scores(theta, problem.noise, b)))
-        return scores.T @ scale.to_solver
+        return self._by_params(scores.T)
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """Return the Hessian of `loglike`."""
-        chain = self._prepared[1].to_solver
-        return chain.T @ self._derivatives(params).hessian @ chain
+        check_dense(self._inputs.spec.layout.n_params)
+        return self._by_params(self._by_params(self._derivatives(params, Order.HESSIAN).hessian).T)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Params) -> Array:
         """Return the observed information, the negative of `hessian`."""
         return -self.hessian(params)
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """Return the true classes' probabilities at `params`, for new rows `exog` or its own."""
+    def predict(self, params: Params, exog: NewData | None = None) -> Array:
+        """Return the true classes' probabilities at `params`, for new rows `exog` or its own.
+
+        An array with the design's columns, such as ``model.exog``, is taken as it is.
+        """
         layout = self._inputs.spec.layout
-        design = (
-            self._rows.design
-            if exog is None
-            else new_design(layout.design, new_frame(layout, exog))
-        )
-        return Predictor(layout, np.asarray(params, dtype=float)).proba(design).T
+        is_design = type(exog) is np.ndarray and exog.shape[1:] == (layout.design.width,)
+        if exog is None or exog is self.exog:
+            design = self._inputs.kept_rows.design
+        elif is_design and layout.design.pieces:
+            design = np.asarray(exog, dtype=float)
+        else:
+            design = new_design(layout.design, new_frame(layout, exog))
+        if np.shape(params) == (layout.n_coef,) and not hasattr(params, "index"):
+            params = np.append(params, np.zeros(layout.noise.size))  # the rates play no part
+        return Predictor(layout, read_params(params, layout, "params")).proba(design).T

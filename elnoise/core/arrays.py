@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
+TINY = 1e-100  # stands in for 0 in a divisor: a product of three such is still a number
+UNDERFLOW = 1e-300  # the least probability whose log is taken
+_RANK = 1e-10  # singular values under this are rounding, for rows with a largest entry of 1
+SINGULAR = 1e-12  # eigenvalues under this are rounding, for a matrix with a unit diagonal
+
 
 def generator(rng: Seed) -> np.random.Generator:
     """A generator for `rng`; None stands for a fixed seed, so that calls repeat."""
@@ -24,11 +29,13 @@ def softmax(logits: Array) -> Array:
     return logits
 
 
-def class_probabilities(coef: Array, x: Array) -> Array:
+def class_probabilities(coef: Array, x: Array, offset: Array | None = None) -> Array:
     """Classes × rows probabilities of a logit whose first class has no coefficients."""
     logits = np.empty((len(coef) + 1, x.shape[1]))
     logits[0] = 0.0
     np.matmul(coef, x, out=logits[1:])
+    if offset is not None:
+        logits += offset
     return softmax(logits)
 
 
@@ -52,7 +59,7 @@ def null_space(rows: Array) -> Array:
     if not mixed.any():
         return basis
     _, values, vectors = np.linalg.svd(rows[~alone][:, mixed])
-    rest = np.zeros((size, int(mixed.sum() - (values > 1e-10).sum())))
+    rest = np.zeros((size, int(mixed.sum() - (values > _RANK).sum())))
     rest[mixed] = vectors[len(vectors) - rest.shape[1] :].T
     return np.hstack([basis, rest])
 
@@ -63,7 +70,7 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     ``(directions / values) @ directions.T`` is the inverse of `matrix`.
     """
     diagonal = np.abs(np.diag(matrix))
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-12))
+    scale = 1 / np.sqrt(np.maximum(diagonal, SINGULAR))
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     return values, vectors * scale[:, None]
 
@@ -71,4 +78,4 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
 def inverse_root(matrix: Array) -> Array:
     """R with RR' the inverse of `matrix`, made positive definite where it is not."""
     values, directions = spectrum(matrix)
-    return directions / np.sqrt(np.maximum(np.abs(values), 1e-12))
+    return directions / np.sqrt(np.maximum(np.abs(values), SINGULAR))

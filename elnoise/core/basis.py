@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from .._errors import DataError, listing
 from .arrays import Array
@@ -120,10 +119,3 @@ def find_basis(design: Array, weights: Array | None, names: Sequence[str]) -> Ba
             "in the formula (no '- 1' or '0 +'), or use statsmodels.api.add_constant(exog)."
         )
     return basis
-
-
-def parameter_map(basis: Basis, n_classes: int, reference: int, noise: Array) -> Array:
-    """The matrix from the solver's parameters (baseline class 0) to the user's."""
-    classes = np.eye(n_classes)
-    contrast = np.delete(classes - classes[reference], reference, axis=0)[:, 1:]
-    return linalg.block_diag(np.kron(contrast, basis.to_user), noise)

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, class_probabilities
+from .arrays import Array
 from .likelihood import split
 from .noise import Noise
 from .sample import Block, Sample
 
 # Either h itself, as moments × classes × rows of a block, or an array C of moments × observed ×
-# true that stands for h_k = Σ_l C[l, k] T[l, k].
+# true that stands for h_k = Σ_l C[l, k] T[l, k]. An observed axis of length 1 stands for all.
 Terms = Callable[[Block], Array] | Array
 
 
-def proportion_terms(n_classes: int) -> Terms:
+def proportion_terms(n_classes: int) -> Array:
     """The terms whose averages are the class proportions."""
-    return np.repeat(np.eye(n_classes)[:, None, :], n_classes, axis=1)
+    return np.eye(n_classes)[:, None, :]
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,9 @@ class Moments:
     terms: Terms
 
     def _parts(self, block: Block) -> tuple[Array, Array, Array | None]:
+        """π, h, and T if h depends on it."""
         coef, params = split(self.theta, self.noise)
-        proba = class_probabilities(coef, block.x)
+        proba = block.proba(coef)
         if callable(self.terms):
             return proba, self.terms(block), None
         if (self.terms == self.terms[:, :1]).all():  # the columns of T sum to 1
@@ -45,12 +46,21 @@ class Moments:
         proba, terms, _ = self._parts(block)
         return _contract(terms, proba)
 
+    def mean(self, sample: Sample) -> Array:
+        """The weighted mean of the rows."""
+        sums = [block.weigh(self.rows(block)).sum(axis=1) for block in sample.blocks]
+        return np.sum(sums, axis=0) / sample.total
+
     def total(self, sample: Sample, tilt: Array | None = None) -> tuple[Array, Array]:
         """The weighted sum of the rows and its Jacobian; `tilt` multiplies the weights."""
-        sums, jacobians = zip(*(self._total(block, tilt) for block in sample.blocks), strict=True)
-        return np.sum(sums, axis=0), np.sum(jacobians, axis=0)
+        total, jacobian = self._total(sample.blocks[0], tilt)
+        for block in sample.blocks[1:]:
+            more, slopes = self._total(block, tilt)
+            total, jacobian = total + more, jacobian + slopes
+        return total, jacobian
 
     def _total(self, block: Block, tilt: Array | None) -> tuple[Array, Array]:
+        # ∂(Σ_k h_k π_k) / ∂η_j = π_j (h_j − Σ_k h_k π_k)
         proba, terms, rates = self._parts(block)
         values = _contract(terms, proba)
         mass = block.weigh(proba if tilt is None else proba * tilt[block.index])
@@ -58,7 +68,7 @@ class Moments:
         by_coef = (slopes.reshape(-1, mass.shape[1]) @ block.x.T).reshape(len(values), -1)
         by_noise = np.zeros((len(values), self.noise.size))
         if rates is not None and not callable(self.terms):
-            by_noise = np.tensordot(self.terms, self.noise.rates_jacobian(block, rates, mass))
+            by_noise = self.noise.rates_jacobian(block, rates, mass, self.terms)
         return values @ mass.sum(axis=0), np.hstack([by_coef, by_noise])
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .arrays import Array, inverse_root
-from .likelihood import Evaluation
+from .likelihood import Evaluation, Order
 from .region import Region, nonnegative_fit, shortest
 
-Objective = Callable[[Array, bool], Evaluation]
+Objective = Callable[[Array, Order], Evaluation]
 # A safe move from a point, and a lower bound on what it gains.
 Fallback = Callable[[Array, Evaluation], tuple[Array, float]]
 # A second-order correction to the end of a step, given its start and its end.
-Bend = Callable[[Array, Array], Array]
+Correction = Callable[[Array, Array], Array]
 
 TOLERANCE = 1e-11
 MAXITER = 200
@@ -84,7 +84,7 @@ def _search(
     at: Evaluation,
     step: Array,
     region: Region,
-    bend: Bend | None,
+    correct: Correction | None,
 ) -> tuple[Array, Evaluation, float] | None:
     """Backtrack along `step` until the objective rises."""
     slope = at.gradient @ step
@@ -92,10 +92,10 @@ def _search(
     first = length = min(1.0, max(3.0, np.abs(theta).max()) / np.abs(step).max())
     while length > 1e-10 * first:
         point = region.snap(theta + length * step)
-        point = point if bend is None else bend(theta, point)
-        trial = objective(point, length == first)
+        point = point if correct is None else correct(theta, point)
+        trial = objective(point, Order.HESSIAN if length == first else Order.VALUE)
         if trial.value - at.value >= 1e-4 * length * slope - rounding:
-            trial = trial if length == first else objective(point, True)
+            trial = trial if length == first else objective(point, Order.HESSIAN)
             if np.isfinite(trial.value):
                 return point, trial, length
         length *= 0.35
@@ -110,7 +110,7 @@ def maximise(
     tol: float = TOLERANCE,
     maxiter: int = MAXITER,
     fallback: Fallback | None = None,
-    bend: Bend | None = None,
+    correct: Correction | None = None,
     at: Evaluation | None = None,
 ) -> Solution:
     """Climb from `start`, an allowed point, until the Newton decrement is under `tol`.
@@ -119,7 +119,7 @@ def maximise(
     it promises more than Newton's step, and after a step that had to be cut back.
     """
     theta = start
-    at = at or objective(theta, True)
+    at = at or objective(theta, Order.HESSIAN)
     history = [at.value]
     if not np.isfinite(at.value):
         return Solution(theta, at, "stalled", tuple(history))
@@ -138,12 +138,12 @@ def maximise(
         if fallback is not None and not fell_back and (troubled or decrement > 0.1):
             point, gain = fallback(theta, at)
             if gain > (0.02 if troubled or not concave else 0.5) * decrement:
-                trial = objective(point, True)
+                trial = objective(point, Order.HESSIAN)
                 if trial.value > at.value:
                     theta, at, fell_back = point, trial, True
                     history.append(at.value)
                     continue
-        found = _search(objective, theta, at, step, region, bend)
+        found = _search(objective, theta, at, step, region, correct)
         if found is None:
             status = "converged" if decrement < 1e-7 else "stalled"
             break

@@ -1,148 +1,330 @@
-"""Noise models: what makes a row's factor T[observed label, ·], and its derivatives.
+"""Noise models: what makes a row's factor P(its labels | true class), and its derivatives.
 
-Each parameter belongs to one true class. Cells are ordered by true class, then observed label.
+T is held as a stack of one K × K table for each of a row's labels, so it has a row (a *slot*) for
+each label and value, and a column for each true class. Each parameter belongs to one true class.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from .arrays import Array, row_products, softmax
+from .arrays import TINY, Array, row_products, softmax
 from .sample import Block
 
-
-def off_diagonal(n_classes: int) -> Array:
-    """The (observed, true) pairs off the diagonal, in parameter order."""
-    return np.argwhere(~np.eye(n_classes, dtype=bool))[:, ::-1]
+_LEAST_START = 1e-6  # a rate of 0 has no log odds to start from
 
 
-def uniform_matrix(n_classes: int, level: float) -> Array:
+def off_diagonal(n_classes: int, n_labels: int = 1) -> Array:
+    """The (slot, true) pairs off the diagonals, by label, then true class, then observed value."""
+    one = np.argwhere(~np.eye(n_classes, dtype=bool))[:, ::-1]
+    return np.concatenate([one + np.array([label * n_classes, 0]) for label in range(n_labels)])
+
+
+def uniform_matrix(n_classes: int, level: float, n_labels: int = 1) -> Array:
     """The T that redraws a share `level` of the labels uniformly."""
-    return (1 - level) * np.eye(n_classes) + level / n_classes
+    return np.tile((1 - level) * np.eye(n_classes) + level / n_classes, (n_labels, 1))
+
+
+def column_sums(stack: Array) -> Array:
+    """For each cell of a stack of tables, the sum of its column in its own table."""
+    n_classes = stack.shape[1]
+    return np.repeat(stack.reshape(-1, n_classes, n_classes).sum(axis=1), n_classes, axis=0)
+
+
+@dataclass(frozen=True)
+class RowState:
+    """What the parameters imply for a block's rows; classes × rows."""
+
+    rates: Array  # T: slots × true × rows, or × 1 if constant
+    proba: Array  # π
+    log_likelihood: Array  # log f, with f = Σ_k factor_k π_k
+    ratio: Array  # r = π / f, up to the factor's scale
+    posterior: Array  # ω = factor × r
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Per-row derivatives of the log-likelihood in the noise."""
+    """Per-row derivatives of log f in those of a noise model's coordinates that a block moves."""
 
-    values: Array  # terms × rows
-    owner: Array  # the true class of each term
-    lift: Array  # terms × parameters
+    values: Array  # coordinates × rows
+    owner: Array  # the true class of each
+    where: Array  # the position of each among all the coordinates
 
 
-@dataclass(frozen=True)
-class ConstantNoise:
-    """Rates that depend on the true class alone. The parameters are the off-diagonal rates."""
+class Noise(Protocol):
+    """All that the likelihood knows of the noise.
 
-    n_classes: int
+    Derivatives are summed in the model's own *coordinates*, and `lifted` to its parameters once.
+    """
 
-    @cached_property
+    varies: ClassVar[bool]  # whether T depends on the row, so that its cells are not parameters
+
+    @property
+    def n_classes(self) -> int:
+        """K."""
+
+    @property
+    def n_labels(self) -> int:
+        """The most labels that a row can have."""
+
+    @property
     def cells(self) -> Array:
-        """The (observed, true) pair of each parameter."""
-        return off_diagonal(self.n_classes)
+        """The (slot, true) pairs that have parameters, in their order."""
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return len(self.cells)
 
-    @cached_property
-    def lift(self) -> Array:
-        """∂T[l, k] / ∂parameters."""
-        lift = np.zeros((self.n_classes, self.n_classes, self.size))
-        observed, true = self.cells.T
-        lift[observed, true, np.arange(self.size)] = 1.0
-        lift[true, true, np.arange(self.size)] = -1.0
-        return lift
+    @property
+    def n_coordinates(self) -> int:
+        """The number of coordinates."""
+
+    def lifted(self, derivatives: Array) -> Array:
+        """Derivatives in the coordinates (the last axis), as derivatives in the parameters."""
+
+    def lowered(self, directions: Array) -> Array:
+        """Directions in the parameters (the last axis), as directions in the coordinates."""
 
     def from_matrix(self, matrix: Array) -> Array:
         """The parameters that give the constant rates `matrix`."""
-        return matrix[tuple(self.cells.T)]
 
     def rates(self, params: Array, z: Array | None = None) -> Array:
-        """T as observed × true × 1."""
-        matrix = np.zeros((self.n_classes,) * 2)
-        matrix[self.cells[:, 0], self.cells[:, 1]] = params
-        matrix.flat[:: self.n_classes + 1] = 1 - matrix.sum(axis=0)
-        return np.maximum(matrix, 0.0)[:, :, None]
+        """T as slots × true × rows; one row stands for all if the rates are constant."""
 
-    def scores(self, block: Block, rates: Array, ratio: Array, posterior: Array) -> Scores:
-        """The rows' scores, in terms of the block's own row of T."""
-        return Scores(ratio, np.arange(self.n_classes), self.lift[block.label])
+    def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:
+        """P(labels | true class) as classes × rows, and the log of a scale taken out of it."""
 
-    def curvature(self, block: Block, rates: Array, posterior: Array) -> Array | float:
-        """The Hessian's term in the factor's second derivative; the factor is linear."""
-        return 0.0
+    def scores(self, block: Block, state: RowState) -> Scores:
+        """Each row's derivatives."""
 
-    def rates_jacobian(self, block: Block, rates: Array, mass: Array) -> Array:
-        """Σ_rows mass[k] ∂T[l, k] / ∂parameters."""
-        return self.lift * mass.sum(axis=1)[:, None]
+    def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
+        """Add the weighted sum of `scores` to `gradient`."""
+
+    def curvature(self, block: Block, state: RowState, scores: Scores) -> Array | float:
+        """Σ_rows Σ_k r_k ∂²factor_k, in the coordinates of `scores`."""
+
+    def rates_jacobian(self, block: Block, rates: Array, mass: Array, terms: Array) -> Array:
+        """The derivative of Σ_rows Σ_cells terms[l, k] T[l, k] mass[k] in the parameters."""
+
+
+@dataclass(frozen=True)
+class ConstantNoise:
+    """One label, whose rates depend on the true class alone.
+
+    The parameters are the off-diagonal rates, and the coordinates are all the cells.
+    """
+
+    n_classes: int
+    n_labels: int = 1
+    varies: ClassVar[bool] = False
+
+    @cached_property
+    def cells(self) -> Array:
+        return off_diagonal(self.n_classes, self.n_labels)
+
+    @property
+    def size(self) -> int:
+        return self.n_labels * self.n_classes * (self.n_classes - 1)
+
+    @property
+    def n_coordinates(self) -> int:
+        return self.n_labels * self.n_classes**2
+
+    @cached_property
+    def _positions(self) -> tuple[Array, Array]:
+        """For each parameter, the position of its cell and of its column's diagonal cell."""
+        slot, true = self.cells.T
+        diagonal_slot = slot - slot % self.n_classes + true
+        return slot * self.n_classes + true, diagonal_slot * self.n_classes + true
+
+    @cached_property
+    def identity(self) -> Array:
+        """The cells of a T with no noise, flattened."""
+        return uniform_matrix(self.n_classes, 0.0, self.n_labels).ravel()
+
+    @cached_property
+    def lift(self) -> sparse.csr_array:
+        """∂cells / ∂parameters: a rate adds to its own cell and takes from the diagonal."""
+        entries = np.concatenate(self._positions), np.tile(np.arange(self.size), 2)
+        values = np.repeat([1.0, -1.0], self.size)
+        return sparse.csr_array((values, entries), shape=(self.n_coordinates, self.size))
+
+    def lifted(self, derivatives: Array) -> Array:
+        own, diagonal = self._positions
+        return derivatives[..., own] - derivatives[..., diagonal]
+
+    def lowered(self, directions: Array) -> Array:
+        own, diagonal = self._positions
+        cells = np.zeros((*directions.shape[:-1], self.n_coordinates))
+        cells[..., own] = directions
+        by_column = directions.reshape(*directions.shape[:-1], -1, self.n_classes - 1)
+        cells[..., diagonal[:: self.n_classes - 1]] = -by_column.sum(axis=-1)
+        return cells
+
+    def from_matrix(self, matrix: Array) -> Array:
+        return matrix.ravel()[self._positions[0]]
+
+    def rates(self, params: Array, z: Array | None = None) -> Array:
+        cells = np.maximum(self.identity + self.lowered(params), 0.0)
+        return cells.reshape(-1, self.n_classes, 1)
+
+    def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:
+        return rates[block.label], 0.0
+
+    def scores(self, block: Block, state: RowState) -> Scores:
+        # ∂ log f / ∂T[label, k] = r_k
+        classes = np.arange(self.n_classes)
+        return Scores(state.ratio, classes, block.label * self.n_classes + classes)
+
+    def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
+        gradient.reshape(-1, self.n_classes)[block.label] += block.weigh(state.ratio).sum(axis=1)
+
+    def curvature(self, block: Block, state: RowState, scores: Scores) -> Array | float:
+        return 0.0  # the factor is linear in the rates
+
+    def rates_jacobian(self, block: Block, rates: Array, mass: Array, terms: Array) -> Array:
+        return self.lifted((terms * mass.sum(axis=1)).reshape(len(terms), -1))
+
+
+class SeveralLabels(ConstantNoise):
+    """Labels whose errors are independent given the class: factor_k = Π_r T_r[label_r, k].
+
+    A rate of 0 stands in as `TINY`. Then ω_k / T is the product over the other labels, as the
+    derivative needs, and no label has to be left out of the product in turn.
+    """
+
+    def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:
+        slots, given = block.incidence
+        table = rates[slots, :, 0]
+        logs = np.log(np.maximum(table, TINY)).T @ given
+        scale = (logs if block.allowed is None else np.where(block.allowed, logs, -np.inf)).max(0)
+        factor = np.exp(np.minimum(logs - scale, 0.0))
+        if not table.all():
+            possible = (table == 0).T.astype(float) @ given == 0
+            if block.allowed is not None:
+                possible &= block.allowed
+            scale[~possible.any(axis=0)] = -np.inf
+        return factor, scale
+
+    def _inverse_rates(self, block: Block, state: RowState) -> Array:
+        return 1 / np.maximum(state.rates[block.incidence[0], :, 0], TINY)
+
+    def scores(self, block: Block, state: RowState) -> Scores:
+        # ∂ log f / ∂T[slot, k] = ω_k / T[slot, k], in the rows that have that slot
+        slots, given = block.incidence
+        values = row_products(given.toarray() if sparse.issparse(given) else given, state.posterior)
+        values *= self._inverse_rates(block, state).reshape(-1, 1)
+        classes = np.arange(self.n_classes)
+        where = (slots[:, None] * self.n_classes + classes).ravel()
+        return Scores(values, np.tile(classes, len(slots)), where)
+
+    def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
+        slots, given = block.incidence
+        counts = given @ block.weigh(state.posterior).T
+        gradient.reshape(-1, self.n_classes)[slots] += counts * self._inverse_rates(block, state)
+
+    def curvature(self, block: Block, state: RowState, scores: Scores) -> Array | float:
+        # ω_k / (T[s, k] T[t, k]) for two different slots of a row, and 0 across classes
+        slots, given = block.incidence
+        pairs = block.weigh(scores.values) @ given.T
+        pairs = pairs.reshape(len(slots), self.n_classes, len(slots))
+        pairs *= self._inverse_rates(block, state).T
+        pairs[np.arange(len(slots)), :, np.arange(len(slots))] = 0.0
+        out = np.zeros((len(slots), self.n_classes) * 2)
+        for k in range(self.n_classes):
+            out[:, k, :, k] = pairs[:, k]
+        return out.reshape(len(scores.values), -1)
+
+
+def constant_noise(n_classes: int, n_labels: int = 1) -> ConstantNoise:
+    """The model of constant rates for rows with up to `n_labels` labels."""
+    return (ConstantNoise if n_labels == 1 else SeveralLabels)(n_classes, n_labels)
 
 
 @dataclass(frozen=True)
 class VaryingNoise:
-    """Each true class's column of T is a logit in z, with the diagonal as its baseline."""
+    """One label. Each true class's column of T is a logit in z, with the diagonal as baseline.
+
+    There is a parameter for each cell and column of z, and these are the coordinates too.
+    """
 
     n_classes: int
     cells: Array  # the off-diagonal cells that are not fixed at 0
     n_columns: int
+    n_labels: int = 1
+    varies: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
-        """The number of parameters: one for each cell and column of z."""
         return len(self.cells) * self.n_columns
 
+    @property
+    def n_coordinates(self) -> int:
+        return self.size
+
+    def lifted(self, derivatives: Array) -> Array:
+        return derivatives
+
+    def lowered(self, directions: Array) -> Array:
+        return directions
+
     def from_matrix(self, matrix: Array) -> Array:
-        """The parameters that give the constant rates `matrix`, if z starts with the constant."""
         observed, true = self.cells.T
-        logs = np.log(np.maximum(matrix, 1e-6))
+        logs = np.log(np.maximum(matrix, _LEAST_START))
         params = np.zeros((len(self.cells), self.n_columns))
-        params[:, 0] = logs[observed, true] - logs[true, true]
+        params[:, 0] = logs[observed, true] - logs[true, true]  # z starts with the constant
         return params.ravel()
 
-    def rates(self, params: Array, z: Array | None) -> Array:
-        """T as observed × true × rows."""
+    def rates(self, params: Array, z: Array | None = None) -> Array:
         assert z is not None
         logits = np.full((self.n_classes, self.n_classes, z.shape[1]), -np.inf)
         logits[np.diag_indices(self.n_classes)] = 0.0
         logits[tuple(self.cells.T)] = params.reshape(-1, self.n_columns) @ z
         return softmax(logits)
 
+    def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:
+        return rates[block.label], 0.0
+
     def _residuals(self, block: Block, rates: Array) -> Array:
+        """e = 1[label = l] − T[l, k], for each cell (l, k)."""
         observed, true = self.cells.T
         return (observed == block.label)[:, None] - rates[observed, true]
 
-    def scores(self, block: Block, rates: Array, ratio: Array, posterior: Array) -> Scores:
-        """The rows' scores."""
+    def scores(self, block: Block, state: RowState) -> Scores:
+        # ∂ log f / ∂(the coefficients of cell (l, k)) = ω_k e z
         assert block.z is not None
         true = self.cells[:, 1]
-        values = row_products(posterior[true] * self._residuals(block, rates), block.z)
-        return Scores(values, np.repeat(true, self.n_columns), np.eye(self.size))
+        values = row_products(state.posterior[true] * self._residuals(block, state.rates), block.z)
+        return Scores(values, np.repeat(true, self.n_columns), np.arange(self.size))
 
-    def curvature(self, block: Block, rates: Array, posterior: Array) -> Array | float:
-        """The Hessian's term in the factor's second derivative."""
+    def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
         assert block.z is not None
-        residuals, cell_rates = self._residuals(block, rates), rates[tuple(self.cells.T)]
+        pull = state.posterior[self.cells[:, 1]] * self._residuals(block, state.rates)
+        gradient += (block.weigh(pull) @ block.z.T).ravel()
+
+    def curvature(self, block: Block, state: RowState, scores: Scores) -> Array | float:
+        # ω_k (e_a e_b + T_a T_b − T_a 1[a = b]) z z', for cells a and b of one true class k
+        assert block.z is not None
+        residuals, rates = self._residuals(block, state.rates), state.rates[tuple(self.cells.T)]
         out = np.zeros((len(self.cells), self.n_columns) * 2)
         true = self.cells[:, 1]
         for a, b in np.argwhere(np.triu(true[:, None] == true)):
-            bend = residuals[a] * residuals[b] + cell_rates[a] * (cell_rates[b] - (a == b))
-            gram = (block.z * block.weigh(bend * posterior[true[a]])) @ block.z.T
+            second = residuals[a] * residuals[b] + rates[a] * (rates[b] - (a == b))
+            gram = (block.z * block.weigh(second * state.posterior[true[a]])) @ block.z.T
             out[a, :, b] = out[b, :, a] = gram
         return out.reshape(self.size, self.size)
 
-    def rates_jacobian(self, block: Block, rates: Array, mass: Array) -> Array:
-        """Σ_rows mass[k] ∂T[l, k] / ∂parameters."""
+    def rates_jacobian(self, block: Block, rates: Array, mass: Array, terms: Array) -> Array:
+        # ∂T[m, k] / ∂(the coefficients of cell (l, k)) = T[m, k] (1[m = l] − T[l, k]) z
         assert block.z is not None
-        out = np.zeros((self.n_classes, self.n_classes, len(self.cells), self.n_columns))
+        out = np.zeros((len(terms), len(self.cells), self.n_columns))
         for cell, (observed, true) in enumerate(self.cells):
             own = (np.arange(self.n_classes) == observed)[:, None]
             slope = rates[:, true] * (own - rates[observed, true]) * mass[true]
-            out[:, true, cell] = slope @ block.z.T
-        return out.reshape(self.n_classes, self.n_classes, self.size)
-
-
-Noise = ConstantNoise | VaryingNoise
+            out[:, cell] = terms[:, :, true] @ (slope @ block.z.T)
+        return out.reshape(len(terms), self.size)

@@ -7,25 +7,61 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from .._errors import ConstraintError
-from .arrays import Array, null_space
+from .arrays import TINY, Array, null_space
 
-TIGHT = 1e-11
+TIGHT = 1e-11  # slack under which an inequality binds: rounding, after a few matrix products
+FEASIBLE = 1e-9  # by how much an equality may be missed: a linear programme's own precision
+_MOST_DENSE = 1_000_000  # entries, past which forms with a few entries each are held sparse
+
+
+def contradiction() -> ConstraintError:
+    """The error for constraints that nothing meets."""
+    return ConstraintError(
+        "The constraints contradict each other, or ask for rates that are not probabilities "
+        "(each column of T sums to 1). Remove or correct one of them."
+    )
 
 
 @dataclass(frozen=True)
 class Linear:
-    """Linear forms and their right-hand sides."""
+    """Linear forms and their right-hand sides. Only a region needs the matrix to be dense."""
 
-    matrix: Array
+    matrix: Any
     rhs: Array
 
     @classmethod
     def empty(cls, size: int) -> Linear:
         """No forms, on `size` parameters."""
         return cls(np.zeros((0, size)), np.zeros(0))
+
+    @classmethod
+    def pinning(cls, positions: Array, values: Array | float, size: int) -> Linear:
+        """The forms that give the parameters at `positions` their `values`."""
+        count = len(positions)
+        rhs = values + np.zeros(count)
+        if count * size > _MOST_DENSE:
+            entries = np.ones(count), positions, np.arange(count + 1)
+            return cls(sparse.csr_array(entries, (count, size)), rhs)
+        matrix = np.zeros((count, size))
+        matrix[np.arange(count), positions] = 1.0
+        return cls(matrix, rhs)
+
+    def dense_if_small(self) -> Linear:
+        """The same forms, as an array unless that would be large."""
+        if sparse.issparse(self.matrix) and np.prod(self.matrix.shape) <= _MOST_DENSE:
+            return Linear(self.matrix.toarray(), self.rhs)
+        return self
+
+    def padded(self, size: int) -> Linear:
+        """The same forms on `size` parameters, the further ones unused."""
+        count, width = self.matrix.shape
+        if sparse.issparse(self.matrix):
+            more = sparse.csr_array((count, size - width))
+            return Linear(sparse.hstack([self.matrix, more], "csr"), self.rhs)
+        return Linear(np.hstack([self.matrix, np.zeros((count, size - width))]), self.rhs)
 
     def __len__(self) -> int:
         return len(self.rhs)
@@ -34,7 +70,10 @@ class Linear:
         return Linear(self.matrix[rows], self.rhs[rows])
 
     def __add__(self, other: Linear) -> Linear:
-        return Linear(np.vstack([self.matrix, other.matrix]), np.append(self.rhs, other.rhs))
+        both, rhs = (self.matrix, other.matrix), np.append(self.rhs, other.rhs)
+        if any(map(sparse.issparse, both)):
+            return Linear(sparse.vstack(list(map(sparse.csr_array, both)), "csr"), rhs)
+        return Linear(np.vstack(both), rhs)
 
     def slack(self, theta: Array) -> Array:
         """The left-hand sides less the right-hand sides."""
@@ -56,10 +95,10 @@ def unmoved(rows: Array, directions: Array) -> Array:
 def shortest(matrix: Array, rhs: Array) -> Array:
     """The shortest z with ``matrix @ z >= rhs``, through non-negative least squares."""
     length = np.linalg.norm(matrix, axis=1)
-    usable = length > 1e-100
+    usable = length > TINY
     distance = rhs[usable] / length[usable]
     scale = distance.max(initial=0.0)
-    if scale < 1e-100:
+    if scale < TINY:
         return np.zeros(matrix.shape[1])
     system = np.vstack([matrix[usable].T / length[usable], np.maximum(distance / scale, -1e12)])
     target = np.zeros(len(system))
@@ -156,10 +195,6 @@ class Region:
 
 def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
     """The region, with inequalities that cannot be strict turned into equalities."""
-    contradiction = ConstraintError(
-        "The constraints contradict each other, or ask for rates that are not probabilities "
-        "(each column of T sums to 1). Remove or correct one of them."
-    )
     equal, above = equal.normalised(), above.normalised()
     while True:
         point = guess
@@ -169,7 +204,7 @@ def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
         settled = unmoved(above.matrix, basis)
         missed = np.abs(equal.slack(point)) > 1e-9 * (1 + np.abs(equal.rhs))
         if missed.any() or (above.slack(point)[settled] < -1e-9).any():
-            raise contradiction
+            raise contradiction()
         equal = equal + above[settled & (np.abs(above.slack(point)) < TIGHT)]
         above = above[~settled]
         if (above.slack(point) > 1e-6).all():
@@ -183,7 +218,7 @@ def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
             bounds=[(None, None)] * basis.shape[1] + [(None, 1.0)],
         )
         if best.x is None or best.x[-1] < -1e-9:
-            raise contradiction
+            raise contradiction()
         if best.x[-1] > 1e-10:
             room = min(best.x[-1] / 2, 0.02)
             point = point + basis @ shortest(forms, room - above.slack(point))

@@ -4,18 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .arrays import Array
+from .arrays import Array, class_probabilities
 
 Columns = Callable[[Array], Array]  # row positions -> columns × rows
+
+_CACHE_FLOATS = 200_000  # a block's largest temporary should fit in the processor's cache
+_BLOCK_ROWS = (512, 8192)  # fewer wastes time in Python; more gains nothing
+_DENSE_SLOTS = 48  # up to this many slots in a block, dense products beat sparse ones
+_PER_ROW = ("index", "x", "z", "weights", "allowed", "offset", "ratings")
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows that share an observed label. Arrays have one column for each row."""
+    """Rows that share an observed label or, if they have several, a majority vote.
+
+    Arrays have one column for each row.
+    """
 
     label: int
     index: Array  # positions among the model's rows
@@ -23,6 +33,8 @@ class Block:
     z: Array | None  # covariates of the noise
     weights: Array | None
     allowed: Array | None  # validated rows only: True at the known class
+    offset: Array | None = None  # added to each class's log odds
+    ratings: Array | None = None  # several labels only: each one's slot of T, −1 if missing
 
     def weigh(self, values: Array) -> Array:
         """`values` times the rows' weights."""
@@ -33,12 +45,44 @@ class Block:
         """The rows' total weight."""
         return float(len(self.index) if self.weights is None else self.weights.sum())
 
+    def proba(self, coef: Array) -> Array:
+        """π, classes × rows."""
+        return class_probabilities(coef, self.x, self.offset)
+
+    @cached_property
+    def incidence(self) -> tuple[Array, Any]:
+        """With several labels: the slots of T that occur, and slots × rows of 1 where they do."""
+        assert self.ratings is not None
+        where = np.flatnonzero(self.ratings >= 0)
+        slot, row = self.ratings.ravel()[where], where % len(self.index)
+        occurs = np.bincount(slot) > 0
+        position = (np.cumsum(occurs) - 1)[slot]
+        shape = (int(occurs.sum()), len(self.index))
+        if shape[0] > _DENSE_SLOTS:
+            return np.flatnonzero(occurs), sparse.csr_array(
+                (np.ones(len(row)), (position, row)), shape
+            )
+        given = np.zeros(shape)
+        given[position, row] = 1.0
+        return np.flatnonzero(occurs), given
+
+    def tally(self, values: Array, table: Array) -> None:
+        """Add the weighted `values` (anything × rows) to the rows' own slots of `table`."""
+        if self.ratings is None:
+            table[self.label] += self.weigh(values).sum(axis=1)
+        else:
+            slots, given = self.incidence
+            table[slots] += given @ self.weigh(values).T
+
     def rescaled(self, factor: Array) -> Block:
         """The rows with their weights times `factor`, less those that it zeroes."""
-        keep = np.flatnonzero(factor)
-        z, allowed = (None if a is None else a.take(keep, axis=1) for a in (self.z, self.allowed))
-        x = self.x.take(keep, axis=1)
-        return Block(self.label, self.index[keep], x, z, self.weigh(factor)[keep], allowed)
+        keep, weighted = np.flatnonzero(factor), replace(self, weights=self.weigh(factor))
+        kept: dict[str, Any] = {
+            name: array.take(keep, axis=-1)
+            for name in _PER_ROW
+            if (array := getattr(weighted, name)) is not None
+        }
+        return replace(self, **kept)
 
 
 @dataclass(frozen=True)
@@ -55,6 +99,17 @@ class Sample:
         return len(self.blocks[0].x)
 
     @property
+    def n_slots(self) -> int:
+        """Rows of T: K for each label."""
+        ratings = self.blocks[0].ratings
+        return self.n_classes * (1 if ratings is None else len(ratings))
+
+    @property
+    def size(self) -> int:
+        """The number of rows present."""
+        return sum(len(block.index) for block in self.blocks)
+
+    @cached_property
     def total(self) -> float:
         """The total weight."""
         return sum(block.total for block in self.blocks)
@@ -66,23 +121,31 @@ class Sample:
 
     @property
     def label_totals(self) -> Array:
-        """The total weight under each observed label."""
+        """The total weight under each observed label, or majority vote."""
         labels, totals = zip(*((b.label, b.total) for b in self.blocks), strict=True)
         return np.bincount(labels, totals, self.n_classes)
 
-    @property
+    @cached_property
     def validated(self) -> Array:
-        """The weight of validated rows, observed × true."""
-        table = np.zeros((self.n_classes,) * 2)
+        """The weight of validated rows, slots × true."""
+        table = np.zeros((self.n_slots, self.n_classes))
         for block in self.blocks:
             if block.allowed is not None:
-                table[block.label] += block.weigh(block.allowed).sum(axis=1)
+                block.tally(block.allowed.astype(float), table)
         return table
+
+    def mapped(self, change: Callable[[Block], Block]) -> Sample:
+        """The sample with every block changed, less the blocks that come out empty."""
+        blocks = map(change, self.blocks)
+        return replace(self, blocks=tuple(block for block in blocks if len(block.index)))
 
     def rescaled(self, factor: Array) -> Sample:
         """The sample with each row's weight times `factor`: a fold, or a bootstrap draw."""
-        blocks = (block.rescaled(factor[block.index].astype(float)) for block in self.blocks)
-        return replace(self, blocks=tuple(b for b in blocks if len(b.index)))
+        return self.mapped(lambda block: block.rescaled(factor[block.index].astype(float)))
+
+    def as_clean(self) -> Sample:
+        """The sample with one label a row and nothing validated, for the plain logit."""
+        return self.mapped(lambda block: replace(block, allowed=None, ratings=None))
 
     def gather(self, values: Callable[[Block], Array]) -> Array:
         """Per-row `values` of every block, put back in the model's row order."""
@@ -120,10 +183,26 @@ class Sample:
 def _join(parts: list[Block]) -> Block:
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
-        for name in ("index", "x", "z", "weights", "allowed")
+        for name in _PER_ROW
         if getattr(parts[0], name) is not None
     }
     return replace(parts[0], **joined)
+
+
+def as_slots(ratings: Array, n_classes: int) -> Array:
+    """Labels × rows of slots of T, from rows × labels of classes; −1 stays."""
+    first = n_classes * np.arange(ratings.shape[1], dtype=np.int32)
+    return np.ascontiguousarray(np.where(ratings >= 0, ratings + first, -1).T)
+
+
+def majority_vote(ratings: Array, n_classes: int) -> Array:
+    """Each row's commonest label, from rows × labels. A tie goes to the row's first such label."""
+    n_rows, n_labels = ratings.shape
+    votes = np.zeros((n_classes + 1) * n_rows, dtype=np.float32)  # −1 lands in the last class
+    rows = np.arange(n_rows)
+    for number, column in enumerate(ratings.T):
+        votes[column.astype(np.intp) * n_rows + rows] += 1 + (n_labels - number) / n_labels**2 / 2
+    return votes.reshape(-1, n_rows)[:-1].argmax(axis=0)
 
 
 def build_sample(
@@ -133,16 +212,20 @@ def build_sample(
     z: Columns | None = None,
     weights: Array | None = None,
     known: Array | None = None,
+    offset: Columns | None = None,
+    ratings: Columns | None = None,
 ) -> Sample:
     """Lay rows out in blocks. `known` holds validated classes, and −1 elsewhere."""
     width = len(x(np.arange(1))) * n_classes * (n_classes - 1) // 2
-    most = int(np.clip(200_000 // width, 512, 8192))
+    most = int(np.clip(_CACHE_FLOATS // width, *_BLOCK_ROWS))
     groups = 2 * labels if known is None else 2 * labels + (known >= 0)
     blocks = []
     for group in np.flatnonzero(np.bincount(groups)):
         members = np.flatnonzero(groups == group)
         for index in np.array_split(members, -(-len(members) // most)):
-            validated = known is not None and group % 2
+            allowed = None
+            if known is not None and group % 2:
+                allowed = np.arange(n_classes)[:, None] == known[index]
             blocks.append(
                 Block(
                     label=int(group // 2),
@@ -150,9 +233,9 @@ def build_sample(
                     x=x(index),
                     z=None if z is None else z(index),
                     weights=None if weights is None else weights[index],
-                    allowed=np.arange(n_classes)[:, None] == known[index]  # type: ignore[index]
-                    if validated
-                    else None,
+                    allowed=allowed,
+                    offset=None if offset is None else offset(index),
+                    ratings=None if ratings is None else ratings(index),
                 )
             )
     return Sample(tuple(blocks), n_classes, len(labels))

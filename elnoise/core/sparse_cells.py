@@ -10,19 +10,21 @@ import numpy as np
 from .arrays import Array
 from .likelihood import split
 from .newton import Solution
-from .noise import VaryingNoise
-from .problem import Problem
+from .problem import Problem, constant_problem
 from .region import Linear
-from .starts import Climb, Search, choose, constant_problem, search
+from .starts import Climb, search
 
 # Precision of the ridge on a sparse cell's slopes, per standard deviation of z.
 _PRECISION = 0.5
 # A cell's slopes are free when it expects this many rows for each of its coefficients...
 _ROWS_PER_COEFFICIENT = 3.0
-# ...and no slope, per standard deviation of z, passes this.
+# ...no slope, per standard deviation of z, passes this...
 _STEEPEST = 15.0
-# The log odds at which a cell that expects no rows is held.
-_NEVER = -30.0
+# ...and the data say more about every combination of them than the ridge would.
+_LEAST_INFORMATION = _PRECISION
+# A cell that expects fewer rows than this is held at these log odds.
+_NO_ROWS, _NEVER = 1e-4, -30.0
+LEAST_RATE = 0.005  # a start's rates, from which a logit can move either way
 
 
 @dataclass(frozen=True)
@@ -33,21 +35,35 @@ class SparseCells:
     vanished: Array
 
 
+def _width(problem: Problem) -> int:
+    return problem.noise.size // len(problem.noise.cells)
+
+
 def with_ridge(problem: Problem, shrunk: Array) -> Problem:
     """`problem` with a ridge on the slopes of the cells marked."""
-    assert isinstance(problem.noise, VaryingNoise)
-    precision = np.outer(shrunk, np.arange(problem.noise.n_columns) > 0).ravel() * _PRECISION
+    precision = np.outer(shrunk, np.arange(_width(problem)) > 0).ravel() * _PRECISION
     return replace(problem, noise_ridge=precision if precision.any() else None)
 
 
 def with_cells(problem: Problem, cells: SparseCells) -> Problem:
     """`problem` with the sparse cells shrunk and the empty ones held at a rate of 0."""
-    assert isinstance(problem.noise, VaryingNoise)
-    width = problem.noise.n_columns
-    rows = np.eye(len(problem.region.interior))[problem.n_coef :]
-    values = np.tile(np.where(np.arange(width) == 0, _NEVER, 0.0), len(cells.vanished))
-    region = problem.region.restricted(Linear(rows, values)[np.repeat(cells.vanished, width)])
-    return replace(with_ridge(problem, cells.shrunk), region=region)
+    width = _width(problem)
+    held = np.flatnonzero(np.repeat(cells.vanished, width))
+    values = np.where(held % width == 0, _NEVER, 0.0)
+    fixed = Linear.pinning(problem.n_coef + held, values, problem.size)
+    return with_ridge(problem, cells.shrunk).restricted(fixed)
+
+
+def _unsupported(problem: Problem, solution: Solution) -> Array:
+    """The cells whose slopes run away, or that the data hardly determine."""
+    width, n_cells = _width(problem), len(problem.noise.cells)
+    slopes = split(solution.theta, problem.noise)[1].reshape(n_cells, width)[:, 1:]
+    if width == 1 or not solution.at.hessian.size:
+        return np.zeros(n_cells, dtype=bool)
+    own = problem.n_coef + np.arange(n_cells * width).reshape(n_cells, width)
+    information = -solution.at.hessian[own[:, :, None], own[:, None, :]]
+    least = np.linalg.eigvalsh(information[:, 1:, 1:]).min(axis=1)
+    return (np.abs(slopes) > _STEEPEST).any(axis=1) | (least < _LEAST_INFORMATION)
 
 
 def search_varying(
@@ -56,33 +72,31 @@ def search_varying(
     n_starts: int,
     climb: Climb = Problem.climb,
     given: Sequence[Array] = (),
-) -> tuple[SparseCells, Search]:
+) -> tuple[SparseCells, list[Solution]]:
     """Fit with every cell shrunk, then free the cells that the data can carry."""
-    noise = problem.noise
-    assert isinstance(noise, VaryingNoise)
+    noise, width = problem.noise, _width(problem)
     starts = list(given)
     if n_starts:
-        zero = ~np.eye(noise.n_classes, dtype=bool)
-        zero[tuple(noise.cells.T)] = False
-        constant = constant_problem(problem, zero)
-        coef, params = split(search(constant, rng, n_starts).best.theta, constant.noise)
-        matrix = constant.noise.rates(params, None)[:, :, 0]
-        starts.append(np.append(coef, noise.from_matrix(np.maximum(matrix, 0.005))))
+        constant = constant_problem(problem, problem.constraints.zero_cells)
+        coef, params = split(search(constant, rng, n_starts)[0].theta, constant.noise)
+        matrix = constant.noise.rates(params)[:, :, 0]
+        starts.append(np.append(coef, noise.from_matrix(np.maximum(matrix, LEAST_RATE))))
     steady = with_ridge(problem, np.ones(len(noise.cells), dtype=bool))
-    found = search(steady, rng, max(n_starts - 1, 0), climb, starts, scout=False)
-    first = found.best
+    solutions = search(steady, rng, max(n_starts - 1, 0), climb, starts, scout=False)
+    first = solutions[0]
     if first.at.counts is None:
-        return SparseCells(*np.zeros((2, len(noise.cells)), dtype=bool)), found
+        return SparseCells(*np.zeros((2, len(noise.cells)), dtype=bool)), solutions
     expected = first.at.counts[tuple(noise.cells.T)]
-    vanished = expected < 1e-4
-    shrunk = ~vanished & (expected < _ROWS_PER_COEFFICIENT * noise.n_columns)
-    shrunk &= noise.n_columns > 1
+    vanished = expected < _NO_ROWS
+    shrunk = ~vanished & (expected < _ROWS_PER_COEFFICIENT * width) & (width > 1)
     while True:
         cells = SparseCells(shrunk, vanished)
         final = with_cells(problem, cells)
-        last: Solution = climb(final, first.theta)
-        slopes = split(last.theta, noise)[1].reshape(len(expected), -1)[:, 1:]
-        steep = (np.abs(slopes) > _STEEPEST).any(axis=1) & ~shrunk
-        if not steep.any():
-            return cells, choose(final, [last])
-        shrunk = shrunk | steep
+        last = climb(final, first.theta)
+        free = ~shrunk & ~vanished & (width > 1)
+        unsupported = _unsupported(final, last) & free
+        if not unsupported.any() and first.converged and not last.converged:
+            unsupported = free
+        if not unsupported.any():
+            return cells, [last]
+        shrunk = shrunk | unsupported

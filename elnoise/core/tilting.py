@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, inverse_root
-from .likelihood import Evaluation, value_only
+from .likelihood import Evaluation, Order, value_only
 from .moments import Moments
 from .newton import Solution, maximise
 from .problem import Problem
@@ -20,6 +20,12 @@ from .region import Region
 
 # A ridge on the multipliers, per row. It keeps them defined when u is the same in every row.
 _STEADY = 1e-12
+_MAXITER = 60  # steps for the masses, the intercepts and the climb: each is nearly quadratic
+_TOLERANCE = 1e-9  # the climb's decrement; its Hessian is approximate, so it cannot reach rounding
+_ON_TARGET = 1e-11  # per row, how near the intercepts bring the moments to their target
+_LEVER_RANK = 1e-10  # relative singular value under which an intercept moves no moment
+_LOWEST_LEVER = -10.0  # an intercept below this has too little slope for Newton to lift it
+_CORRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class TiltedProblem:
         weights = sample.row_weights
         steady = _STEADY * sample.total
 
-        def dual(multipliers: Array, _: bool) -> Evaluation:
+        def dual(multipliers: Array, _: Order) -> Evaluation:
             level = 1 + multipliers @ values
             if level.min() <= 0:
                 return value_only(-np.inf)
@@ -58,22 +64,24 @@ class TiltedProblem:
             )
 
         origin = np.zeros(len(values))
-        found = maximise(dual, origin, Region.everywhere(len(values)), maxiter=60)
-        return Tilt(-found.at.value, 1 / (1 + found.theta @ values), found.theta, -found.at.hessian)
+        masses = maximise(dual, origin, Region.everywhere(len(values)), maxiter=_MAXITER)
+        return Tilt(
+            -masses.at.value, 1 / (1 + masses.theta @ values), masses.theta, -masses.at.hessian
+        )
 
-    def objective(self, theta: Array, derivatives: bool = True) -> Evaluation:
+    def objective(self, theta: Array, order: Order) -> Evaluation:
         """The profile objective. Its Hessian leaves out terms that vanish with the multipliers."""
-        at = self.problem.objective(theta, derivatives)
+        at = self.problem.objective(theta, order)
         if not np.isfinite(at.value):
             return at
         tilt = self.tilt(theta)
-        if not derivatives:
+        if order == Order.VALUE:
             return value_only(at.value + tilt.value, at.llf)
         moments = Moments(theta, self.problem.noise, self.terms)
         _, jacobian = moments.total(self.problem.sample, tilt.factor)
-        bend = inverse_root(tilt.spread).T @ moments.total(self.problem.sample, tilt.factor**2)[1]
+        root = inverse_root(tilt.spread).T @ moments.total(self.problem.sample, tilt.factor**2)[1]
         gradient = at.gradient - tilt.multipliers @ jacobian
-        return Evaluation(at.value + tilt.value, gradient, at.hessian - bend.T @ bend, at.llf)
+        return Evaluation(at.value + tilt.value, gradient, at.hessian - root.T @ root, at.llf)
 
     @cached_property
     def _levers(self) -> Array:
@@ -95,9 +103,9 @@ class TiltedProblem:
         theta = theta.copy()
         for _ in range(turns):
             total, jacobian = self._totals(theta)
-            if np.abs(total - target).max() < 1e-11 * self.problem.sample.total:
+            if np.abs(total - target).max() < _ON_TARGET * self.problem.sample.total:
                 break
-            step = np.linalg.lstsq(jacobian[:, self._levers], total - target, rcond=1e-10)[0]
+            step = np.linalg.lstsq(jacobian[:, self._levers], total - target, rcond=_LEVER_RANK)[0]
             theta[self._levers] -= step / np.abs(step).max(initial=1.0)
         return theta
 
@@ -108,15 +116,20 @@ class TiltedProblem:
         straight step would fall off it.
         """
         total, jacobian = self._totals(theta)
-        return self._shifted(point, total + jacobian @ (point - theta), 4)
+        return self._shifted(point, total + jacobian @ (point - theta), _CORRECTIONS)
 
     def climb(self, start: Array) -> Solution:
         """The maximum nearest to `start`."""
         start = self.problem.region.inside(start)
-        lifted = np.where(self._levers, np.maximum(start, -10.0), start)
-        starts = (start, self._shifted(lifted, 0.0, 60))
-        best = max(starts, key=lambda point: self.objective(point, False).value)
-        found = maximise(
-            self.objective, best, self.problem.region, tol=1e-9, maxiter=60, bend=self._straighten
+        lifted = np.where(self._levers, np.maximum(start, _LOWEST_LEVER), start)
+        starts = (start, self._shifted(lifted, 0.0, _MAXITER))
+        best = max(starts, key=lambda point: self.objective(point, Order.VALUE).value)
+        solution = maximise(
+            self.objective,
+            best,
+            self.problem.region,
+            tol=_TOLERANCE,
+            maxiter=_MAXITER,
+            correct=self._straighten,
         )
-        return self.problem.judged(found)
+        return self.problem.judged(solution)

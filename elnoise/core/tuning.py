@@ -7,31 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Array
-from .likelihood import evaluate
+from .likelihood import Order, evaluate
 from .problem import Problem
 from .starts import search
 
-FOLDS = 5
 _STEP = 10**0.5
 _PATH = _STEP ** np.arange(6.0, -7.0, -1.0)
-
-
-def assign_folds(labels: Array, groups: Array | None, rng: np.random.Generator) -> Array:
-    """A fold for each row: whole clusters if there are any, otherwise balanced by label."""
-    if groups is not None:
-        return (rng.permutation(groups.max() + 1) % FOLDS)[groups]
-    folds = np.empty(len(labels), dtype=int)
-    folds[np.lexsort((rng.random(len(labels)), labels))] = np.arange(len(labels)) % FOLDS
-    return folds
-
-
-def held_out_shares(
-    labels: Array, groups: Array | None, counts: Array | None, rng: np.random.Generator
-) -> Array:
-    """Folds × rows: the share of each row held out. Repeats of a row are spread over folds."""
-    if counts is not None and groups is None:
-        return rng.multinomial(counts.astype(int), np.full(FOLDS, 1 / FOLDS)).T / counts
-    return np.arange(FOLDS)[:, None] == assign_folds(labels, groups, rng)
 
 
 def choose_ridge(
@@ -57,13 +38,15 @@ def choose_ridge(
             # Each fold starts from its own last fit; the first time, from the previous fold's.
             start = points[number] if step else points[number - 1]
             if start is None:
-                theta = search(fold, rng, 1).best.theta
+                theta = search(fold, rng, 1)[0].theta
             else:
-                theta = fold.climb(problem.region.inside(start, 0.01), tol=1e-2, maxiter=30).theta
+                theta = fold.climb(
+                    problem.constraints.inside(start, 0.01), tol=1e-2, maxiter=30
+                ).theta
             points[number] = theta
             # A rate of exactly 0 would let one held-out row decide everything.
-            smoothed = problem.region.inside(theta, min(5 / train.total, 0.05))
-            scores[step] += max(evaluate(smoothed, problem.noise, test, False).value, -1e100)
+            smoothed = problem.constraints.inside(theta, min(5 / train.total, 0.05))
+            scores[step] += max(evaluate(smoothed, problem.noise, test, Order.VALUE).value, -1e100)
         if step and scores[step] - scores[step - 1] < level:
             break
     path = np.column_stack([ridges, scores])[: step + 1]

@@ -5,25 +5,31 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import ConstraintError, DataError, check_choice, warn
+from .._errors import ConstraintError, DataError, ELNoiseError, check_choice, warn
+from .._limits import MAX_PARAMETERS
 from ..core.arrays import Array
 from ..core.basis import Basis, find_basis
-from ..core.region import Linear, unmoved
+from ..core.problem import Problem
+from ..core.region import Linear
+from ..core.sample import majority_vote
 from . import frames
 from .formula.recipe import Recipe
 from .frames import Source
-from .levels import class_labels, find_label, label_codes
-from .preparation import constrained_region
+from .levels import class_labels, find_label, label_codes, shared_class_labels
+from .outside_counts import read_counts
+from .preparation import model_constraints, prepare
 from .readers import FormulaReader, Gaps, MatrixReader
+from .scale import Scale
 from .spec import Layout, Rows, Spec, Statements
 from .statements import parse_constraints
 
-MAX_PARAMETERS = 4000
+_WHOLE = 1e-9  # a frequency weight may miss a whole number by rounding
 Reader = FormulaReader | MatrixReader
 
 
@@ -38,6 +44,7 @@ class Options:
     sampling_weights: Any
     validated: Any
     noise_formula: str | None
+    validation_counts: Any = None
 
     def own_columns(self, frame: pd.DataFrame | None = None) -> list[Any]:
         """The columns that serve as weights or true labels, and so are not covariates."""
@@ -46,6 +53,14 @@ class Options:
             series = (value for value in given if isinstance(value, pd.Series))
             given += [value.name for value in series if value.equals(frame.get(value.name))]
         return [name for name in given if isinstance(name, str)]
+
+
+def no_rows() -> ELNoiseError:
+    """The error for work that needs the rows, after they were removed."""
+    return ELNoiseError(
+        "This needs the training rows, which remove_data() dropped. Pass new rows as "
+        "data= if the method takes them, or do this before removing the data."
+    )
 
 
 @dataclass(frozen=True)
@@ -57,15 +72,35 @@ class Inputs:
     source: Source | None = None  # for columns named later, such as clusters; never saved
     basis: Basis | None = None
 
+    @property
+    def kept_rows(self) -> Rows:
+        """The rows, for work that cannot do without them."""
+        if self.rows is None:
+            raise no_rows()
+        return self.rows
+
+    @cached_property
+    def prepared(self) -> tuple[Problem, Scale]:
+        """The unpenalised problem, and the map from its parameters to the user's."""
+        return prepare(self.spec, self.kept_rows, self.basis)
+
+    def column(self, value: Any, what: str) -> pd.Series:
+        """A column of the design or of the data, or an array, for the rows of the fit."""
+        rows, names = self.kept_rows, self.spec.layout.design.names
+        if isinstance(value, str) and value in rows.columns:
+            return rows.columns[value]
+        if isinstance(value, str) and value in names:
+            return pd.Series(rows.design[:, names.index(value)], name=value)
+        return self.per_row(value, what)
+
     def per_row(self, value: Any, what: str) -> pd.Series:
         """A column name or an array, for the rows of the fit."""
-        assert self.rows is not None
         if self.source is None and isinstance(value, str):
             raise DataError(
                 f"A loaded model keeps only the columns that it uses, so it lacks {value!r}. "
                 f"Pass {what} as a Series or an array."
             )
-        source = self.source or frames.select(pd.DataFrame(index=self.rows.index))
+        source = self.source or frames.select(pd.DataFrame(index=self.kept_rows.index))
         return source.values(value, what)
 
 
@@ -113,7 +148,7 @@ def _read_weights(source: Source, options: Options) -> dict[str, Array]:
         weights[name] = values = frames.numbers(source.values(getattr(options, name), name), name)
         if (values < 0).any() or np.isinf(values).any():
             raise DataError(f"{name} holds negative or infinite values. Correct those rows.")
-        if name == "freq_weights" and (np.abs(values - np.round(values)) > 1e-9).any():
+        if name == "freq_weights" and (np.abs(values - np.round(values)) > _WHOLE).any():
             raise DataError(
                 "freq_weights counts repeated rows, so it must hold whole numbers. For survey or "
                 "inverse-probability weights use sampling_weights=."
@@ -153,9 +188,8 @@ def _check_size(layout: Layout, n_rows: int) -> None:
     if layout.n_params > MAX_PARAMETERS:
         raise DataError(
             f"With {layout.n_classes} classes and {width:,} columns the model has "
-            f"{layout.n_params:,} parameters, and the limit is {MAX_PARAMETERS:,}, since each "
-            "step factorises a square matrix of that size. Merge classes or levels, or reduce "
-            "the columns, as with principal components."
+            f"{layout.n_params:,} parameters, and the limit is {MAX_PARAMETERS:,}. Merge "
+            "classes or levels, or reduce the columns, as with principal components."
         )
     if not 0 < width <= n_rows:
         raise DataError(
@@ -170,10 +204,15 @@ def _check_size(layout: Layout, n_rows: int) -> None:
 
 def _varying(layout: Layout, constraints: Statements, design: Recipe) -> tuple[Layout, Statements]:
     """The layout with a noise formula, whose only constraints are cells fixed at 0."""
-    unit, cut = np.eye(layout.n_params), layout.n_coef
-    region = constrained_region(layout, constraints, unit)
-    zero = unmoved(unit[cut:], region.directions) & (region.interior[cut:] == 0)
-    if region.directions.shape[1] + zero.sum() < len(unit) or not constraints.is_equality.all():
+    if layout.raters:
+        raise DataError(
+            "noise_formula= is for one label. With several, each has constant rates of its own; "
+            "if those depend on the covariates, validate some rows and use fit_aipw()."
+        )
+    unscaled = Scale.identity(layout.n_classes, len(layout.design.names))
+    allowed = model_constraints(layout, constraints, unscaled)
+    zero = layout.noise.from_matrix(allowed.zero_cells)
+    if allowed.n_free + zero.sum() < layout.n_params or not constraints.is_equality.all():
         raise ConstraintError(
             "With noise_formula= the rates differ from row to row, so constraints can only fix "
             f"cells at 0, as in 'T[1|0] = 0'; got {str(constraints)!r}."
@@ -183,7 +222,7 @@ def _varying(layout: Layout, constraints: Statements, design: Recipe) -> tuple[L
     if design.terms.get("Intercept") != (0, 1):
         raise DataError("noise_formula= needs its intercept: remove the '- 1' or '0 +'.")
     varying = replace(layout, noise_design=design, noise_cells=layout.noise.cells[~zero])
-    matrix = np.pad(constraints.forms.matrix[:, len(unit) :], [(0, 0), (varying.n_params, 0)])
+    matrix = np.pad(constraints.forms.matrix[:, layout.n_params :], [(0, 0), (varying.n_params, 0)])
     return varying, replace(constraints, forms=Linear(matrix, constraints.forms.rhs))
 
 
@@ -194,6 +233,18 @@ def _combined(weights: dict[str, Array], used: Array) -> tuple[Array | None, Arr
         return counts, counts
     survey = weights["sampling_weights"][used]
     return counts, survey / np.average(survey, weights=counts) * (1 if counts is None else counts)
+
+
+def _tallies(rows: Rows, ratings: Array, n_classes: int) -> tuple[Array, Array]:
+    """The weight under each value of each label, and the validated rows as slots × true."""
+    totals, validated = [], np.zeros((ratings.shape[1], n_classes + 1, n_classes))
+    checked = np.flatnonzero(rows.known >= 0) if rows.known is not None else np.arange(0)
+    for table, labels in zip(validated, ratings.T, strict=True):
+        totals.append(np.bincount(labels + 1, rows.weights, n_classes + 1)[1:])
+        if rows.known is not None:  # a missing label, −1, lands in the spare last row
+            counts = 1 if rows.counts is None else rows.counts[checked]
+            np.add.at(table, (labels[checked], rows.known[checked]), counts)
+    return np.concatenate(totals).astype(float), validated[:, :-1].reshape(-1, n_classes)
 
 
 def _read(
@@ -211,11 +262,17 @@ def _read(
     complete, keep, n_dropped = _usable_rows(readers, source, weights, options.missing)
     used = np.flatnonzero(complete)[keep]
 
-    response = main.response(keep)
-    labels, classes = class_labels(response, str(response.name))
+    responses = main.responses(keep)
+    names, ratings = tuple(str(column.name) for column in responses), None
+    if len(responses) == 1:
+        labels, classes = class_labels(responses[0], names[0])
+    else:
+        ratings, classes = shared_class_labels(responses)
+        labels = majority_vote(ratings, len(classes))
     reference = classes[0] if options.reference is None else options.reference
     recipe, build = main.learn(keep)
     layout = Layout(classes, find_label(reference, classes, "reference="), recipe)
+    layout = layout if ratings is None else replace(layout, raters=names)
     _check_size(layout, len(used))
     constraints = parse_constraints(options.constraints, layout)
     noise_design = known = None
@@ -225,26 +282,33 @@ def _read(
         _check_size(layout, len(used))
         noise_design = build_noise()
     counts, total = _combined(weights, used)
-    validated = np.zeros((len(classes), len(classes) + 1))  # unknown, −1, is the last column
     if options.validated is not None:
         truth = source.values(options.validated, "validated", partial=True).take(used)
         known = label_codes(truth, classes, "validated=")
-        np.add.at(validated, (labels, known), 1 if counts is None else counts)
+    truth_name = options.validated if isinstance(options.validated, str) else None
+    outside = read_counts(options.validation_counts, layout, names[0], truth_name)
 
     source = source.keep(complete).keep(keep)
     columns = main.columns(recipe, keep)
-    rows = Rows(source.index, labels, build(), noise_design, counts, total, known, columns)
-    basis = find_basis(rows.design, total, recipe.names)
+    rows = Rows(source.index, labels, build(), noise_design, counts, total, known, columns, ratings)
+    basis = find_basis(rows.design[:, : len(recipe.names)], total, recipe.names)
+    observed, validated = _tallies(rows, labels[:, None], len(classes))
+    rated, rated_validated = (
+        (None, None) if ratings is None else _tallies(rows, ratings, len(classes))
+    )
     spec = Spec(
         layout=replace(layout, design=replace(recipe, constant=basis.constant)),
         constraints=constraints,
-        response=str(response.name),
+        response=" + ".join(names),
         formula=formula,
         noise_formula=options.noise_formula,
-        observed=np.bincount(labels, total).astype(float),
+        observed=observed,
         n_dropped=n_dropped,
-        validated=validated[:, :-1],
+        validated=validated,
         freq_weighted=counts is not None,
         survey_weighted="sampling_weights" in weights,
+        outside_counts=outside,
+        rated=rated,
+        rated_validated=rated_validated,
     )
     return Inputs(spec, rows, source, basis)

@@ -1,4 +1,4 @@
-"""The fitted logit and noise rates, applied to new rows in the user's units."""
+"""The fitted logit and noise rates, applied to rows in the user's units."""
 
 from __future__ import annotations
 
@@ -6,11 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, softmax
-from .new_rows import new_design, new_frame
+from ..core.arrays import TINY, Array, softmax
 from .spec import Layout
-
-__all__ = ["Predictor", "new_design", "new_frame"]
 
 
 @dataclass(frozen=True)
@@ -29,18 +26,27 @@ class Predictor:
         return softmax(self.linear(design))
 
     def rates(self, noise_design: Array | None) -> Array:
-        """T as observed × true × rows; a single row stands for all if the rates are constant."""
+        """T as slots × true × rows; a single row stands for all if the rates are constant."""
         z = None if noise_design is None else noise_design.T
         return self.layout.noise.rates(self.params[self.layout.n_coef :], z)
 
     def observed(self, design: Array, noise_design: Array | None) -> Array:
-        """The probabilities of the observed labels."""
-        return np.einsum("lkm,km->lm", self.rates(noise_design), self.proba(design))
+        """The probabilities of the observed labels, by slot."""
+        rates, proba = self.rates(noise_design), self.proba(design)
+        if rates.shape[2] == 1:
+            return rates[:, :, 0] @ proba
+        return np.einsum("lkm,km->lm", rates, proba)
 
-    def posterior(self, design: Array, noise_design: Array | None, labels: Array) -> Array:
-        """The probabilities of the true classes given the observed label too (−1: missing)."""
-        rates = self.rates(noise_design)
-        where = np.arange(len(labels)) if rates.shape[2] > 1 else 0
-        joint = rates[labels, :, where].T * self.proba(design)
+    def posterior(self, design: Array, noise_design: Array | None, ratings: Array) -> Array:
+        """P(true | covariates, labels) ∝ π_k Π_r T_r[label_r, k].
+
+        `ratings` is rows × labels, with −1 where one is missing. A row with none gets NaN.
+        """
+        rates, joint = self.rates(noise_design), self.proba(design)
+        for number, labels in enumerate(ratings.T):
+            rows = np.flatnonzero(labels >= 0)
+            slots = number * self.layout.n_classes + labels[rows].astype(int)
+            product = joint[:, rows] * rates[slots, :, rows if rates.shape[2] > 1 else 0].T
+            joint[:, rows] = product / np.maximum(product.sum(axis=0), TINY)  # or it may underflow
         total = joint.sum(axis=0)
-        return joint / np.where((labels >= 0) & (total > 0), total, np.nan)
+        return joint / np.where((ratings >= 0).any(axis=1) & (total > 0), total, np.nan)

@@ -2,105 +2,118 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
+from scipy import sparse
 
 from .._errors import ConstraintError, IdentificationError, listing
 from ..core.arrays import Array
-from ..core.basis import Basis, find_basis, parameter_map
-from ..core.noise import ConstantNoise
-from ..core.problem import Problem, natural_region
-from ..core.region import Linear, Region, unmoved
-from ..core.sample import build_sample
+from ..core.basis import Basis, find_basis
+from ..core.constraints import Constraints
+from ..core.problem import Problem
+from ..core.region import Linear
+from ..core.sample import as_slots, build_sample
+from .scale import Scale
 from .spec import Layout, Rows, Spec, Statements
-from .statements import on_parameters
+
+_MOST_ROWS_AT_ONCE = 65536  # while counting patterns, which usually ends in the first few rows
+_ENOUGH_LABELS = 40  # more labels than this have more patterns than any model has parameters
 
 
-@dataclass(frozen=True)
-class Scale:
-    """The linear map between the solver's parameters and the user's."""
-
-    to_user: Array
-
-    @cached_property
-    def to_solver(self) -> Array:
-        """The inverse map."""
-        size = np.abs(self.to_user).max(axis=1)
-        return np.linalg.inv(self.to_user / size[:, None]) / size
-
-
-def solver_forms(found: Statements, layout: Layout, to_user: Array) -> tuple[Linear, Linear]:
-    """The equalities and inequalities that statements put on the solver's parameters."""
-    forms = on_parameters(found, layout)
-    forms = Linear(forms.matrix @ to_user, forms.rhs).normalised()
-    return forms[found.is_equality], forms[~found.is_equality]
+def solver_forms(statements: Statements, layout: Layout, scale: Scale) -> tuple[Linear, Linear]:
+    """The equalities and inequalities on the solver's parameters and T; w is left out."""
+    params, cells, _ = layout.parts(statements.forms.matrix)
+    if not sparse.issparse(params):
+        matrix = np.hstack([scale.forms(params), cells])
+    else:
+        named = sparse.csr_array(scale.forms(params.toarray())) if params.nnz else params
+        matrix = sparse.hstack([named, cells], "csr")
+    forms = Linear(matrix, statements.forms.rhs)
+    return forms[statements.is_equality], forms[~statements.is_equality]
 
 
-def constrained_region(layout: Layout, constraints: Statements, to_user: Array) -> Region:
+def model_constraints(layout: Layout, statements: Statements, scale: Scale) -> Constraints:
     """The parameters that the model allows. A noise formula has its zeros built in."""
-    region = natural_region(layout.n_coef, layout.noise)
-    if not len(constraints) or not isinstance(layout.noise, ConstantNoise):
-        return region
+    natural = Constraints.natural(layout.n_coef, layout.noise)
+    if not len(statements) or layout.noise.varies:
+        return natural
     try:
-        return region.restricted(*solver_forms(constraints, layout, to_user))
+        return natural.plus(*solver_forms(statements, layout, scale))
     except ConstraintError as error:
-        raise ConstraintError(f"{error} They are: {constraints}.") from None
-
-
-def zero_cells(problem: Problem) -> Array:
-    """The cells of T that the constraints hold at 0."""
-    noise, region, cut = problem.noise, problem.region, problem.n_coef
-    if not isinstance(noise, ConstantNoise):
-        zero = ~np.eye(noise.n_classes, dtype=bool)
-        zero[tuple(noise.cells.T)] = False
-        return zero
-    fixed = unmoved(noise.lift.reshape(-1, noise.size), region.directions[cut:])
-    rates = noise.rates(region.interior[cut:])[:, :, 0]
-    return fixed.reshape(rates.shape) & (rates < 1e-12)
+        raise ConstraintError(f"{error} They are: {statements!s:.500}.") from None
 
 
 def impossible_rows(problem: Problem, layout: Layout) -> str | None:
     """Why some rows have no probability under the constraints, if any have none."""
-    zero, validated = zero_cells(problem), problem.sample.validated
-    for label in np.flatnonzero(zero.all(axis=1)):
-        return f"no true class could be labelled {listing([layout.classes[label]])}, yet rows are"
-    for observed, true in np.argwhere(zero & (validated > 0)):
+    if not problem.noise.varies and problem.constraints.parent is None:
+        return None
+    zero, n_classes, sample = problem.constraints.zero_cells, layout.n_classes, problem.sample
+    if not zero.any():
+        return None
+    used, n_impossible = np.zeros((sample.n_slots, 1)), 0
+    for block in sample.blocks:
+        block.tally(np.ones((1, len(block.index))), used)
+        if block.ratings is not None:
+            slots, given = block.incidence
+            n_impossible += int((zero[slots].T.astype(float) @ given).all(axis=0).sum())
+    for slot in np.flatnonzero(zero.all(axis=1) & (used[:, 0] > 0)):
+        label = listing([layout.classes[slot % n_classes]])
+        return f"no true class could be labelled {label}, yet rows are"
+    for slot, true in np.argwhere(zero & (problem.known_classes > 0)):
+        where = "validated rows" if sample.validated[slot, true] else "rows of validation_counts"
+        hint = "" if sample.validated[slot, true] else " (is that table transposed?)"
         return (
-            f"{layout.cell_name(observed, true)} is 0, yet {validated[observed, true]:,.0f} "
-            f"validated rows are labelled {listing([layout.classes[observed]])} and are truly "
-            f"{listing([layout.classes[true]])}"
+            f"{layout.cell_name(slot, true)} is 0, yet {problem.known_classes[slot, true]:,.0f} "
+            f"{where} are labelled {listing([layout.classes[slot % n_classes]])} and are truly "
+            f"{listing([layout.classes[true]])}{hint}"
         )
+    if n_impossible:
+        return f"no true class could give the labels that {n_impossible:,} of the rows have"
     return None
 
 
 def prepare(spec: Spec, rows: Rows, basis: Basis | None = None) -> tuple[Problem, Scale]:
     """The unpenalised problem, and the map from its parameters to the user's."""
-    layout = spec.layout
-    main = basis or find_basis(rows.design, rows.weights, layout.design.names)
-    z = None
-    noise_map: Array = np.eye(layout.noise.size)
-    if layout.noise_design is not None and (covariates := rows.noise_design) is not None:
-        second = find_basis(covariates, rows.weights, layout.noise_design.names)
-        noise_map = np.kron(np.eye(len(layout.noise.cells)), second.to_user)
-
-        def z(index: Array) -> Array:
-            return second.apply(covariates[index])
+    layout, n_classes = spec.layout, spec.layout.n_classes
+    design = rows.design[:, : len(layout.design.names)]
+    main = basis or find_basis(design, rows.weights, layout.design.names)
+    second = None
+    if layout.noise_design is not None and rows.noise_design is not None:
+        second = find_basis(rows.noise_design, rows.weights, layout.noise_design.names)
 
     def x(index: Array) -> Array:
-        return main.apply(rows.design.T.take(index, axis=1).T)
+        return main.apply(design.T.take(index, axis=1).T)
 
-    to_user = parameter_map(main, layout.n_classes, layout.reference, noise_map)
-    region = constrained_region(layout, spec.constraints, to_user)
-    sample = build_sample(layout.n_classes, rows.labels, x, z, rows.weights, rows.known)
-    problem = Problem(sample, layout.noise, region, main.ridge)
+    def z(index: Array) -> Array:
+        assert second is not None and rows.noise_design is not None
+        return second.apply(rows.noise_design[index])
+
+    def offset(index: Array) -> Array:
+        return np.outer(np.arange(n_classes) != layout.reference, rows.design[index, -1])
+
+    def ratings(index: Array) -> Array:
+        assert rows.ratings is not None
+        return as_slots(rows.ratings[index], n_classes)
+
+    sample = build_sample(
+        n_classes,
+        rows.labels,
+        x,
+        None if second is None else z,
+        rows.weights,
+        rows.known,
+        offset if layout.design.has_offset else None,
+        None if rows.ratings is None else ratings,
+    )
+    noise_columns = np.eye(1) if second is None else second.to_user
+    scale = Scale.of(n_classes, layout.reference, main.to_user, noise_columns)
+    constraints = model_constraints(layout, spec.constraints, scale)
+    problem = Problem(sample, constraints, main.ridge, outside_counts=spec.outside_counts)
     if reason := impossible_rows(problem, layout):
         raise ConstraintError(
             f"The constraints make part of the data impossible: {reason}. Relax the constraints, "
             "or correct those rows."
         )
-    return problem, Scale(to_user)
+    return problem, scale
 
 
 def count_patterns(rows: Rows, enough: int) -> int:
@@ -111,26 +124,43 @@ def count_patterns(rows: Rows, enough: int) -> int:
     while start < len(rows.labels) and len(seen) < enough:
         chunk = np.ascontiguousarray(np.hstack([d[start : start + size] for d in designs]))
         seen.update(np.unique(chunk.view(f"V{chunk.strides[0]}")).tolist())
-        start, size = start + size, min(4 * size, 65536)
+        start, size = start + size, min(4 * size, _MOST_ROWS_AT_ONCE)
     return len(seen)
+
+
+def patterns_needed(problem: Problem) -> int:
+    """How many distinct rows of covariates the free parameters need.
+
+    Each shows the frequencies of the labels' K^R combinations, and each class of an outside table
+    shows K − 1 rates.
+    """
+    n_classes, n_free = problem.sample.n_classes, problem.constraints.n_free
+    if problem.outside_counts is not None:
+        columns = problem.outside_counts.reshape(-1, n_classes, n_classes).any(axis=1)
+        free = (~problem.constraints.fixed_cells).reshape(-1, n_classes, n_classes).sum(axis=1)
+        n_free = max(n_free - int((free[columns] - 1).clip(0).sum()), problem.n_coef)
+    return -(-n_free // (n_classes ** min(problem.noise.n_labels, _ENOUGH_LABELS) - 1))
 
 
 def shortage(problem: Problem, rows: Rows) -> str | None:
     """Why the design has too few patterns for the free parameters, if it has."""
-    n_free, per_pattern = problem.region.directions.shape[1], problem.sample.n_classes - 1
-    patterns = count_patterns(rows, -(-n_free // per_pattern))
-    if problem.sample.validated.any() or patterns * per_pattern >= n_free:
+    if problem.sample.validated.any():
+        return None
+    needed = patterns_needed(problem)
+    if (patterns := count_patterns(rows, needed)) >= needed:
         return None
     return (
-        f"it has {n_free} free parameters, but the covariates take {patterns} distinct "
-        f"value{'s' * (patterns > 1)}, which can determine only {patterns * per_pattern}"
+        f"it has {problem.constraints.n_free} free parameters, which need {needed} different rows "
+        f"of covariates, but the covariates take {patterns} distinct value{'s' * (patterns > 1)}"
     )
 
 
 def check_identified(problem: Problem, rows: Rows) -> None:
     """Refuse a model with more parameters than the label frequencies can determine."""
     if reason := shortage(problem, rows):
+        more = "a third label, or a" if problem.noise.n_labels == 2 else "a continuous"
         raise IdentificationError(
-            f"The data cannot identify this model: {reason}. Add a continuous covariate that "
-            "predicts the true class, give known rates in constraints=, or give validated= rows."
+            f"The data cannot identify this model: {reason}. Add {more} covariate that predicts "
+            "the true class, give known rates in constraints=, give another study's "
+            "validation_counts=, or give validated= rows."
         )

@@ -2,205 +2,123 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._errors import ConstraintError, DataError, listing
+from .._limits import MAX_STATEMENTS
 from ..core.arrays import Array
-from ..core.noise import ConstantNoise, off_diagonal
+from ..core.noise import off_diagonal
 from ..core.region import Linear
-from .frames import suggestion
-from .levels import find_label, match_label
+from . import frames
+from .levels import find_label
 from .spec import Layout, Statements
+from .statement_text import CONSTANT, STRUCTURES, Parser
 
-STRUCTURES = ("no_noise", "symmetric", "uniform", "constant_noise")
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_SYMBOL = re.compile(r"<=|>=|==|[-+*/(),=<>]")
-_INDEXED = re.compile(r"([Tw])\s*\[([^\]]*)\](:?)")
-_RELATIONS = {"=": 0, "==": 0, ">=": 1, ">": 1, "<=": -1, "<": -1}
+_SUMS_TO_ONE = 1e-6  # a matrix that was typed or printed to six decimals passes
+_MOST_SHOWN = 100  # a matrix with more cells than this is named in summaries, not spelt out
 
 
-def variable_names(layout: Layout) -> dict[str, int]:
-    """The position of each name. A rate stands for its cell of T, not for its parameter."""
-    names = layout.param_names + layout.cell_names() + layout.proportion_names
-    return {name: position for position, name in enumerate(names)}
+def _equalities(forms: Linear, text: str | Sequence[str]) -> Statements:
+    texts = (text,) * len(forms) if isinstance(text, str) else tuple(text)
+    return Statements(forms, np.ones(len(forms), bool), texts)
 
 
-class _Parser:
-    """Reads statements. A form is a vector over the variables, with a constant at its end."""
-
-    def __init__(self, text: str, layout: Layout) -> None:
-        self.text, self.layout = text, layout
-        self.names = variable_names(layout)
-        self.tokens: list[str | Array] = list(self._scan())[::-1]
-
-    def fail(self, reason: str) -> ConstraintError:
-        return ConstraintError(f"Cannot read {self.text!r}: {reason}")
-
-    def _form(self, position: int, value: float = 1.0) -> Array:
-        form = np.zeros(self.layout.n_variables + 1)
-        form[position] = value
-        return form
-
-    def _respelt(self, match: re.Match[str]) -> str:
-        """``T[ 'a' | 1.0 ]`` as the parameter names write it."""
-        labels = []
-        for part in match[2].split("|"):
-            position = match_label(part.strip().strip("'\""), self.layout.classes)
-            if position is None:
-                classes = listing(self.layout.classes, 40)
-                raise self.fail(f"unknown label {part.strip()!r}. The classes are {classes}.")
-            labels.append(self.layout.labels[position])
-        return f"{match[1]}[{'|'.join(labels)}]{match[3]}"
-
-    def _name_at(self, text: str) -> str:
-        found = ""
-        for name in self.names:
-            for spelling in (name, f"`{name}`"):
-                ends = not re.match(r"\w[\w.\[]|\]:", text[len(spelling) - 1 :])
-                if len(spelling) > len(found) and text.startswith(spelling) and ends:
-                    found = spelling
-        return found
-
-    def _scan(self) -> Iterator[str | Array]:
-        rest = self.text
-        while rest := rest.lstrip():
-            name = self._name_at(rest)
-            if not name and (indexed := _INDEXED.match(rest)):
-                rest = self._respelt(indexed) + rest[indexed.end() :]
-                name = self._name_at(rest)
-            other = _NUMBER.match(rest) or _SYMBOL.match(rest)
-            if name and (not other or len(name) > other.end()):
-                yield self._form(self.names[name if name in self.names else name[1:-1]])
-                rest = rest[len(name) :]
-            elif other:
-                yield self._form(-1, float(other[0])) if other.re is _NUMBER else other[0]
-                rest = rest[other.end() :]
-            else:
-                word = re.split(r"[\s=<>,+*]", rest)[0]
-                hint = suggestion(word, [*self.names, *STRUCTURES])
-                raise self.fail(f"{word!r} is not a name in this model. {hint}")
-
-    def _take(self, *symbols: str) -> str | None:
-        top = self.tokens[-1] if self.tokens else None
-        if isinstance(top, str) and top in symbols:
-            self.tokens.pop()
-            return top
-        return None
-
-    def _atom(self) -> Array:
-        if sign := self._take("+", "-"):
-            return self._atom() * (1 if sign == "+" else -1)
-        if self._take("("):
-            form = self._sum()
-            if not self._take(")"):
-                raise self.fail("a bracket is not closed.")
-            return form
-        top = self.tokens.pop() if self.tokens else ""
-        if isinstance(top, str):
-            raise self.fail("a name or a number is missing. Write it like 'T[1|0] = 0.05'.")
-        return top
-
-    def _product(self) -> Array:
-        form = self._atom()
-        while symbol := self._take("*", "/"):
-            other = self._atom()
-            if symbol == "*" and not form[:-1].any():
-                form, other = other, form
-            if other[:-1].any() or (symbol == "/" and other[-1] == 0):
-                raise self.fail("it must be linear: multiply or divide only by nonzero numbers.")
-            form = form * other[-1] if symbol == "*" else form / other[-1]
-        return form
-
-    def _sum(self) -> Array:
-        form = self._product()
-        while sign := self._take("+", "-"):
-            form = form + self._product() * (1 if sign == "+" else -1)
-        return form
-
-    def statements(self) -> Iterator[tuple[Array, bool]]:
-        """Each statement as a form that is zero, or at least zero. A bare form is zero."""
-        while True:
-            left, compared = self._sum(), False
-            while relation := self._take(*_RELATIONS):
-                right, compared = self._sum(), True
-                yield (left - right) * (_RELATIONS[relation] or 1), not _RELATIONS[relation]
-                left = right
-            if not compared:
-                yield left, True
-            if not self.tokens:
-                return
-            if not self._take(","):
-                raise self.fail("an operator is missing or misplaced. Write products with '*'.")
-
-
-def _equalities(rows: Array, values: Any, text: Any) -> Statements:
-    texts = (text,) * len(rows) if isinstance(text, str) else tuple(text)
-    return Statements(Linear(rows, values + np.zeros(len(rows))), np.ones(len(rows), bool), texts)
-
-
-def pinned(layout: Layout, variables: Any, values: Any, text: Any = "") -> Statements:
+def pinned(
+    layout: Layout, variables: Sequence[int] | Array, values: Array | float, text: Any = ""
+) -> Statements:
     """The statements that the variables at the given positions equal `values`."""
-    rows = np.zeros((len(variables), layout.n_variables))
-    rows[np.arange(len(variables)), variables] = 1.0
-    return _equalities(rows, values, text)
+    positions = np.asarray(variables, dtype=int)
+    return _equalities(Linear.pinning(positions, values, layout.n_variables), text)
+
+
+def _tied(layout: Layout, first: Array, second: Array, text: str) -> Statements:
+    """The statements that the cells `first` equal the cells `second`."""
+    left, right = (pinned(layout, layout.cell_variables(c), 0.0).forms for c in (first, second))
+    return _equalities(Linear(left.matrix - right.matrix, left.rhs), text)
 
 
 def find_variable(name: Any, layout: Layout) -> int:
     """The position of one coefficient, rate or class proportion."""
-    forms = _text(str(name), layout).forms
-    if (
-        len(forms) != 1
-        or np.count_nonzero(forms.matrix) != 1
-        or forms.matrix.sum() != 1
-        or forms.rhs[0]
-    ):
-        raise ConstraintError(f"{name!r} is not the name of one coefficient, rate or proportion.")
+    if str(name) in layout.variable_names:
+        return layout.variable_names[str(name)]
+    forms = _texts([str(name)], layout).forms
+    if len(forms) != 1 or (forms.matrix != 0).sum() != 1 or forms.matrix.sum() != 1 or forms.rhs[0]:
+        hint = f" Name one label's rate, as {layout.cell_name(1, 0)!r}." if layout.raters else ""
+        raise ConstraintError(
+            f"{name!r} is not the name of one coefficient, rate or proportion.{hint}"
+        )
     return int(forms.matrix.argmax())
 
 
-def _cell_rows(layout: Layout, cells: Array) -> Array:
-    return pinned(layout, layout.n_params + cells @ [layout.n_classes, 1], 0.0).forms.matrix
-
-
 def _structure(name: str, layout: Layout) -> Statements:
-    cells = off_diagonal(layout.n_classes)
-    rows = _cell_rows(layout, cells)
+    """A named structure. With several labels, all but "shared" hold within each label's T."""
+    n_classes = layout.n_classes
+    cells = off_diagonal(n_classes, layout.n_labels)
+    observed, true = cells[:, 0] % n_classes, cells[:, 1]
+    table_start, per_table = cells[:, 0] - observed, n_classes * (n_classes - 1)
+    if name == "no_noise":
+        return pinned(layout, layout.cell_variables(cells), 0.0, name)
     if name == "symmetric":
-        rows = (rows - _cell_rows(layout, cells[:, ::-1]))[cells[:, 0] > cells[:, 1]]
-    elif name == "uniform":
-        rows = rows[1:] - rows[0]
-    elif name == "constant_noise":
-        design = layout.noise_design
-        if design is None or len(design.names) < 2:
-            raise ConstraintError(
-                "'constant_noise' is a hypothesis about a model whose rates can vary. Fit one "
-                "with noise_formula='~ z' and test it there."
-            )
-        slopes = np.tile(np.arange(len(design.names)) > 0, len(layout.noise.cells))
-        rows = np.eye(layout.n_params, layout.n_variables)[layout.n_coef :][slopes]
-    return _equalities(rows, 0.0, name)
+        mirrored = np.column_stack([table_start + true, observed])
+        return _tied(layout, cells[observed > true], mirrored[observed > true], name)
+    if name == "uniform":
+        later = np.arange(len(cells)) % per_table > 0
+        return _tied(layout, cells[later], np.repeat(cells[~later], per_table - 1, axis=0), name)
+    if name == "shared":
+        if not layout.raters:
+            raise ConstraintError("'shared' gives several labels one T, but there is one label.")
+        return _tied(layout, cells[per_table:], np.column_stack([observed, true])[per_table:], name)
+    design = layout.noise_design
+    if design is None or len(design.names) < 2:
+        raise ConstraintError(
+            "'constant_noise' is a hypothesis about a model whose rates can vary. Fit one "
+            "with noise_formula='~ z' and test it there."
+        )
+    slopes = np.flatnonzero(np.arange(layout.noise.size) % len(design.names))
+    return pinned(layout, layout.n_coef + slopes, 0.0, name)
 
 
-def _text(text: str, layout: Layout) -> Statements:
-    if text.strip() in STRUCTURES:
-        return _structure(text.strip(), layout)
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = list(_Parser(text, layout).statements())
-    forms = np.array([form for form, _ in found])
-    if not np.isfinite(forms).all() or not forms[:, :-1].any(axis=1).all():
-        raise ConstraintError(f"{text!r} must name a parameter, and use finite numbers.")
-    is_equality = np.array([equal for _, equal in found])
-    return Statements(Linear(forms[:, :-1], -forms[:, -1]), is_equality, (text,) * len(found))
+def _texts(texts: Sequence[str], layout: Layout) -> Statements:
+    too_many = ConstraintError(
+        f"The limit is {MAX_STATEMENTS:,} statements written out. Give a matrix for T, or the "
+        f"name of a structure: {listing(STRUCTURES)}."
+    )
+    if len(texts) > MAX_STATEMENTS:
+        raise too_many
+    named = [text.strip() for text in texts if text.strip() in STRUCTURES]
+    written = [text for text in texts if text.strip() not in STRUCTURES]
+    parser = Parser(layout) if written else None
+    entries: list[tuple[int, Any, float]] = []
+    rhs: list[float] = []
+    is_equality, shown = [], []
+    for text in written:
+        assert parser is not None
+        for form, equal in parser.statements(text):
+            if len(rhs) == MAX_STATEMENTS * layout.n_labels:
+                raise too_many
+            entries += [(len(rhs), k, v) for k, v in form.items() if k != CONSTANT and v]
+            rhs.append(-form.get(CONSTANT, 0.0))
+            is_equality.append(equal)
+            shown.append(text)
+    statements = Statements.empty(layout.n_variables)
+    for name in dict.fromkeys(named):
+        statements += _structure(name, layout)
+    if not entries:
+        return statements
+    rows, columns, values = zip(*entries, strict=True)
+    matrix = sparse.csr_array((values, (rows, columns)), (len(rhs), layout.n_variables))
+    forms = Linear(matrix, np.array(rhs)).dense_if_small()
+    return statements + Statements(forms, np.array(is_equality), tuple(shown))
 
 
 def class_matrix(value: Any, classes: tuple[Any, ...], what: str) -> Array:
     """A classes × classes matrix, with a data frame's rows and columns put in class order."""
-    size = len(classes)
+    size, value = len(classes), frames.as_pandas(value)
     try:
         matrix = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -208,78 +126,106 @@ def class_matrix(value: Any, classes: tuple[Any, ...], what: str) -> Array:
     if matrix.shape != (size, size):
         raise ConstraintError(
             f"{what} must be a {size} × {size} matrix of numbers, with observed labels in the "
-            f"rows and true classes in the columns; got {value!r}."
+            f"rows and true classes in the columns; got {value!r:.300}."
         )
     if isinstance(value, pd.DataFrame):
-        rows, columns = ([find_label(v, classes, what) for v in axis] for axis in value.axes)
-        if len(set(rows)) < size or len(set(columns)) < size:
-            raise DataError(f"{what} must name each class once in its index and its columns.")
+        rows, columns = labelled_axes(value, classes, what)
         matrix = matrix[np.ix_(np.argsort(rows), np.argsort(columns))]
     return matrix
 
 
-def _matrix(value: Any, layout: Layout) -> Statements:
+def labelled_axes(table: pd.DataFrame, classes: tuple[Any, ...], what: str) -> list[list[int]]:
+    """The classes of a frame's rows and columns. Rows with no index follow the columns' order."""
+    axes = [table.columns if table.attrs.get(frames.UNINDEXED) else table.index, table.columns]
+    positions = [[find_label(label, classes, what) for label in axis] for axis in axes]
+    if any(len(set(axis)) < len(axis) for axis in positions) or len(axes[0]) != len(table):
+        raise DataError(f"{what} must name each class once in its index and its columns.")
+    return positions
+
+
+def by_rater(value: Mapping[Any, Any], layout: Layout, what: str) -> dict[int, Any]:
+    """A dict from the names of a row's labels, by their positions."""
+    names = layout.raters
+    if unknown := [name for name in value if str(name) not in names]:
+        known = f"The labels are {listing(names)}." if names else "There is one: give a table."
+        raise ConstraintError(f"{what} names {listing(unknown)}, which is not a label. {known}")
+    return {names.index(str(name)): item for name, item in value.items()}
+
+
+def _matrix(value: Any, layout: Layout, number: int) -> Statements:
+    """The statements that fix the cells of one label's T."""
     matrix = class_matrix(value, layout.classes, "A matrix for T (NaN where free)")
     sums = matrix.sum(axis=0)
-    if np.isinf(matrix).any() or (np.abs(sums - 1) > 1e-6).any():
+    if np.isinf(matrix).any() or (np.abs(sums - 1) > _SUMS_TO_ONE).any():
         raise ConstraintError(
             f"Each column of T must sum to 1, but the sums are {np.round(sums, 6).tolist()}, a "
             "contradiction. Columns are true classes and rows observed labels: is it transposed?"
         )
     given = ~np.isnan(matrix) & ~np.diag(~np.isnan(sums))  # a full column implies its diagonal
-    cells = np.argwhere(given)
-    text = [f"{layout.cell_name(*cell)} = {matrix[tuple(cell)]:g}" for cell in cells]
-    return _equalities(_cell_rows(layout, cells), matrix[given], text)
+    cells, values = np.argwhere(given) + np.array([number * layout.n_classes, 0]), matrix[given]
+    text: str | list[str] = f"a matrix that fixes {len(cells):,} rates"
+    if len(cells) <= _MOST_SHOWN:
+        text = [f"{layout.cell_name(*c)} = {v:g}" for c, v in zip(cells, values, strict=True)]
+    return pinned(layout, layout.cell_variables(cells), values, text)
 
 
 def parse(value: Any, layout: Layout) -> Statements:
-    """Statements from text, a structure's name, a list of these, or a matrix for T."""
+    """Statements from text, a structure's name, a list of these, or matrices for T."""
     none = Statements.empty(layout.n_variables)
     if value is None:
         return none
     if isinstance(value, str):
-        return _text(value, layout)
+        return _texts([value], layout)
     if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-        return sum((_text(item, layout) for item in value), none)
-    return _matrix(value, layout)
+        return _texts(value, layout)
+    tables = dict.fromkeys(range(layout.n_labels), value)
+    if isinstance(value, Mapping) and layout.raters:
+        tables = by_rater(value, layout, "The dict of matrices")
+    return sum((_matrix(table, layout, number) for number, table in tables.items()), none)
+
+
+def by_parameter(value: Any, layout: Layout, what: str) -> Any:
+    """A Series, dict or frame that carries the parameters' names, put in their order."""
+    value = pd.Series(value) if isinstance(value, Mapping) else frames.as_pandas(value)
+    names = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else []
+    if not any(isinstance(name, str) for name in names):
+        return value
+    if len(names) != layout.n_params or set(names) != set(layout.param_names):
+        odd = sorted(map(str, set(names) ^ set(layout.param_names)))
+        raise ConstraintError(
+            f"{what} needs {layout.n_params} values, named as the parameters are; the names "
+            f"differ in {listing(odd)}. To go by position, pass its .to_numpy()."
+        )
+    return value[layout.param_names]
 
 
 def parse_contrast(value: Any, layout: Layout) -> Statements:
     """Equalities for a Wald test: statements, or statsmodels' R or (R, q) on the parameters."""
-    if isinstance(value, str) or all(isinstance(item, str) for item in value):
-        found = parse(value, layout)
-        if not len(found) or not found.is_equality.all():
+    is_text = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
+    if isinstance(value, str) or is_text:
+        statements = parse(value, layout)
+        if not len(statements) or not statements.is_equality.all():
             raise ConstraintError("A Wald test takes equalities. For one-sided ones use el_test.")
-        return found
+        return statements
     rows, values = value if isinstance(value, tuple) and len(value) == 2 else (value, 0.0)
-    rows, values = np.atleast_2d(np.asarray(rows, dtype=float)), np.ravel(values)
+    rows = np.atleast_2d(np.asarray(by_parameter(rows, layout, "R"), dtype=float))
+    values = np.ravel(values)
     if rows.shape[1] != layout.n_params or len(values) not in (1, len(rows)):
         raise ConstraintError(
             f"R needs one column for each of the {layout.n_params} parameters, rates included, "
             f"and q one value for each row; got R of shape {rows.shape}."
         )
-    rows = np.pad(rows, [(0, 0), (0, layout.n_variables - layout.n_params)])
-    return _equalities(rows, values, [f"c{i}" for i in range(len(rows))])
+    forms = Linear(rows, values + np.zeros(len(rows))).padded(layout.n_variables)
+    return _equalities(forms, [f"c{i}" for i in range(len(rows))])
 
 
 def parse_constraints(value: Any, layout: Layout) -> Statements:
     """A model's own constraints, which bear on T alone."""
-    found = parse(value, layout)
-    params, _, shares = layout.parts(found.forms.matrix)
-    stray = params.any(axis=1) | shares.any(axis=1)
-    if stray.any():
+    statements = parse(value, layout)
+    on_params, _, on_shares = layout.named(statements)
+    if (stray := on_params | on_shares).any():
         raise ConstraintError(
-            f"constraints= says what is known about the noise rates, but {str(found[stray])!r} "
-            "names something else. Test it with el_test, whose .restricted is that fit."
+            f"constraints= says what is known about the noise rates, but {str(statements[stray])!r}"
+            " names something else. Test it with el_test, whose .restricted is that fit."
         )
-    return found
-
-
-def on_parameters(found: Statements, layout: Layout) -> Linear:
-    """The statements with constant rates written as parameters; w is left out."""
-    params, cells, _ = layout.parts(found.forms.matrix)
-    if not isinstance(layout.noise, ConstantNoise):
-        return Linear(params, found.forms.rhs)
-    params = params.copy()
-    params[:, layout.n_coef :] += cells @ layout.noise.lift.reshape(-1, layout.noise.size)
-    return Linear(params, found.forms.rhs - cells @ np.eye(layout.n_classes).ravel())
+    return statements

@@ -8,66 +8,80 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import generator
+from ..core.constraints import Constraints
 from ..core.likelihood import split
 from ..core.noise import VaryingNoise
 from ..core.problem import Problem
-from ..core.region import Region
-from ..core.sparse_cells import search_varying, with_cells
+from ..core.sparse_cells import LEAST_RATE, search_varying, with_cells
 from ..design.formula.recipe import matrix_recipe
-from ..design.preparation import Scale, zero_cells
+from ..design.scale import Scale
+from ..design.spec import Rows
 from ..design.statements import parse
-from ..inference.fit import Fitted
-from ..inference.null_distribution import reference
+from ..inference.estimates import Estimates
+from ..inference.fit import AFFORDABLE, Fit
+from ..inference.null_distribution import null_distribution
 from ..inference.nulls import build_null
-from .identification import Check
+from .checks import Check, check, skipped
 
-_MOST_SLOPES = 24
+_NAME = "constant noise"
+_MOST_SLOPES = 24  # beyond this the test would spread its power too thin
+_LEVEL = 0.01  # one of several checks in a verdict, which together should seldom cry wolf
+_TOLERANCE = 1e-4  # the statistic is needed to about this
+_STEPS = 40  # Newton steps that the refits may be expected to take
 
 
-def _with_varying_rates(fitted: Fitted) -> Fitted | None:
+def _with_varying_rates(fit: Fit) -> Fit | None:
     """The fit with rates that vary along the covariates or, if they are many, the scores."""
-    problem, layout = fitted.problem, fitted.layout
-    cells = layout.noise.cells[~zero_cells(problem)[tuple(layout.noise.cells.T)]]
-    coef, params = split(fitted.theta, problem.noise)
+    problem, layout = fit.problem, fit.layout
+    cells = layout.noise.cells[~problem.constraints.zero_cells[tuple(layout.noise.cells.T)]]
+    coef, params = split(fit.theta, problem.noise)
     axes = np.eye(coef.shape[1] - 1)
     if len(cells) * len(axes) > _MOST_SLOPES:
         axes = linalg.orth(coef[:, 1:].T).T
-    if not len(cells) * len(axes):
-        return None
     axes = linalg.block_diag(1.0, axes)
-    blocks = tuple(replace(block, z=axes @ block.x) for block in problem.sample.blocks)
     noise = VaryingNoise(layout.n_classes, cells, len(axes))
-    size = problem.n_coef + noise.size
-    sample = replace(problem.sample, blocks=blocks)
-    wider = Problem(sample, noise, Region.everywhere(size), problem.ridge, problem.l2)
-    matrix = np.maximum(problem.noise.rates(params, None)[:, :, 0], 0.005)
+    if (
+        _STEPS * problem.sample.size * (problem.n_coef + noise.size) ** 2 > AFFORDABLE
+        and noise.size > _MOST_SLOPES * 2
+    ):
+        return None
+    sample = problem.sample.mapped(lambda block: replace(block, z=axes @ block.x))
+    wider = Problem(sample, Constraints.natural(problem.n_coef, noise), problem.ridge, problem.l2)
+    matrix = np.maximum(problem.noise.rates(params)[:, :, 0], LEAST_RATE)
     start = np.append(coef, noise.from_matrix(matrix))
-    sparse, found = search_varying(wider, generator(None), 0, given=[start])
+    sparse, solutions = search_varying(
+        wider, generator(None), 0, lambda p, point: p.climb(point, tol=_TOLERANCE), [start]
+    )
     recipe = matrix_recipe([f"z{j}" for j in range(len(axes))])
     layout = replace(layout, noise_design=recipe, noise_cells=cells)
-    wider = with_cells(wider, sparse)
-    return Fitted(layout, wider, found.best, Scale(np.eye(size)), fitted.scheme, sparse)
+    scale = Scale.identity(layout.n_classes, coef.shape[1])
+    return Fit(layout, with_cells(wider, sparse), solutions[0], scale, fit.sampling, sparse)
 
 
-def constant_noise_check(fitted: Fitted) -> tuple[Check, ...]:
+def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
     """Test constant rates against varying ones; nothing if there is no way or no need to."""
-    if not fitted.problem.sample.validated.any():
+    problem, design = fit.problem, fit.layout.noise_design
+    n_columns = problem.sample.n_columns if design is None else len(design.names)
+    is_clean = (
+        problem.constraints.zero_cells.sum() == len(fit.layout.noise.cells) and design is None
+    )
+    if not problem.sample.validated.any() or n_columns == 1 or is_clean or fit.layout.raters:
         return ()
-    design = fitted.layout.noise_design
-    if design is not None and len(design.names) == 1:
-        return ()
-    wider = fitted if design is not None else _with_varying_rates(fitted)
+    wider = fit if design is not None else _with_varying_rates(fit)
     if wider is None:
-        return ()
+        remedy = "Compare the estimates with fit_aipw()'s, which do not assume it."
+        return (skipped(_NAME, "varying rates would have too many parameters", remedy),)
     null = build_null(wider, parse("constant_noise", wider.layout))
-    restricted, _ = null.climb(wider.problem, wider.theta)
-    law = reference(wider, null, restricted.theta)
+    restricted, _ = null.climb(wider.problem, wider.theta, _TOLERANCE)
+    law = null_distribution(wider, null, restricted.theta)
     pvalue = law.pvalue(2 * (wider.solution.at.value - restricted.at.value)) if law.df else 1.0
-    if pvalue >= 0.01:
+    if pvalue >= _LEVEL:
         finding = f"The validated rows agree with constant noise rates (p = {pvalue:.2g})."
-        return (Check("constant noise", "ok", pvalue, finding),)
+        return (check(_NAME, "ok", pvalue, finding),)
     finding = f"The noise rates depend on the covariates (p = {pvalue:.2g})"
     if design is not None:
-        return (Check("constant noise", "ok", pvalue, f"{finding}, which noise_formula allows."),)
-    remedy = "Refit with noise_formula= naming the covariates that the errors follow."
-    return (Check("constant noise", "fail", pvalue, f"{finding}, against the model.", remedy),)
+        return (check(_NAME, "ok", pvalue, f"{finding}, which noise_formula allows."),)
+    remedy = (
+        "Use fit_aipw(), or refit with noise_formula= naming the covariates that errors follow."
+    )
+    return (check(_NAME, "fail", pvalue, f"{finding}, against the model.", remedy),)

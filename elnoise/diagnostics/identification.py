@@ -1,32 +1,44 @@
-"""Checks of whether a fit can be trusted, each with a finding and a remedy."""
+"""Whether the data determine the parameters: checks that need at most one light pass."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
 from .._errors import listing
-from ..core.arrays import Array, class_probabilities
+from ..core.arrays import TINY, Array
 from ..core.likelihood import split
 from ..core.newton import Solution
-from ..core.noise import VaryingNoise
-from ..core.region import unmoved
+from ..core.region import FEASIBLE, unmoved
 from ..core.starts import is_switched
-from ..design.preparation import count_patterns
+from ..design.preparation import count_patterns, patterns_needed
 from ..design.spec import Rows
-from ..inference.estimates import FIXED, FREE, ON_BOUND, Derived, Estimates
-from ..inference.fit import Curvature, Fitted
+from ..inference.estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
+from ..inference.fit import Curvature, Fit
+from ..inference.intervals import normal_quantile
 from ..inference.wald import chi_square
+from .checks import Check, check, grade
 
-_MORE_INFORMATION = (
+# The thresholds are rules of thumb, as (warn, fail). docs/calibration.md measures how they do.
+_ENOUGH_KNOWN = 10  # rows of known class that say something about a rate
+_ANCHOR_ROWS = 10.0  # fewer sure rows than this could be so by chance
+_ANCHOR_REACH, _ANCHOR_LOWER_LIMIT = (0.9, 0.75), 0.8
+_SLOPES_PVALUE = (0.001, 0.05)
+_LEAST_SINGULAR_VALUE = (0.1, 0.01)
+_CONDITION = 1e7  # beyond it the inverse has lost half its digits
+_INFLATION = (5.0, 20.0)
+_CLASS_ROWS, _TYPO_ROWS = (20.0, 3.0), 3
+_SAME_MAXIMUM, _CLOSE_RIVAL = 0.01, 2.0  # gaps in log-likelihood; 2 is about a 5% test's
+_RICH = 50  # patterns that count as plenty, or 3 times those needed
+_NAMED_SHARE = 0.01  # of a flat direction, for a parameter to be named in it
+
+_OTHER_SOURCES = (
     "Add covariates that predict the true class, give known rates in constraints=, or give "
-    "validated= rows; sensitivity() shows what depends on the rates."
+    "validated= rows under every label"
 )
-_ENOUGH_VALIDATED = 10
 _RIDGE = "with a ridge (l2=1, or l2='cv')"
 _ENDINGS = {  # a solver's status: the finding, and the remedy
     "converged": ("The fit converged to a finite maximum.", ""),
@@ -43,269 +55,360 @@ _ENDINGS = {  # a solver's status: the finding, and the remedy
 }
 
 
-@dataclass(frozen=True)
-class Check:
-    """One check. The status is ok, note, warn or fail."""
+def unpinned_classes(fit: Fit, estimates: Estimates) -> Array:
+    """The classes whose rates only the covariates, or other labels, can determine.
 
-    name: str
-    status: str
-    value: float
-    finding: str
-    remedy: str = ""
-
-
-def _check(name: str, status: str, value: float, finding: str, remedy: str) -> Check:
-    return Check(name, status, float(value), finding, "" if status == "ok" else remedy)
-
-
-def _grade(value: float, warn: float, fail: float) -> str:
-    """The status of a value for which larger is worse."""
-    return "fail" if value >= fail else "warn" if value >= warn else "ok"
+    Rows validated under a label show which classes give it. A class's rates follow only if that
+    is known for every label that it can give. Another study's rows of the class show them directly.
+    """
+    problem, n_classes = fit.problem, fit.layout.n_classes
+    is_free = (estimates.cell_state != FIXED).any(axis=0)
+    validated, outside = problem.sample.validated, problem.outside_counts
+    if validated.any():
+        possible = ~problem.constraints.zero_cells
+        settled = (validated.sum(axis=1) >= _ENOUGH_KNOWN) | (possible.sum(axis=1) <= 1)
+        is_free &= (possible & ~settled[:, None]).any(axis=0) | (
+            validated.sum(axis=0) < _ENOUGH_KNOWN
+        )
+    if outside is not None:
+        is_free &= outside.reshape(-1, n_classes, n_classes).sum(axis=1).max(axis=0) < _ENOUGH_KNOWN
+    return is_free
 
 
 class _Checks:
-    """The checks that need at most one light pass over the rows."""
-
-    def __init__(self, fitted: Fitted, estimates: Estimates, rows: Rows) -> None:
-        self.fitted, self.estimates, self.rows = fitted, estimates, rows
-        self.layout, self.sample = fitted.layout, fitted.problem.sample
-        self.derived = Derived(self.layout, estimates)
-        # The classes whose rates the covariates alone have to determine.
-        self.unanchored = (estimates.cell_state != FIXED).any(axis=0)
-        self.unanchored &= self.sample.validated.sum(axis=0) < _ENOUGH_VALIDATED
+    def __init__(self, fit: Fit, estimates: Estimates, rows: Rows) -> None:
+        self.fit, self.estimates, self.rows = fit, estimates, rows
+        self.layout, self.sample = fit.layout, fit.problem.sample
+        self.quantities = Quantities(self.layout, estimates)
+        # Three labels identify their rates alone, and two need only that the classes' shares move.
+        self.needs_slopes = unpinned_classes(fit, estimates) & (self.layout.n_labels < 3)
+        self.needs_anchors = self.needs_slopes & (self.layout.n_labels == 1)
+        self.more_information = (
+            f"{_OTHER_SOURCES}; or simplify noise_formula=."
+            if self.layout.noise.varies
+            else f"{_OTHER_SOURCES}, or validation_counts=; sensitivity() shows what depends on "
+            "the rates."
+        )
 
     def _label(self, k: int | np.integer) -> str:
         return listing([self.layout.classes[k]])
 
     def convergence(self) -> Check:
-        finding, remedy = _ENDINGS[self.fitted.solution.status]
-        return _check("convergence", "fail" if remedy else "ok", np.nan, finding, remedy)
+        finding, remedy = _ENDINGS[self.fit.solution.status]
+        return check("convergence", "fail" if remedy else "ok", np.nan, finding, remedy)
 
     def starts(self, others: Sequence[Solution]) -> Check:
-        best = self.fitted.solution.at.value
-        gaps = [(best - o.at.value, o) for o in others if abs(best - o.at.value) > 0.01]
+        best = self.fit.solution.at.value
+        gaps = [(best - o.at.value, o) for o in others if abs(best - o.at.value) > _SAME_MAXIMUM]
         gaps = [(gap, o) for gap, o in gaps if o.converged or o.status == "runaway"]
-        remedy = "Refit with more n_starts and with a ridge (l2=), and compare the results."
         if not gaps:
-            return _check("starts", "ok", 0.0, "No start found a different maximum.", remedy)
+            return check("starts", "ok", 0.0, "No start found a different maximum.")
         gap, rival = min(gaps, key=lambda item: item[0])
         kind = "another maximum" if rival.converged else "runaway slopes"
-        if is_switched(self.fitted.problem, rival):
+        if is_switched(self.fit.problem, rival):
             kind += " with the classes' names swapped"
         finding = (
             f"The starts disagree: one found {kind}, {abs(gap):.2f} "
             f"{'lower' if gap > 0 else 'higher'} in log-likelihood."
         )
-        return _check("starts", "warn" if gap < 2 else "note", gap, finding, remedy)
+        remedy = "Refit with more n_starts and with a ridge (l2=), and compare the results."
+        return check("starts", "warn" if gap < _CLOSE_RIVAL else "note", gap, finding, remedy)
 
     def distinct_slopes(self) -> Check:
-        size, width = self.layout.n_classes, self.sample.n_columns
-        remedy = "Merge the classes, or add covariates that tell them apart. " + _MORE_INFORMATION
+        name, n_classes, width = "distinct slopes", self.layout.n_classes, self.sample.n_columns
         if width == 1:
-            return _check("distinct slopes", "ok", np.nan, "The model has no slopes.", remedy)
-        curvature, cut = self.fitted.curvature, self.layout.n_coef
-        cov = (curvature.inverse + curvature.unknown)[:cut, :cut].reshape((size - 1, width) * 2)
-        cov = np.pad(cov[:, 1:, :, 1:], [(1, 0), (0, 0), (1, 0), (0, 0)])
-        slopes = np.pad(split(self.fitted.theta, self.layout.noise)[0][:, 1:], [(1, 0), (0, 0)])
+            return check(name, "ok", np.nan, "The model has no slopes.")
+        curvature, n_coef = self.fit.curvature, self.layout.n_coef
+        cov = (curvature.inverse + curvature.unknown)[:n_coef, :n_coef]
+        cov = cov.reshape((n_classes - 1, width) * 2)[:, 1:, :, 1:]
+        cov = np.pad(cov, [(1, 0), (0, 0), (1, 0), (0, 0)])
+        slopes = np.pad(split(self.fit.theta, self.layout.noise)[0][:, 1:], [(1, 0), (0, 0)])
         pvalues = {}
-        for j, k in itertools.combinations(range(size), 2):
+        for j, k in itertools.combinations(range(n_classes), 2):
             spread = cov[j, :, j] + cov[k, :, k] - cov[j, :, k] - cov[k, :, j]
             statistic, _ = chi_square(slopes[j] - slopes[k], spread)
             pvalues[j, k] = special.chdtrc(width - 1, statistic)
         (j, k), worst = max(pvalues.items(), key=lambda item: item[1])
-        status = _grade(worst, 0.001, 0.05)
-        if status != "ok" and not self.unanchored[[j, k]].any():
+        status = grade(worst, *_SLOPES_PVALUE)
+        if status != "ok" and not self.needs_slopes[[j, k]].any():
             status = "note"
         finding = f"The slopes of {self._label(j)} and {self._label(k)} are not clearly different"
         finding = "The slopes of every two classes differ" if status == "ok" else finding
-        return _check("distinct slopes", status, worst, f"{finding} (p = {worst:.2g}).", remedy)
+        remedy = (
+            f"Merge the classes, or add covariates that tell them apart. {self.more_information}"
+        )
+        return check(name, status, worst, f"{finding} (p = {worst:.2g}).", remedy)
 
     def richness(self) -> Check:
-        needed = -(-self.estimates.n_free // (self.layout.n_classes - 1))
-        enough = max(3 * needed, 50)
+        if not self.needs_anchors.any():
+            return check(
+                "rich design", "ok", np.nan, "The rates do not rest on the covariates alone."
+            )
+        needed = patterns_needed(self.fit.problem)
+        enough = max(3 * needed, _RICH)
         patterns = min(count_patterns(self.rows, enough), enough)
-        status = "ok" if patterns == enough or not self.unanchored.any() else "note"
-        status = "warn" if status == "note" and patterns <= needed else status
-        finding = (
-            f"The covariates take {'at least ' * (patterns == enough)}{patterns} distinct values; "
-            f"the free parameters need {needed}."
-        )
+        status = "ok" if patterns == enough else "warn" if patterns <= needed else "note"
+        count = f"at least {patterns}" if patterns == enough else patterns
+        finding = f"The covariates take {count} distinct values; the free parameters need {needed}."
         remedy = "The rates rest on few comparisons. A continuous covariate would add many."
-        return _check("rich design", status, patterns, finding, remedy)
+        return check("rich design", status, patterns, finding, remedy)
 
     def confusion(self) -> list[Check]:
-        matrix = self.derived.confusion.value
+        if self.fit.empty_classes.any():
+            return []
+        matrix = self.quantities.confusion
         least = np.linalg.svd(matrix, compute_uv=False).min()
-        rank = _check(
+        rank = check(
             "rank of M",
-            _grade(-least, -0.1, -0.01),
+            grade(least, *_LEAST_SINGULAR_VALUE),
             least,
             f"The smallest singular value of M is {least:.2g}.",
             "Some observed labels say nearly the same about the true class. Merge them.",
         )
+        if self.layout.raters:
+            return [rank]
         inverse = np.linalg.pinv(matrix)
         wrong = np.where(np.eye(len(matrix), dtype=bool), -inverse, inverse).max()
-        signs = _check(
+        signs = check(
             "signs of inverse M",
-            "note" if wrong > 1e-9 else "ok",
+            "note" if wrong > FEASIBLE else "ok",
             wrong,
-            f"The inverse of M {'lacks' if wrong > 1e-9 else 'has'} a positive diagonal with no "
-            "positive entry off it.",
+            f"The inverse of M {'lacks' if wrong > FEASIBLE else 'has'} a positive diagonal with "
+            "no positive entry off it.",
             "None needed: the pattern is sufficient, not necessary, and sparse noise breaks it.",
         )
         return [rank, signs]
 
     def information(self) -> Check:
-        curvature = self.fitted.curvature
-        remedy = "Their standard errors are meaningless. Use a ridge (l2=). " + _MORE_INFORMATION
+        name, curvature = "information", self.fit.curvature
         if not curvature.flat.size:
-            finding = (
-                f"The information has full rank; its condition number is {curvature.condition:.3g}."
-            )
-            status = "warn" if curvature.condition > 1e7 else "ok"
-            return _check("information", status, curvature.condition, finding, _MORE_INFORMATION)
-        rows = self.fitted.scale.to_user
+            condition = curvature.condition
+            finding = f"The information has full rank; its condition number is {condition:.3g}."
+            status = "warn" if condition > _CONDITION and self.layout.n_labels < 3 else "ok"
+            return check(name, status, condition, finding, self.more_information)
+        rows = self.fit.scale.matrix(self.fit.problem.size)
         share = np.linalg.norm(rows @ linalg.orth(curvature.flat), axis=1)
         share /= np.linalg.norm(rows, axis=1)
-        order = [i for i in np.argsort(-share, kind="stable") if share[i] > 0.01 * share.max()]
+        order = [
+            i for i in np.argsort(-share, kind="stable") if share[i] > _NAMED_SHARE * share.max()
+        ]
         names = listing([self.layout.param_names[i] for i in order])
+        if self.layout.raters and not curvature.flat[: self.layout.n_coef].any():
+            finding = f"Some labels have too few rows to determine {names}."
+            remedy = "Do not interpret those rates; the other estimates do not depend on them."
+            return check(name, "note", np.inf, finding, remedy, in_summary=True)
         finding = f"The information is singular: the likelihood is flat along {names}."
-        return _check("information", "fail", np.inf, finding, remedy)
+        remedy = f"Their standard errors are meaningless. {self.more_information}"
+        return check(name, "fail", np.inf, finding, remedy)
 
-    def anchors(self) -> Check:
-        name = "anchor rows"
-        if not self.unanchored.any():
-            return _check(name, "ok", np.nan, "Constraints or validated rows pin the rates.", "")
-        coef = split(self.fitted.theta, self.layout.noise)[0]
-        proba = self.sample.gather(lambda block: class_probabilities(coef, block.x))
-        reach = np.array([_top(row, self.rows.weights, 10.0) for row in proba])
-        k = np.where(self.unanchored, reach, np.inf).argmin()
+    def anchors(self, with_limits: bool) -> Check:
+        """Each class needs rows that are surely in it, and not just by the luck of the slopes."""
+        name, classes = "anchor rows", np.flatnonzero(self.needs_anchors)
+        if not len(classes):
+            return check(name, "ok", np.nan, "The rates do not rest on the covariates alone.")
+        coef, surest = split(self.fit.theta, self.layout.noise)[0], _Surest(self.layout.n_classes)
+        for number, block in enumerate(self.sample.blocks):
+            surest.add(number, block.proba(coef), block.weights)
+        reach, places = surest.reached(_ANCHOR_ROWS)
+        k = classes[reach[classes].argmin()]
+        status, limits = grade(reach[k], *_ANCHOR_REACH), ""
+        if with_limits:
+            lower = np.array([self._lower_limit(int(j), coef, *places[j]) for j in classes])
+            if status == "ok" and lower.min() < _ANCHOR_LOWER_LIMIT:
+                status, k = "warn", classes[lower.argmin()]
+            limits = f" (lower confidence limit {lower[classes == k][0]:.3f})"
         finding = (
             f"The ten rows surest to be {self._label(k)} have a probability of at least "
-            f"{reach[k]:.3f}"
+            f"{reach[k]:.3f}{limits}"
         )
-        status = _grade(-reach[k], -0.9, -0.75)
         if status != "ok":
             finding += ", so its noise rates are weakly identified: they are extrapolated"
-        return _check(name, status, reach[k], finding + ".", _MORE_INFORMATION)
+        return check(name, status, reach[k], finding + ".", self.more_information)
+
+    def _lower_limit(self, k: int, coef: Array, number: int, position: int) -> float:
+        """The lower 95% limit of one row's π_k, on the logit scale."""
+        block, curvature, n_coef = self.sample.blocks[number], self.fit.curvature, coef.size
+        proba = block.rescaled((np.arange(len(block.index)) == position) * 1.0).proba(coef)[:, 0]
+        rest = np.where(np.arange(len(proba)) == k, 0.0, np.maximum(proba, TINY))
+        # ∂ logit π_k / ∂η_j = 1[j = k] − π_j / (1 − π_k) 1[j ≠ k]
+        slope = np.kron((np.eye(len(proba))[k] - rest / rest.sum())[1:], block.x[:, position])
+        variance = slope @ curvature.inverse[:n_coef, :n_coef] @ slope
+        log_odds = np.log(max(proba[k], TINY) / rest.sum())
+        return float(special.expit(log_odds - normal_quantile(0.05) * np.sqrt(max(variance, 0))))
 
     def inflation(self) -> Check:
-        fitted, cut = self.fitted, self.layout.n_coef
-        face = fitted.curvature.directions
+        fit, n_coef = self.fit, self.layout.n_coef
+        face = fit.curvature.directions
         known = Curvature.of(
-            -fitted.solution.at.hessian, face[:, ~face[cut:].any(axis=0)], self.sample.total
+            fit.information, face[:, ~face[n_coef:].any(axis=0)], self.sample.total
         )
-        rows = fitted.scale.to_user[:cut]
+        rows = np.pad(fit.scale.matrix(n_coef), [(0, 0), (0, self.layout.noise.size)])
         rows = rows[~unmoved(rows, known.directions)]
         free, held = (
-            ((rows @ (c.inverse + c.unknown)) * rows).sum(1) for c in (fitted.curvature, known)
+            ((rows @ (c.inverse + c.unknown)) * rows).sum(1) for c in (fit.curvature, known)
         )
         ratio = np.sqrt((free / held).max(initial=1.0))
         finding = f"Estimating T multiplies the coefficients' standard errors by up to {ratio:.3g}."
-        return _check(
-            "cost of estimating T", _grade(ratio, 5, 20), ratio, finding, _MORE_INFORMATION
-        )
+        status = grade(ratio, *_INFLATION)
+        if status != "ok" and self.sample.n_columns == 1 and not self.needs_slopes.any():
+            status = "note"  # the share's interval is then a profile, which holds all the same
+        return check("cost of estimating T", status, ratio, finding, self.more_information)
 
     def bounds(self) -> Check:
-        held = self.estimates.cell_state == ON_BOUND
-        rates = self.derived.transition.value
-        cells = [self.layout.cell_name(*cell) for cell in np.argwhere(held & (rates < 1 - 1e-9))]
-        region = self.fitted.problem.region
-        rows = region.above.matrix[region.tight(self.fitted.theta)]
-        findings = [f"On a bound: {listing(cells)}."] * bool(cells)
-        if (rows[:, self.estimates.param_state == FREE] != 0).any():
+        held = (self.estimates.cell_state == ON_BOUND) & (self.quantities.transition < 1 - FEASIBLE)
+        names = [self.layout.cell_name(slot, k) for slot, k in np.argwhere(held).tolist()]
+        names += [self.layout.proportion_names[k] for k in np.flatnonzero(self.fit.empty_classes)]
+        findings = [f"On a bound: {listing(names)}."] if names else []
+        is_joint = False
+        if self.fit.problem.constraints.light is None:
+            region = self.fit.problem.region
+            rows = region.above.matrix[region.tight(self.fit.theta)]
+            only_free = ~rows[:, self.estimates.param_state == ON_BOUND].any(axis=1)
+            is_joint = bool(rows[only_free][:, self.estimates.param_state == FREE].any())
+        if is_joint and len(self.fit.problem.constraints.above):
             findings.append("An inequality on several parameters binds.")
         finding = " ".join(findings) or "No rate is on a bound."
-        remedy = "The standard errors treat that as known; conf_int_el and el_test do not."
-        return _check("rates on a bound", "note" if findings else "ok", len(cells), finding, remedy)
+        remedy = "The standard errors and intervals allow for it; for tests, use el_test."
+        status, shown = "note" if findings else "ok", len(findings) > bool(names)
+        return check("rates on a bound", status, len(names), finding, remedy, in_summary=shown)
 
     def diagonal(self) -> Check:
-        rates = self.derived.transition.value
-        margin = np.diag(rates) - (rates - np.eye(len(rates))).max(axis=0)
+        name, n_classes = "dominant diagonal", self.layout.n_classes
+        tables = self.quantities.transition.reshape(-1, n_classes, n_classes)
+        margins = np.diagonal(tables, 0, 1, 2) - (tables - np.eye(n_classes)).max(axis=1)
+        margin = margins.max(axis=0)  # one good label is enough to name a class
         k = margin.argmin()
         if margin[k] > 0:
             finding = "Every class gets its own label more often than any other."
-            return _check("dominant diagonal", "ok", margin[k], finding, "")
+            return check(name, "ok", margin[k], finding)
         finding = f"True class {self._label(k)} gets another label at least as often as its own."
-        remedy = "Check that the class means what its name says, as with 'T[k|k] >= 0.5'."
-        status = "warn" if self.unanchored[k] else "note"
-        return _check("dominant diagonal", status, margin[k], finding, remedy)
+        remedy = "Check that the class means what its name says."
+        if not self.layout.noise.varies:
+            own = f"T[{self.layout.labels[k]}|{self.layout.labels[k]}]"
+            remedy += f" If it must, say so with constraints='{own} >= 0.5'."
+        is_free = unpinned_classes(self.fit, self.estimates)[k]
+        return check(name, "warn" if is_free else "note", margin[k], finding, remedy)
 
     def class_sizes(self) -> Check:
-        observed = np.bincount(self.rows.labels, self.rows.counts)
-        if observed.min() <= 3:
-            finding = (
-                f"The label {self._label(observed.argmin())} occurs in {observed.min():g} rows."
-            )
+        name, observed = "class sizes", np.zeros(self.layout.n_classes + 1)
+        for labels in self.rows.all_labels.T:
+            observed += np.bincount(labels + 1, self.rows.counts, len(observed))
+        rarest, has_slopes = observed[1:].argmin(), self.sample.n_columns > 1
+        if observed[1 + rarest] <= _TYPO_ROWS:
+            finding = f"The label {self._label(rarest)} occurs in {observed[1 + rarest]:g} rows."
             remedy = "If it is a typing error, correct it; otherwise merge it with another."
-            return _check("class sizes", "fail", observed.min(), finding, remedy)
-        sizes = self.sample.total * self.derived.proportions.value
+            return check(name, "fail", observed[1 + rarest], finding, remedy)
+        sizes = self.sample.total * self.quantities.proportions
         k = sizes.argmin()
         finding = f"The smallest true class, {self._label(k)}, has about {sizes[k]:,.0f} rows."
-        remedy = "Merge it with a similar class, or collect more rows."
-        return _check("class sizes", _grade(-sizes[k], -20, -3), sizes[k], finding, remedy)
+        status = grade(sizes[k], *_CLASS_ROWS)
+        if status != "ok" and not has_slopes and not unpinned_classes(self.fit, self.estimates)[k]:
+            status = "note"  # nothing is estimated within the class
+        return check(
+            name, status, sizes[k], finding, "Merge it with a similar class, or collect more rows."
+        )
 
-    def noise_formula(self) -> list[Check]:
-        cells, noise = self.fitted.cells, self.layout.noise
-        if cells is None or not isinstance(noise, VaryingNoise):
+    def sparse_cells(self) -> list[Check]:
+        if (cells := self.fit.cells) is None:
             return []
-        names = [self.layout.cell_name(*cell) for cell in noise.cells[cells.shrunk]]
-        sparse = _check(
-            "sparse cells",
-            "note" if names else "ok",
-            len(names),
-            f"A ridge shrinks the slopes of {listing(names)}, which have few rows."
-            if names
-            else "Every cell has enough rows for its slopes.",
-            "Do not interpret those slopes. Fix a cell at 0 if it cannot occur.",
-        )
-        if not self.unanchored.any() or noise.n_columns == 1:
-            return [sparse]
-        # How much wider the coefficients' errors are for not knowing how the rates vary.
-        cut, face = self.layout.n_coef, self.fitted.curvature.directions
-        slopes = cut + np.flatnonzero(np.arange(noise.size) % noise.n_columns)
+        names = [self.layout.cell_name(*cell) for cell in self.layout.noise.cells[cells.shrunk]]
+        finding = "Every cell has enough rows for its slopes."
+        if names:
+            finding = f"A ridge shrinks the slopes of {listing(names)}, which have few rows."
+        remedy = "Do not interpret those slopes. Fix a cell at 0 if it cannot occur."
+        status = "note" if names else "ok"
+        return [check("sparse cells", status, len(names), finding, remedy, in_summary=True)]
+
+    def functional_form(self) -> list[Check]:
+        """How much wider the coefficients' errors are for not knowing how the rates vary."""
+        noise, n_coef = self.layout.noise, self.layout.n_coef
+        width = noise.size // len(noise.cells)
+        if not self.needs_anchors.any() or width == 1:
+            return []
+        face = self.fit.curvature.directions
+        slopes = n_coef + np.flatnonzero(np.arange(noise.size) % width)
         level = face[:, ~face[slopes].any(axis=0)]
-        known = Curvature.of(-self.fitted.solution.at.hessian, level, self.sample.total)
-        spread = (
-            np.trace((c.inverse + c.unknown)[:cut, :cut]) for c in (self.fitted.curvature, known)
+        known = Curvature.of(self.fit.information, level, self.sample.total)
+        free, held = (
+            np.trace((c.inverse + c.unknown)[:n_coef, :n_coef]) for c in (self.fit.curvature, known)
         )
-        ratio = np.sqrt(np.divide(*spread))
+        ratio = np.sqrt(free / held)
+        label = self._label(self.needs_anchors.argmax())
         finding = (
-            f"With few or no validated rows of {self._label(self.unanchored.argmax())}, only the "
-            "two formulas' functional form separates a covariate's effect on the noise from its "
-            "effect on the class. The varying rates multiply the coefficients' errors by "
+            f"With few or no validated rows to show the rates of {label}, "
+            "only the two formulas' functional form separates a covariate's effect on the noise "
+            "from its effect on the class. The varying rates multiply the coefficients' errors by "
             f"{ratio:.2g}."
         )
-        remedy = "Validate a subsample, or keep the model's covariates out of noise_formula."
-        return [sparse, _check("functional form", "warn", ratio, finding, remedy)]
+        remedy = (
+            "Validate rows under every label, or keep the model's covariates out of noise_formula."
+        )
+        return [check("functional form", "warn", ratio, finding, remedy)]
+
+    def penalty(self) -> list[Check]:
+        if not self.estimates.penalised:
+            return []
+        finding = (
+            "The penalty biases the estimates, so the intervals are not confidence intervals, and "
+            "the p-values are not valid."
+        )
+        remedy = "Use this fit to predict. For inference, fit without l2= and diag_penalty=."
+        return [check("penalty", "warn", self.estimates.l2, finding, remedy)]
 
 
-def _top(values: Array, weights: Array | None, count: float) -> float:
-    """The value that rows of total weight `count` reach."""
-    if weights is None:
-        rank = min(int(count), len(values))
-        return float(np.partition(values, -rank)[-rank])
-    order = np.argsort(-values)
-    rank = int(np.searchsorted(np.cumsum(weights[order]), count))
-    return float(values[order[min(rank, len(order) - 1)]])
+class _Surest:
+    """The rows with the highest probability of each class, gathered block by block."""
+
+    def __init__(self, n_classes: int) -> None:
+        self._parts: list[Array] = []  # probability, weight, block, position; each classes × rows
+        self._classes = np.arange(n_classes)[:, None]
+
+    def add(self, number: int, proba: Array, weights: Array | None) -> None:
+        # With light rows, more of them are needed to make up the weight.
+        count = _ANCHOR_ROWS / (1.0 if weights is None else min(np.median(weights) / 4, 1.0))
+        count = int(min(count, proba.shape[1]))
+        top = np.argpartition(proba, -count, axis=1)[:, -count:]
+        own = np.ones(top.shape) if weights is None else weights[top]
+        self._parts.append(
+            np.array([proba[self._classes, top], own, np.full(top.shape, number), top])
+        )
+
+    def reached(self, weight: float) -> tuple[Array, Array]:
+        """The probability that rows of total `weight` reach, and the block and position there."""
+        rows = np.concatenate(self._parts, axis=2)
+        rows = rows[:, self._classes, np.argsort(-rows[0], axis=1, kind="stable")]
+        rank = np.minimum((np.cumsum(rows[1], axis=1) < weight).sum(axis=1), rows.shape[2] - 1)
+        last = rows[:, self._classes[:, 0], rank]
+        return last[0], last[2:].T.astype(int)
 
 
-def quick_checks(
-    fitted: Fitted, estimates: Estimates, rows: Rows, others: Sequence[Solution]
+def basic_checks(
+    fit: Fit, estimates: Estimates, rows: Rows, others: Sequence[Solution]
 ) -> tuple[Check, ...]:
-    """The checks that every fit runs."""
-    checks = _Checks(fitted, estimates, rows)
+    """The checks that need no information matrix."""
+    checks = _Checks(fit, estimates, rows)
     return (
         checks.convergence(),
         checks.starts(others),
-        checks.distinct_slopes(),
         checks.richness(),
         *checks.confusion(),
-        checks.information(),
-        checks.anchors(),
-        checks.inflation(),
         checks.bounds(),
         checks.diagonal(),
         checks.class_sizes(),
-        *checks.noise_formula(),
+        *checks.sparse_cells(),
+        *checks.penalty(),
+    )
+
+
+def information_checks(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
+    """The checks that read the information, or as much of them as can be had without it."""
+    checks = _Checks(fit, estimates, rows)
+    if not fit.affordable:
+        return (checks.anchors(with_limits=False),)
+    return (
+        checks.distinct_slopes(),
+        checks.information(),
+        checks.anchors(with_limits=True),
+        checks.inflation(),
+        *checks.functional_form(),
     )

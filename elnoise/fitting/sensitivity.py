@@ -2,177 +2,223 @@
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
 
 from .._errors import ConstraintError, ELNoiseError, warn
-from ..core.arrays import Array, generator, null_space
+from ..core.arrays import TINY, Array, generator, null_space
+from ..core.likelihood import row_scores, row_state
 from ..core.parallel import run_all
 from ..core.region import unmoved
+from ..core.sample import Block
 from ..core.starts import is_switched, search
-from ..design.preparation import constrained_region, impossible_rows, shortage
+from ..design.preparation import impossible_rows, model_constraints, shortage, solver_forms
 from ..design.spec import Layout, Rows, Spec, Statements
-from ..design.statements import find_variable, on_parameters, pinned
+from ..design.statements import find_variable, pinned
+from ..diagnostics.checks import passed, verdict
+from ..diagnostics.goodness import fit_check
+from ..diagnostics.verdict import first_checks, later_checks
 from ..inference.bootstrap import Run
-from ..inference.estimates import base_terms, to_user_scale
-from ..inference.fit import Fitted, standard_errors
-from ..inference.intervals import COLUMNS, share, wald
-from ..inference.null_distribution import reference
+from ..inference.fit import Fit, weighted_parts
+from ..inference.intervals import COLUMNS
+from ..inference.likelihood_uncertainty import LikelihoodUncertainty
+from ..inference.null_distribution import null_distribution
 from ..inference.nulls import build_null
+from ..inference.sampling import Sampling
+from ..inference.tables import Tables
+from .record import estimates_of
+from .scenarios import read_scenarios
+
+_ABOVE_FIT = 1e-4  # a statistic this far under 0 is not rounding
 
 
-def scenarios(rates: Any, run: Run) -> pd.DataFrame:
-    """One row for each set of assumed rates: listed values are crossed, distributions drawn."""
-    if isinstance(rates, pd.DataFrame):
-        return rates.reset_index(drop=True).astype(float)
-    rates = dict(rates)
-    drawn = {
-        name: value
-        for name, value in rates.items()
-        if hasattr(value, "rvs") or hasattr(value, "icdf")
-    }
-    listed = {n: np.ravel(np.asarray(v, dtype=float)) for n, v in rates.items() if n not in drawn}
-    frame = pd.DataFrame(list(itertools.product(*listed.values())), columns=list(listed))
-    if drawn:
-        frame = frame.loc[frame.index.repeat(run.count)].reset_index(drop=True)
-    for name, law in drawn.items():
-        frame[name] = (law.ppf if hasattr(law, "ppf") else law.icdf)(run.rng.random(len(frame)))
-    return frame[list(rates)]
+@dataclass(frozen=True)
+class _Refit:
+    """One scenario's outcome."""
+
+    columns: Array  # the four, then the unbounded estimate, for the coefficients and w
+    status: str
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    verdict: str = ""
 
 
 def _relaxed(
-    fitted: Fitted, spec: Spec, rows: Rows, restriction: Statements, assumed: Statements
-) -> tuple[Fitted, bool]:
+    fit: Fit, spec: Spec, rows: Rows, restriction: Statements, assumed: Statements
+) -> tuple[Fit, bool]:
     """The fit without the constraints that the assumed rates replace, and if it is identified."""
-    layout = spec.layout
-    unassumed = null_space(on_parameters(assumed, layout).matrix)
-    replaced = unmoved(on_parameters(spec.constraints, layout).matrix, unassumed)
+    layout, allowed = spec.layout, fit.problem.constraints
+
+    def on_parameters(statements: Statements) -> Array:
+        as_equalities = replace(statements, is_equality=np.ones(len(statements), dtype=bool))
+        return allowed.on_parameters(solver_forms(as_equalities, layout, fit.scale)[0]).matrix
+
+    replaced = unmoved(on_parameters(spec.constraints), null_space(on_parameters(assumed)))
     if not replaced.any():
-        return fitted, True
-    region = constrained_region(
-        layout, spec.constraints[~replaced] + restriction, fitted.scale.to_user
-    )
-    problem = replace(fitted.problem, region=region)
+        return fit, True
+    kept = model_constraints(layout, spec.constraints[~replaced] + restriction, fit.scale)
+    problem = replace(fit.problem, constraints=kept)
     if shortage(problem, rows):
-        return replace(fitted, problem=problem), False
-    solution = search(problem, generator(None), given=[fitted.theta]).best
-    return replace(fitted, problem=problem, solution=solution), True
+        return replace(fit, problem=problem), False
+    solution = search(problem, generator(None), given=[fit.theta])[0]
+    return replace(fit, problem=problem, solution=solution), True
+
+
+def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
+    """Where the data would put shares that are on a bound, with standard errors: one Newton step.
+
+    Moving a share u to an empty class k multiplies a row's likelihood by 1 + u s, with
+    s = ω_k / π_k − 1. The other free parameters are regressed out of s.
+    """
+    problem, empty, free = fit.problem, fit.empty_classes, fit.curvature.directions.T
+
+    def scores(block: Block) -> Array:
+        state = row_state(fit.theta, problem.noise, block)
+        own = state.posterior[empty] / np.maximum(state.proba[empty], TINY) - 1
+        return np.vstack([own, free @ row_scores(fit.theta, problem.noise, block)])
+
+    parts, weights = list(weighted_parts(problem.sample, scores)), problem.sample.row_weights
+    total = np.sum([part.sum(axis=1) for _, part in parts], axis=0)
+    bread = np.linalg.pinv(Sampling(counts=weights).meat(parts))[: empty.sum()]
+    centred = (
+        (index, part - np.outer(total, weights[index]) / weights.sum()) for index, part in parts
+    )
+    moved = np.eye(len(shares))[:, empty] - shares[:, None]
+    cov = moved @ fit.sampling.sandwich(bread, centred) @ moved.T
+    return shares + moved @ bread @ total, np.sqrt(np.diag(cov))
+
+
+def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
+    """The five columns of a scenario that converged, and its verdict."""
+    estimates, n_coef = estimates_of(fit, {}), spec.layout.n_coef
+    tables = Tables(spec, estimates, LikelihoodUncertainty(estimates, lambda: fit), estimates.df)
+    columns = np.hstack([tables.coef(alpha), tables.proportions(alpha)])
+    columns = np.vstack([columns, columns[0]])
+    if fit.empty_classes.any():
+        centre, error = _beyond_bounds(fit, estimates.moments)
+        held = np.flatnonzero(np.isnan(columns[1]))
+        on_shares = held[held >= n_coef]
+        columns[4, on_shares], columns[1, on_shares] = (
+            centre[on_shares - n_coef],
+            error[on_shares - n_coef],
+        )
+        columns[:, held[held < n_coef]] = np.nan  # an intercept of −∞
+    return columns, verdict(first_checks(fit, estimates, rows) + fit_check(fit, estimates, rows))
 
 
 def _scenario(
-    fitted: Fitted, testable: bool, variables: list[int], alpha: float, values: Array
-) -> tuple[Array, float, float, str]:
-    """The four columns for the coefficients and w, the statistic, its p-value and a status."""
-    layout, problem = fitted.layout, fitted.problem
-    missing = np.full((4, layout.n_coef + layout.n_classes), np.nan)
+    fit: Fit,
+    spec: Spec,
+    rows: Rows,
+    testable: bool,
+    variables: list[int],
+    alpha: float,
+    values: Array,
+) -> _Refit:
+    layout, problem = fit.layout, fit.problem
+    missing = np.full((5, layout.n_coef + layout.n_classes), np.nan)
     try:
-        null = build_null(fitted, pinned(layout, variables, values))
+        null = build_null(fit, pinned(layout, variables, values))
     except ConstraintError:
-        return missing, np.nan, np.nan, "invalid"
-    within = replace(problem, region=null.region)
+        return _Refit(missing, "invalid")
+    within = null.within(problem)
     if impossible_rows(within, layout):
-        return missing, np.inf, 0.0, "impossible"
-    solution, _ = null.search(problem, fitted.solution)
+        return _Refit(missing, "impossible", np.inf, 0.0)
+    solution, _ = null.search(problem, fit.solution)
+    if (
+        solution.converged
+        and is_switched(within, solution)
+        and not is_switched(problem, fit.solution)
+    ):
+        return _Refit(missing, "switched")
     statistic = pvalue = np.nan
     if testable and np.isfinite(solution.at.value):
-        statistic = 2 * (fitted.solution.at.value - solution.at.value)
-        pvalue = reference(fitted, null, solution.theta).pvalue(statistic)
+        statistic = 2 * (fit.solution.at.value - solution.at.value)
+        pvalue = null_distribution(fit, null, solution.theta).pvalue(statistic)
+    refit = replace(fit, problem=within, solution=solution)
     if not solution.converged:
-        return missing, statistic, pvalue, solution.status
-    if is_switched(within, solution) and not is_switched(problem, fitted.solution):
-        return missing, np.nan, np.nan, "switched"
-    refit = replace(fitted, problem=within, solution=solution)
-    shares, cov = refit.joint_covariance(base_terms(layout))
-    errors, cut = standard_errors(to_user_scale(refit, cov)), layout.n_coef
-    coef = wald((fitted.scale.to_user @ solution.theta)[:cut], errors[:cut], alpha)
-    rest = share(shares, errors[layout.n_params :], np.array(problem.sample.total), alpha)
-    status = "unidentified" if refit.curvature.flat.size else "converged"
-    return np.hstack([coef, rest]), statistic, pvalue, status
+        if solution.status == "runaway":  # the slopes have no limit, but the shares do
+            missing[[0, 4], layout.n_coef :] = estimates_of(refit, {}).moments
+        return _Refit(
+            missing,
+            solution.status,
+            statistic,
+            pvalue,
+            "FAILED, do not trust this fit (convergence)",
+        )
+    columns, words = _columns(refit, spec, rows, alpha)
+    status = "unidentified" if refit.curvature.flat[: layout.n_coef].any() else "converged"
+    return _Refit(columns, status, statistic, pvalue, words)
 
 
 def _rate_variables(names: pd.Index, layout: Layout) -> list[int]:
     variables = [find_variable(name, layout) for name in names]
     for name, variable in zip(names, variables, strict=True):
-        if not 0 <= variable - layout.n_params < layout.n_classes**2:
+        if not 0 <= variable - layout.n_params < layout.n_cells:
             raise ConstraintError(
                 f"sensitivity assumes rates such as 'T[0|1]'; {name!r} is not one."
             )
     return variables
 
 
+def _doubt_about_tests(base: Fit, rows: Rows) -> str | None:
+    """The verdict of the fit that scenarios are tested against, unless it is sound."""
+    estimates = estimates_of(base, {})
+    checks = first_checks(base, estimates, rows)
+    if passed(checks):
+        checks += later_checks(base, estimates, rows, checks)
+    return None if passed(checks) else verdict(checks)
+
+
 def sensitivity(
-    fitted: Fitted,
-    spec: Spec,
-    rows: Rows,
-    restriction: Statements,
-    rates: Any,
-    alpha: float,
-    run: Run,
-) -> pd.DataFrame:
-    """The tidy frame of refits."""
+    fit: Fit, spec: Spec, rows: Rows, restriction: Statements, rates: Any, alpha: float, run: Run
+) -> tuple[pd.DataFrame, list[str]]:
+    """The tidy frame of refits, and notes on it."""
     layout = spec.layout
-    if layout.noise_design is not None:
+    if layout.noise.varies:
         raise ELNoiseError(
             "sensitivity assumes constant rates, which a model with noise_formula= does not have. "
             "Run it on the fit without noise_formula=."
         )
-    try:
-        assumed = scenarios(rates, run)
-    except (TypeError, ValueError):
-        raise ELNoiseError(
-            "Give the assumed rates as a dict such as {'T[0|1]': [0.1, 0.2]}, whose values are "
-            "numbers, lists or scipy distributions, or as a data frame with a scenario in each row."
-        ) from None
+    assumed = read_scenarios(rates, run)
     variables, values = _rate_variables(assumed.columns, layout), assumed.to_numpy(dtype=float)
     if not values.size or not ((values >= 0) & (values <= 1)).all():
         raise ConstraintError(
             "Assumed rates must lie between 0 and 1. For draws, use a distribution on that range, "
             "such as scipy.stats.beta."
         )
-    base, testable = _relaxed(fitted, spec, rows, restriction, pinned(layout, variables, values[0]))
-    work = partial(_scenario, base, testable, variables, alpha)
-    found = run_all(work, list(values), run.n_jobs, run.disp, "Sensitivity")
-    columns, statistic, pvalue, status = (np.array(part) for part in zip(*found, strict=True))
-    if (statistic < -1e-4).any():
+    base, testable = _relaxed(fit, spec, rows, restriction, pinned(layout, variables, values[0]))
+    notes = []
+    if testable and (doubt := _doubt_about_tests(base, rows)):
+        testable = False
+        notes.append(
+            "No scenario is tested, because the fit with the rates estimated is no standard to "
+            f"reject it by. Its diagnostics: {doubt}."
+        )
+    # Workers need neither the caller's functions nor the raw columns.
+    bare = replace(layout, design=replace(layout.design, scope={}))
+    shared = replace(base, layout=bare), replace(spec, layout=bare), replace(rows, columns={})
+    work = partial(_scenario, *shared, testable, variables, alpha)
+    refits = run_all(work, list(values), run.n_jobs, run.disp, "Sensitivity")
+    if any(refit.statistic < -_ABOVE_FIT for refit in refits):
         warn("A scenario fits better than the model, which missed its maximum. Raise n_starts.")
-    if testable and fitted.problem.penalised:
-        warn("The fit is penalised, and the scenarios' p-values do not allow for its bias.")
-    if lost := int((status != "converged").sum()):
-        warn(f"{lost} of {len(status)} scenarios have no usable fit: see the column 'status'.")
+    if lost := sum(refit.status != "converged" for refit in refits):
+        warn(f"{lost} of {len(refits)} scenarios have no usable fit: see the column 'status'.")
     names = layout.param_names[: layout.n_coef] + layout.proportion_names
     each = np.repeat(np.arange(len(assumed)), len(names))
     frame = assumed.iloc[each].rename_axis("scenario").reset_index()
     frame["parameter"] = names * len(assumed)
-    frame[COLUMNS] = np.moveaxis(columns, 1, 2).reshape(-1, 4)
+    columns = np.hstack([refit.columns for refit in refits])
+    frame[COLUMNS] = columns[:4].T
+    for name in ("statistic", "pvalue"):
+        frame[name] = np.array([getattr(refit, name) for refit in refits])[each]
     return frame.assign(
-        statistic=statistic[each],
-        pvalue=pvalue[each],
-        rejected=pvalue[each] < alpha,
-        status=status[each],
-    )
-
-
-def pooled(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The median and interval of the mixture of the scenarios' normal sampling distributions."""
-
-    def quantiles(name: str, part: pd.DataFrame) -> list[float]:
-        centre, error = part["estimate"].to_numpy(), part["std_err"].to_numpy().clip(1e-300)
-        span = (centre - 10 * error).min() - 1e-9, (centre + 10 * error).max() + 1e-9
-
-        def excess(value: float, level: float) -> float:
-            return float(special.ndtr((value - centre) / error).mean() - level)
-
-        ends = [optimize.brentq(excess, *span, (q,)) for q in (0.5, alpha / 2, 1 - alpha / 2)]
-        if name.startswith("w["):
-            ends = list(np.clip(ends, 0, 1))
-        return [ends[0], np.sqrt(centre.var() + np.mean(error**2)), *ends[1:]]
-
-    usable = frame[frame["status"] == "converged"]
-    rows = {name: quantiles(name, part) for name, part in usable.groupby("parameter", sort=False)}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
+        rejected=frame["pvalue"] < alpha,
+        status=np.array([refit.status for refit in refits])[each],
+        diagnostics=np.array([refit.verdict for refit in refits])[each],
+        unbounded=columns[4],
+    ), notes

@@ -1,78 +1,75 @@
-"""Averages over the rows within each true class, such as a covariate's distribution."""
+"""Ratios of class moments: means within each true class, and class shares within subgroups."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.sample import Block
-from .estimates import Estimates, to_user_scale
-from .fit import Fitted, standard_errors
 from .intervals import normal_quantile, probability, wald
+from .sampling import standard_errors
+from .uncertainty import ClassValues, Uncertainty
+
+_AT_ONCE = 10  # points or subgroups in one pass: its arrays grow with their square
+_ON_LEVEL = 1e-12  # a cumulative sum may miss a quantile's level by rounding
+
+
+def within_classes(uncertainty: Uncertainty, values: ClassValues) -> tuple[Array, Array]:
+    """The mean of per-row values in each true class, and their covariance.
+
+    mean_k = E[value 1(k)] / w_k, so d mean_k = (dE[value 1(k)] − mean_k dw_k) / w_k.
+    """
+
+    def with_ones(index: Array) -> Array:
+        part = values(index)
+        return np.concatenate([np.ones((1, *part.shape[1:])), part])
+
+    moments, cov = uncertainty.class_moments(with_ones)
+    shares, means = moments[0], moments[1:] / moments[0]
+    by_share = -means.reshape(-1, 1) * np.tile(np.eye(len(shares)), (len(means), 1))
+    jacobian = np.hstack([by_share, np.eye(means.size)]) / np.tile(shares, len(means))[:, None]
+    return means, jacobian @ cov @ jacobian.T
+
+
+def _is_in(groups: Array, chosen: Array, index: Array) -> Array:
+    return (groups[index] == chosen[:, None, None]).astype(float)
+
+
+def subgroup_shares(uncertainty: Uncertainty, groups: Array) -> tuple[Array, Array]:
+    """Each class's share in each subgroup (codes from 0; −1 for none), and its standard error.
+
+    share_gk = E[1(g) 1(k)] / Σ_j E[1(g) 1(j)].
+    """
+    shares, errors, count = [], [], groups.max() + 1
+    for chosen in np.array_split(np.arange(count), -(-count // _AT_ONCE)):
+        moments, cov = uncertainty.class_moments(partial(_is_in, groups, chosen))
+        n_classes = moments.shape[1]
+        for number, joint in enumerate(moments):
+            own = slice(number * n_classes, (number + 1) * n_classes)
+            shares.append(joint / joint.sum())
+            jacobian = (np.eye(n_classes) - shares[-1][:, None]) / joint.sum()
+            errors.append(standard_errors(cov[own, own], jacobian))
+    return np.array(shares), np.array(errors)
 
 
 @dataclass(frozen=True)
-class Averages:
-    """Standard errors for averages over the training rows."""
+class WithinClasses:
+    """A variable's distribution in each true class: the rows' values, with the classes' masses."""
 
-    fitted: Fitted
-    estimates: Estimates
-
-    def joint(
-        self, terms: Callable[[Block], Array], slopes: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The averages of `terms`, and their covariance.
-
-        A bootstrap covariance replaces the sandwich in the part that comes from the parameters.
-        """
-        fitted, size = self.fitted, len(self.fitted.theta)
-        mean, cov = fitted.joint_covariance(terms, slopes)
-        if self.estimates.cov_type == "bootstrap":
-            sample = fitted.problem.sample
-            jacobian = fitted.problem.moments(fitted.theta, terms).total(sample)[1] / sample.total
-            jacobian = (jacobian if slopes is None else jacobian + slopes) @ fitted.scale.to_solver
-            change = self.estimates.cov[:size, :size] - to_user_scale(fitted, cov[:size, :size])
-            cov[size:, size:] += jacobian @ change @ jacobian.T
-        return mean, cov[size:, size:]
-
-    def within_classes(self, values: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """The mean of per-row values in each true class, and their covariance.
-
-        `values` maps row positions to an array of quantities × classes (or 1) × rows.
-        """
-        size = self.fitted.layout.n_classes
-        own = np.eye(size)[:, :, None]
-
-        def terms(block: Block) -> Array:
-            part = values(block.index)
-            part = np.concatenate([np.ones((1, *part.shape[1:])), part])
-            return (part[:, None] * own).reshape(-1, size, part.shape[2])
-
-        sums, cov = self.joint(terms)
-        shares, means = sums[:size], sums[size:].reshape(-1, size) / sums[:size]
-        by_share = -means.reshape(-1, 1) * np.tile(np.eye(size), (len(means), 1))
-        jacobian = np.hstack([by_share, np.eye(means.size)]) / np.tile(shares, len(means))[:, None]
-        return means, jacobian @ cov @ jacobian.T
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """A covariate's distribution in each true class: the rows' values, with the EL's masses."""
-
-    averages: Averages
+    uncertainty: Uncertainty
     values: Array
-    masses: Array  # classes × rows, each summing to 1
+    weights: Array | None
+    df: int | None
 
     def mean(self, alpha: float) -> Array:
         """The four columns, each 1 × classes."""
-        return np.array(wald(*self._means(lambda index: self.values[None, None, index]), alpha))
+        means = self._means(lambda index: self.values[None, None, index])
+        return np.array(wald(*means, alpha, self.df))
 
-    def _means(self, values: Callable[[Array], Array]) -> tuple[Array, Array]:
-        means, cov = self.averages.within_classes(values)
+    def _means(self, values: ClassValues) -> tuple[Array, Array]:
+        means, cov = within_classes(self.uncertainty, values)
         return means, standard_errors(cov).reshape(means.shape)
 
     def _is_below(self, points: Array, index: Array) -> Array:
@@ -82,25 +79,29 @@ class Distribution:
         """The CDF and its standard error at points × classes (or 1), a few points at a time."""
         parts = [
             self._means(partial(self._is_below, part))
-            for part in np.array_split(points, -(-len(points) // 10))
+            for part in np.array_split(points, -(-len(points) // _AT_ONCE))
         ]
         return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
     def cdf(self, points: Array, alpha: float) -> Array:
         """The four columns, each points × classes."""
         value, error = self._below(points[:, None])
-        return np.array(probability(value.clip(0, 1), error, alpha))
-
-    def _invert(self, levels: Array) -> Array:
-        order = np.argsort(self.values, kind="stable")
-        cumulative = np.cumsum(self.masses[:, order], axis=1)
-        where = [np.searchsorted(c, q - 1e-12) for c, q in zip(cumulative, levels.T, strict=True)]
-        return self.values[order[np.minimum(where, len(order) - 1)]].T
+        return np.array(probability(value.clip(0, 1), error, alpha, self.df))
 
     def quantile(self, levels: Array, alpha: float) -> Array:
         """The four columns, each levels × classes; the interval inverts the CDF's (Woodruff)."""
-        levels = np.repeat(levels[:, None], len(self.masses), axis=1)
-        value, z = self._invert(levels), normal_quantile(alpha)
+        order = np.argsort(self.values, kind="stable")
+        masses = self.uncertainty.memberships() * (1.0 if self.weights is None else self.weights)
+        cumulative = np.cumsum(masses[:, order], axis=1) / masses.sum(axis=1, keepdims=True)
+        cumulative = np.maximum.accumulate(cumulative, axis=1)  # a mass can be negative
+
+        def invert(at: Array) -> Array:
+            pairs = zip(cumulative, at.T, strict=True)
+            where = [np.searchsorted(curve, level - _ON_LEVEL) for curve, level in pairs]
+            return self.values[order[np.minimum(where, len(order) - 1)]].T
+
+        levels = np.repeat(levels[:, None], len(masses), axis=1)
+        value, z = invert(levels), normal_quantile(alpha, self.df)
         half = z * self._below(value)[1]
-        lower, upper = self._invert(levels - half), self._invert(levels + half)
+        lower, upper = invert(levels - half), invert(levels + half)
         return np.array([value, (upper - lower) / (2 * z), lower, upper])

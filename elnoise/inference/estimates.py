@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
-from ..core.arrays import Array
-from ..core.moments import Terms, proportion_terms
+from ..core.arrays import TINY, Array
+from ..core.moments import proportion_terms
 from ..core.noise import ConstantNoise
 from ..core.region import unmoved
-from ..design.preparation import zero_cells
 from ..design.spec import Layout, Statements
-from .fit import Fitted
+from .fit import Fit
 
 FREE, ON_BOUND, FIXED = 0, 1, 2
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """What a report needs, with no row of the data. It is saved as it stands."""
+    """What a fit leaves behind, in the user's units. It is saved as it stands."""
 
     params: Array
     moments: Array  # w or, with a noise formula, the joint table of observed × true
-    cov: Array  # of params, then moments
+    cov: Array | None  # of params, then moments; None while the rows can give it on demand
     param_state: Array  # FREE, ON_BOUND or FIXED
-    cell_state: Array  # the same for the cells of T
+    cell_state: Array  # the same for the cells of T, slots × true
     llf: float
     profile_el: float
     n_free: int
@@ -40,114 +40,135 @@ class Estimates:
     shrunk: Array | None  # a noise formula's sparse cells
     vanished: Array | None
     restriction: Statements  # the hypothesis of a restricted fit
+    share_state: Array | None = None  # None if all are free
+    df: int | None = None  # of t intervals; None for normal ones
+    tilt: Array | None = None  # n q_i, for a fit restricted by moments
 
     @property
     def states(self) -> Array:
         """The state of everything that a statement can name."""
-        shares = np.full(len(self.cell_state), FREE)
+        shares = self.share_state
+        shares = np.full(self.cell_state.shape[1], FREE) if shares is None else shares
         return np.concatenate([self.param_state, self.cell_state.ravel(), shares])
 
-
-@dataclass(frozen=True)
-class Quantity:
-    """Values, and their Jacobian in the estimates' params and moments."""
-
-    value: Array
-    jacobian: Array
-
-    def __mul__(self, other: Quantity) -> Quantity:
-        jacobian = self.jacobian * other.value[..., None] + other.jacobian * self.value[..., None]
-        return Quantity(self.value * other.value, jacobian)
-
-    def __truediv__(self, other: Quantity) -> Quantity:
-        inverse = 1 / np.maximum(other.value, 1e-100)
-        return self * Quantity(inverse, -other.jacobian * inverse[..., None] ** 2)
-
-    def __getitem__(self, where: Any) -> Quantity:
-        return Quantity(self.value[where], self.jacobian[where])
-
-    def sum(self, axis: int) -> Quantity:
-        """The sum along an axis, which stays with length 1."""
-        return Quantity(self.value.sum(axis, keepdims=True), self.jacobian.sum(axis, keepdims=True))
+    @property
+    def penalised(self) -> bool:
+        """Whether the user's penalties bias the estimates."""
+        return self.l2 > 0 or self.diag_penalty is not None
 
 
-def base_terms(layout: Layout) -> Terms:
+def base_terms(layout: Layout) -> Array:
     """The averages that, with the parameters, determine T, M, w and γ."""
-    size = layout.n_classes
-    if isinstance(layout.noise, ConstantNoise):
-        return proportion_terms(size)
-    return np.eye(size**2).reshape(-1, size, size)
+    n_classes = layout.n_classes
+    if layout.noise.varies:
+        return np.eye(n_classes**2).reshape(-1, n_classes, n_classes)
+    return proportion_terms(n_classes)
 
 
-class Derived:
-    """The estimates as quantities that the delta method can combine."""
+class Quantities:
+    """T, w, M and γ, and their Jacobians in the estimates' params and moments.
+
+    Values cost little at any size. Jacobians are sparse, and made when first needed.
+    """
 
     def __init__(self, layout: Layout, estimates: Estimates) -> None:
-        size, cut, noise = layout.n_classes, layout.n_params, layout.noise
-        everything = Quantity(
-            np.append(estimates.params, estimates.moments), np.eye(len(estimates.cov))
-        )
-        self._layout = layout
-        self.params, moments = everything[:cut], everything[cut:]
-        if isinstance(noise, ConstantNoise):
-            rates = self.params[layout.n_coef :]
-            jacobian = np.zeros((size, size, len(estimates.cov)))
-            jacobian[:, :, layout.n_coef : cut] = noise.lift
-            self.transition = Quantity(noise.rates(rates.value)[:, :, 0], jacobian)
-            self.proportions = moments
+        self._layout, self._estimates = layout, estimates
+        if layout.noise.varies:
+            joint = estimates.moments.reshape(layout.n_classes, -1)
+            self.proportions = joint.sum(axis=0)
+            self.transition = joint / np.maximum(self.proportions, TINY)
         else:
-            joint = moments[np.arange(size**2).reshape(size, size)]
-            self.transition, self.proportions = joint / joint.sum(0), joint.sum(0)[0]
+            self.proportions = estimates.moments
+            self.transition = layout.noise.rates(estimates.params[layout.n_coef :])[:, :, 0]
 
     @property
-    def confusion(self) -> Quantity:
-        """M, observed × true."""
-        joint = self.transition * self.proportions[None]
-        return joint / joint.sum(1)
-
-    def drm(self, constant: Array) -> Quantity:
-        """The coefficients with log(w_k / w_reference) taken off the constant."""
-        layout, coef = self._layout, self.params[: self._layout.n_coef]
-        odds = self.proportions[layout.others] / self.proportions[[layout.reference]]
-        ratio = np.maximum(odds.value, 1e-100)
-        return Quantity(
-            coef.value - np.kron(np.log(ratio), constant),
-            coef.jacobian - np.kron(odds.jacobian / ratio[:, None], constant[:, None]),
-        )
-
-    @property
-    def variables(self) -> Quantity:
+    def variables(self) -> Array:
         """What statements can name: the parameters, the cells of T, and w."""
-        parts = (self.params, self.transition, self.proportions)
-        width = self.params.jacobian.shape[1]
-        return Quantity(
-            np.concatenate([part.value.ravel() for part in parts]),
-            np.vstack([part.jacobian.reshape(-1, width) for part in parts]),
-        )
+        return np.concatenate([self._estimates.params, self.transition.ravel(), self.proportions])
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        """That of `variables`."""
+        layout, noise = self._layout, self._layout.noise
+        n_params, n_classes = layout.n_params, layout.n_classes
+        if isinstance(noise, ConstantNoise):
+            rates = noise.lift.tocoo()
+            own = np.r_[:n_params, n_params + layout.n_cells : layout.n_variables]
+            rows = np.append(own, n_params + rates.row)
+            columns = np.append(np.arange(len(own)), layout.n_coef + rates.col)
+            return sparse.csr_array((np.append(np.ones(len(own)), rates.data), (rows, columns)))
+        # w_k = Σ_l joint[l, k], and T[l, k] = joint[l, k] / w_k
+        of_shares = np.tile(np.eye(n_classes), n_classes)
+        of_rates = np.eye(n_classes**2) - self.transition.reshape(-1, 1) * (of_shares.T @ of_shares)
+        of_rates /= np.tile(np.maximum(self.proportions, TINY), n_classes)[:, None]
+        blocks = [sparse.identity(n_params), np.vstack([of_rates, of_shares])]
+        return sparse.csr_array(sparse.block_diag(blocks))
+
+    @cached_property
+    def label_shares(self) -> Array:
+        """P(observed label) = Σ_k T[l, k] w_k, by slot."""
+        return np.maximum(self.transition @ self.proportions, TINY)
+
+    @property
+    def confusion(self) -> Array:
+        """M[l, k] = T[l, k] w_k / P(label l), slots × true."""
+        return self.transition * self.proportions / self.label_shares[:, None]
+
+    @property
+    def confusion_jacobian(self) -> sparse.csr_array:
+        """dM[l, k] = Σ_j (1[k = j] − M[l, k]) (w_j dT[l, j] + T[l, j] dw_j) / P(label l)."""
+        layout, n_classes = self._layout, self._layout.n_classes
+        lever = (np.eye(n_classes) - self.confusion[:, :, None]) / self.label_shares[:, None, None]
+        slot, true, other = (axis.ravel() for axis in np.indices(lever.shape))
+        values = np.append(lever * self.proportions, lever * self.transition[:, None])
+        columns = layout.n_params + np.append(slot * n_classes + other, layout.n_cells + other)
+        entries = values, (np.tile(slot * n_classes + true, 2), columns)
+        return sparse.csr_array(entries, (layout.n_cells, layout.n_variables)) @ self.jacobian
+
+    def drm(self, constant: Array) -> Array:
+        """The coefficients with log(w_k / w_reference) taken off the constant."""
+        layout, logs = self._layout, np.log(np.maximum(self.proportions, TINY))
+        log_odds = logs[layout.others] - logs[layout.reference]
+        return self._estimates.params[: layout.n_coef] - np.kron(log_odds, constant)
+
+    def drm_jacobian(self, constant: Array) -> sparse.csr_array:
+        """That of `drm`."""
+        layout, of_logs = self._layout, np.diag(1 / np.maximum(self.proportions, TINY))
+        of_odds = np.kron(of_logs[layout.others] - of_logs[layout.reference], constant[:, None])
+        through_shares = sparse.csr_array(of_odds) @ self.jacobian[-layout.n_classes :]
+        return self.jacobian[: layout.n_coef] - through_shares
 
 
-def states(fitted: Fitted) -> tuple[Array, Array]:
-    """Whether each parameter and each cell of T is free, on a bound or fixed."""
-    problem, noise, cut = fitted.problem, fitted.problem.noise, fitted.problem.n_coef
+def _states_by_region(fit: Fit) -> tuple[Array, Array]:
+    problem, region = fit.problem, fit.problem.region
+    face = region.face(region.tight(fit.theta))
 
     def state(rows: Array) -> Array:
-        held = unmoved(rows, fitted.curvature.directions).astype(int)
-        return held + unmoved(rows, problem.region.directions)
+        return unmoved(rows, face).astype(int) + unmoved(rows, region.directions)
 
-    params = state(fitted.scale.to_user)
-    if isinstance(noise, ConstantNoise):
-        rows = np.pad(noise.lift.reshape(-1, noise.size), [(0, 0), (cut, 0)])
-        return params, state(rows).reshape(noise.n_classes, -1)
-    assert fitted.cells is not None
-    params[cut:][np.repeat(fitted.cells.vanished, noise.n_columns)] = ON_BOUND
-    cells = np.where(zero_cells(problem) | np.eye(noise.n_classes, dtype=bool), FIXED, FREE)
-    cells[tuple(noise.cells[fitted.cells.vanished].T)] = ON_BOUND
+    params = state(fit.scale.matrix(problem.size))
+    if fit.cells is None and not problem.noise.varies:
+        return params, state(problem.constraints.cell_forms.matrix).reshape(
+            -1, fit.layout.n_classes
+        )
+    assert fit.cells is not None
+    vanished, own = fit.cells.vanished, problem.noise.cells
+    params[problem.n_coef :][np.repeat(vanished, problem.noise.size // len(own))] = ON_BOUND
+    cells = np.full((fit.layout.n_classes,) * 2, FIXED)
+    cells[tuple(own.T)] = np.where(vanished, ON_BOUND, FREE)
     np.fill_diagonal(cells, cells.min(axis=0))
     return params, cells
 
 
-def to_user_scale(fitted: Fitted, cov: Array) -> Array:
-    """A joint covariance with its parameters in the user's units."""
-    chain = linalg.block_diag(fitted.scale.to_user, np.eye(len(cov) - len(fitted.theta)))
-    cov = chain @ cov @ chain.T
-    return (cov + cov.T) / 2
+def states(fit: Fit) -> tuple[Array, Array, Array | None]:
+    """Whether each parameter, each cell of T and each share is free, on a bound or fixed."""
+    constraints, layout, empty = fit.problem.constraints, fit.layout, fit.empty_classes
+    if (box := constraints.light) is None:
+        params, cells = _states_by_region(fit)
+    else:
+        cells = box.held(constraints.cells(fit.theta)).astype(int) + box.fixed
+        params = np.append(np.full(layout.n_coef, FREE), layout.noise.from_matrix(cells))
+    if not empty.any():
+        return params, cells, None
+    params[: layout.n_coef][empty[layout.others] | empty[layout.reference]] = ON_BOUND
+    return params, cells, np.where(empty | ((~empty).sum() == 1), ON_BOUND, FREE)

@@ -1,64 +1,36 @@
-"""A fit on the solver's scale, and covariances from the influence of its rows."""
+"""A fit on the solver's scale: its information, and the sandwich of any function of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array
-from ..core.likelihood import row_scores
-from ..core.moments import Terms
+from ..core.arrays import Array, null_space
+from ..core.constraints import check_dense
+from ..core.likelihood import Order, row_scores
 from ..core.newton import Solution
 from ..core.problem import FLAT, Problem
 from ..core.sample import Block, Sample
 from ..core.sparse_cells import SparseCells
-from ..design.preparation import Scale
+from ..design.scale import Scale
 from ..design.spec import Layout
+from .sampling import Sampling
 
-COV_TYPES = ("HC0", "HC1", "nonrobust", "cluster", "bootstrap")
+RowValues = Callable[[Block], Array]  # anything × the block's rows
+
+# Operations that a summary may spend on the information without being asked: a second or two.
+AFFORDABLE = 4e10
+# A flat direction's entries under this share of its largest are rounding, not a part of it.
+_NOT_FLAT = 1e-3
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """How the rows were sampled, and which covariance was asked for."""
-
-    cov_type: str = "HC0"
-    counts: Array | None = None  # frequency weights
-    groups: Array | None = None  # cluster codes from 0
-    survey: bool = False
-
-    @property
-    def independent(self) -> bool:
-        """Whether the rows are a simple random sample, as the plain likelihood assumes."""
-        return self.groups is None and not self.survey
-
-    def correction(self, n_obs: float, n_free: int) -> float:
-        """statsmodels' small-sample factor."""
-        spare = max(n_obs - n_free, 1.0)
-        if self.groups is not None:
-            n_groups = self.groups.max() + 1
-            return n_groups / (n_groups - 1) * (n_obs - 1) / spare
-        return n_obs / spare if self.cov_type == "HC1" else 1.0
-
-    def outer(self, sample: Sample, values: Callable[[Block], Array]) -> Array:
-        """The covariance of the weighted sum of per-row `values`, which are centred already."""
-        total: Array | None = None
-        for block in sample.blocks:
-            part = block.weigh(values(block))
-            if self.groups is not None:
-                if total is None:
-                    total = np.zeros((self.groups.max() + 1, len(part)))
-                np.add.at(total, self.groups[block.index], part.T)
-                continue
-            if self.counts is not None:
-                part = part / np.sqrt(self.counts[block.index])
-            total = part @ part.T if total is None else total + part @ part.T
-        assert total is not None
-        return total if self.groups is None else total.T @ total
+def weighted_parts(sample: Sample, values: RowValues) -> Iterator[tuple[Array, Array]]:
+    """Per-row `values` as a sampling design takes them."""
+    return ((block.index, block.weigh(values(block))) for block in sample.blocks)
 
 
 @dataclass(frozen=True)
@@ -78,10 +50,12 @@ class Curvature:
         scale = 1 / np.sqrt(np.maximum(np.diag(reduced), total))
         values, vectors = np.linalg.eigh(reduced * scale * scale[:, None])
         vectors = directions @ (vectors * scale[:, None])
-        flat = values < FLAT
-        inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
-        condition = np.inf if flat.any() else values.max(initial=0) / values.min(initial=np.inf)
-        return cls(directions, inverse, vectors[:, flat], float(condition))
+        is_flat = values < FLAT
+        inverse = (vectors[:, ~is_flat] / values[~is_flat]) @ vectors[:, ~is_flat].T
+        condition = np.inf if is_flat.any() else values.max(initial=0) / values.min(initial=np.inf)
+        flat = vectors[:, is_flat]
+        flat[np.abs(flat) < _NOT_FLAT * np.abs(flat).max(axis=0, initial=0)] = 0.0
+        return cls(directions, inverse, flat, float(condition))
 
     @property
     def unknown(self) -> Array:
@@ -90,14 +64,14 @@ class Curvature:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Fit:
     """A solved problem, with what inference needs to know about it."""
 
     layout: Layout
     problem: Problem
     solution: Solution
     scale: Scale
-    scheme: Scheme
+    sampling: Sampling
     cells: SparseCells | None = None  # of a noise formula
 
     @property
@@ -105,42 +79,94 @@ class Fitted:
         """The estimate on the solver's scale."""
         return self.solution.theta
 
+    @property
+    def affordable(self) -> bool:
+        """Whether the whole information is quick to get, beside the fit itself."""
+        return self.solution.at.hessian.size > 0 or self.problem.hessian_cost < AFFORDABLE
+
+    @cached_property
+    def information(self) -> Array:
+        """The negative Hessian of the objective."""
+        if self.solution.at.hessian.size:
+            return -self.solution.at.hessian
+        check_dense(self.problem.size)
+        return -self.problem.objective(self.theta).hessian
+
+    @cached_property
+    def empty_classes(self) -> Array:
+        """The classes whose share is on its bound of 0."""
+        return self.problem.empty_classes(self.theta)
+
     @cached_property
     def curvature(self) -> Curvature:
-        """The observed information, with the rates on a bound held there."""
+        """The information, with the rates and shares on a bound held there."""
         region = self.problem.region
         face = region.face(region.tight(self.theta))
-        return Curvature.of(-self.solution.at.hessian, face, self.problem.sample.total)
+        if self.empty_classes.any():
+            logits = np.eye(self.layout.n_classes, self.problem.size, -1)
+            odds = logits[self.empty_classes] - logits[self.empty_classes.argmin()]
+            face = face @ null_space(odds @ face)
+        return Curvature.of(self.information, face, self.problem.sample.total)
 
-    def joint_covariance(self, terms: Terms, slopes: Array | None = None) -> tuple[Array, Array]:
-        """The averages of `terms`, and the covariance of the solver's parameters and them.
+    @cached_property
+    def mean_score(self) -> Array:
+        """The rows' mean score, which penalties, outside data and bounds keep from being 0."""
+        others = self.problem.beside_rows(self.theta, Order.GRADIENT).gradient
+        return (self.solution.at.gradient - others) / self.problem.sample.total
 
-        An average moves with the parameters and with the sampling of the covariates; both count.
-        `slopes` adds to the averages' Jacobian, for terms that depend on the parameters.
+    def levers(self, jacobian: Array) -> Array:
+        """jacobian × information⁻¹: how much each score moves each function."""
+        return jacobian @ self.curvature.inverse
+
+    def sandwich(self, jacobian: Array, values: RowValues | None = None) -> Array:
+        """The covariance of functions of the parameters, holding those on a bound there.
+
+        With the information H, a row's influence on a function with Jacobian J is J H⁻¹ s, for
+        its score s. If the function is a mean of `values` (which are centred, and belong to the
+        last rows of J), the sampling of the covariates adds value / n. The covariance is the
+        sampling design's meat of these influences, plus that of any outside data.
         """
-        sample, noise, size = self.problem.sample, self.problem.noise, len(self.theta)
-        moments, total = self.problem.moments(self.theta, terms), sample.total
-        mean, jacobian = (part / total for part in moments.total(sample))
-        score = self.solution.at.gradient - self.problem.penalty(self.theta).gradient
+        problem, sample, theta = self.problem, self.problem.sample, self.theta
+        levers = self.levers(jacobian)
+        n_means = 0 if values is None else len(values(sample.blocks[0]))
+        of_means = np.eye(len(jacobian))[:, len(jacobian) - n_means :] / sample.total
 
-        def centred(block: Block) -> Array:
-            values = np.vstack([row_scores(self.theta, noise, block), moments.rows(block)])
-            values -= np.append(score / total, mean)[:, None]
-            return values
+        def means(block: Block) -> Array:
+            return np.empty((0, len(block.index))) if values is None else values(block)
 
-        spread = self.scheme.outer(sample, centred)
-        lever = linalg.block_diag(self.curvature.inverse, np.eye(len(mean)) / total)
-        cov = lever @ spread @ lever
-        if self.scheme.cov_type == "nonrobust":
-            cov = linalg.block_diag(self.curvature.inverse, cov[size:, size:])
-        cov *= self.scheme.correction(total, self.problem.region.directions.shape[1])
-        cov[:size, :size] += self.curvature.unknown
-        chain = np.eye(len(cov))
-        chain[size:, :size] = jacobian if slopes is None else jacobian + slopes
-        return mean, chain @ cov @ chain.T
+        def influence(block: Block) -> Array:
+            moved = row_scores(theta, problem.noise, block, levers)
+            return moved - (levers @ self.mean_score)[:, None] + of_means @ means(block)
 
+        def scores(block: Block) -> Array:
+            stacked = np.vstack([row_scores(theta, problem.noise, block), means(block)])
+            stacked[: len(theta)] -= self.mean_score[:, None]
+            return stacked
 
-def standard_errors(cov: Array, jacobian: Array | None = None) -> Array:
-    """Standard errors from a covariance, or of functions with the given Jacobian."""
-    variance = np.diag(cov) if jacobian is None else ((jacobian @ cov) * jacobian).sum(axis=-1)
-    return np.sqrt(np.maximum(variance, 0.0))
+        outside = [term.meat(theta, levers) for term in problem.outside_data]
+        if self.sampling.cov_type == "nonrobust":
+            cov, outside = levers @ jacobian.T, []
+            cov = cov + self.sampling.sandwich(of_means, weighted_parts(sample, means))
+        elif 2 * len(jacobian) < len(theta):  # a few functions: never form the scores
+            cov = self.sampling.meat(weighted_parts(sample, influence))
+        else:
+            bread = np.hstack([levers, of_means])
+            cov = self.sampling.sandwich(bread, weighted_parts(sample, scores))
+        cov = cov * self.sampling.correction(sample.total, problem.constraints.n_free)
+        unknown = jacobian @ self.curvature.flat / FLAT
+        return cov + sum(outside) + unknown @ unknown.T
+
+    def joint_sandwich(self, terms: Array) -> tuple[Array, Array]:
+        """The averages of `terms`, and the covariance of the solver's parameters and them."""
+        sample, moments = self.problem.sample, self.problem.moments(self.theta, terms)
+        mean, jacobian = (part / sample.total for part in moments.total(sample))
+        both = np.vstack([np.eye(self.problem.size), jacobian])
+        return mean, self.sandwich(both, lambda block: moments.rows(block) - mean[:, None])
+
+    def in_user_units(self, cov: Array) -> Array:
+        """A joint covariance, with its parameters in the user's units."""
+        size = self.problem.size
+        across = self.scale(cov[size:, :size])
+        cov = linalg.block_diag(self.scale.covariance(cov[:size, :size]), cov[size:, size:])
+        cov[size:, :size], cov[:size, size:] = across, across.T
+        return (cov + cov.T) / 2

@@ -1,4 +1,4 @@
-"""The fit set against the observed labels: doubts about rows, calibration, and the naive logit."""
+"""The fit set against the observed labels: calibration, residuals, and the naive logit."""
 
 from __future__ import annotations
 
@@ -6,81 +6,114 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import special
 
 from .._errors import ConvergenceWarning, warn
-from ..core.arrays import Array, generator
-from ..core.starts import constant_problem, search
+from ..core.arrays import UNDERFLOW, Array, generator
+from ..core.moments import proportion_terms
+from ..core.problem import Problem, plain_problem
+from ..core.starts import search
 from ..design.predictor import Predictor
-from ..design.preparation import Scale
-from ..design.spec import Rows
-from .estimates import base_terms, to_user_scale
-from .fit import Fitted, standard_errors
+from ..design.spec import Rows, Spec
+from .fit import Fit
 from .intervals import share
+from .sampling import standard_errors
+from .uncertainty import USUAL_ALPHA
 
 
 def row_posterior(predictor: Predictor, rows: Rows) -> Array:
-    """Classes × rows of P(true | covariates, observed label); certain for a validated row."""
-    posterior = predictor.posterior(rows.design, rows.noise_design, rows.labels)
+    """Classes × rows of P(true | covariates, observed labels); certain for a validated row."""
+    posterior = predictor.posterior(rows.design, rows.noise_design, rows.all_labels)
     if rows.known is None:
         return posterior
     return np.where(rows.known >= 0, np.arange(len(posterior))[:, None] == rows.known, posterior)
 
 
-def label_issues(predictor: Predictor, rows: Rows, include_validated: bool) -> pd.DataFrame:
-    """The rows, the most doubtful first."""
-    posterior, classes = row_posterior(predictor, rows), predictor.layout.class_index()
-    doubt = (posterior * (np.arange(len(classes))[:, None] != rows.labels)).sum(axis=0).clip(0, 1)
-    validated = np.zeros(len(doubt), dtype=bool) if rows.known is None else rows.known >= 0
-    order = np.argsort(-doubt, kind="stable")
-    order = order[include_validated | ~validated[order]]
-    columns = {
-        "observed": classes[rows.labels[order]],
-        "likely_true": classes[posterior.argmax(axis=0)[order]],
-        "error_probability": doubt[order],
-        "expected_errors": np.cumsum((doubt * (1 if rows.counts is None else rows.counts))[order]),
-    }
-    extra = {"validated": validated[order]} if include_validated else {}
-    return pd.DataFrame(columns | extra, index=rows.index[order])
+def calibration(
+    predictor: Predictor, rows: Rows, k: int, bins: int, rater: int = 0
+) -> pd.DataFrame:
+    """How often one label says class k, observed and fitted, in equal bins of k's log odds.
 
-
-def calibration(predictor: Predictor, rows: Rows, label: int, bins: int) -> pd.DataFrame:
-    """The observed and fitted frequency of one label, in equal bins of its class's log odds."""
-    proba = predictor.proba(rows.design)
-    rest = np.delete(proba, label, axis=0).sum(axis=0)
-    score = np.log(np.maximum(proba[label], 1e-300)) - np.log(np.maximum(rest, 1e-300))
-    weights = np.ones(len(score)) if rows.weights is None else rows.weights
-    edges = np.quantile(score, np.arange(1, bins) / bins)
-    _, where = np.unique(np.searchsorted(edges, score), return_inverse=True)
-    size = np.bincount(where, weights)
+    The floor and the ceiling are the least and the greatest chance that any true class gives it.
+    """
+    labels, slot = rows.all_labels[:, rater], rater * predictor.layout.n_classes + k
+    proba, rates = predictor.proba(rows.design), predictor.rates(rows.noise_design)[slot]
+    rest = np.delete(proba, k, axis=0).sum(axis=0)
+    score = np.log(np.maximum(proba[k], UNDERFLOW)) - np.log(np.maximum(rest, UNDERFLOW))
     columns = {
         "score": score,
-        "true": proba[label],
-        "fitted": predictor.observed(rows.design, rows.noise_design)[label],
-        "observed": rows.labels == label,
+        "true": proba[k],
+        "fitted": (rates * proba).sum(axis=0),
+        "observed": labels == k,
+        "floor": rates.min(axis=0),
+        "ceiling": rates.max(axis=0),
     }
-    frame = pd.DataFrame({k: np.bincount(where, weights * v) / size for k, v in columns.items()})
+    given = labels >= 0
+    weights = (np.ones(len(score)) if rows.weights is None else rows.weights)[given]
+    edges = np.quantile(score[given], np.arange(1, bins) / bins)
+    _, where = np.unique(np.searchsorted(edges, score[given]), return_inverse=True)
+    size = np.bincount(where, weights)
+    frame = pd.DataFrame(
+        {
+            name: np.bincount(where, weights * np.broadcast_to(values, len(given))[given]) / size
+            for name, values in columns.items()
+        }
+    )
     seen = frame["observed"].to_numpy()
-    squares = weights**2 / (1 if rows.counts is None else rows.counts)
+    squares = weights**2 / (1 if rows.counts is None else rows.counts[given])
     effective = size**2 / np.bincount(where, squares)
     error = np.sqrt(seen * (1 - seen).clip(0) / effective)
-    frame["lower"], frame["upper"] = share(seen, error, effective, 0.05)[2:]
+    frame["lower"], frame["upper"] = share(seen, error, effective, USUAL_ALPHA)[2:]
     return frame
 
 
-def naive_estimates(fitted: Fitted) -> tuple[Array, Array]:
+def label_residuals(predictor: Predictor, rows: Rows) -> tuple[Array, Array]:
+    """Slots × rows of each label value's indicator (NaN if missing), and its probability."""
+    n_classes, labels = predictor.layout.n_classes, rows.all_labels.T[:, None]
+    has = np.where(labels >= 0, labels == np.arange(n_classes)[:, None], np.nan)
+    return has.reshape(-1, len(rows.labels)), predictor.observed(rows.design, rows.noise_design)
+
+
+def naive_estimates(fit: Fit) -> tuple[Array, Array]:
     """The coefficients and w of the logit that takes the labels as true, with standard errors."""
-    layout = replace(fitted.layout, noise_design=None, noise_cells=None)
-    sample, cut = fitted.problem.sample, layout.n_coef
-    sample = replace(sample, blocks=tuple(replace(b, allowed=None) for b in sample.blocks))
-    problem = constant_problem(
-        replace(fitted.problem, sample=sample), ~np.eye(layout.n_classes, dtype=bool)
-    )
-    solution = search(problem, generator(None), 1).best
+    layout = replace(fit.layout, noise_design=None, noise_cells=None, raters=())
+    problem, n_coef = plain_problem(fit.problem), layout.n_coef
+    solution = search(problem, generator(None), 1)[0]
     if not solution.converged:
         warn("The naive logit did not converge: its coefficients run away.", ConvergenceWarning)
-    to_user = linalg.block_diag(fitted.scale.to_user[:cut, :cut], np.eye(layout.noise.size))
-    naive = Fitted(layout, problem, solution, Scale(to_user), fitted.scheme)
-    shares, cov = naive.joint_covariance(base_terms(layout))
-    errors = np.delete(standard_errors(to_user_scale(naive, cov)), np.s_[cut : layout.n_params])
-    return np.append((to_user @ solution.theta)[:cut], shares), errors
+    naive = Fit(
+        layout, problem, solution, replace(fit.scale, noise_columns=np.eye(1)), fit.sampling
+    )
+    shares, cov = naive.joint_sandwich(proportion_terms(layout.n_classes))
+    errors = np.delete(standard_errors(naive.in_user_units(cov)), np.s_[n_coef : layout.n_params])
+    return np.append(naive.scale(solution.theta)[:n_coef], shares), errors
+
+
+def _saturated(counts: Array) -> float:
+    """Σ n log(n / its row's total)."""
+    totals = counts.sum(axis=-1)
+    return float(special.xlogy(counts, counts).sum() - special.xlogy(totals, totals).sum())
+
+
+def null_llf(spec: Spec, fit: Fit) -> float:
+    """The log-likelihood with no covariates and each label at its own frequencies.
+
+    The validated classes given the label, and another study's labels given the class, are at
+    their own frequencies too. An offset stays, as in statsmodels.
+    """
+    sample, n_classes = fit.problem.sample, spec.layout.n_classes
+    llf = _saturated(spec.slot_totals.reshape(-1, n_classes))
+    if spec.layout.design.has_offset and not spec.layout.raters:
+        constant = sample.mapped(lambda block: replace(block, x=block.x[:1]))
+        bare = Problem(
+            constant, replace(fit.problem.constraints, n_coef=n_classes - 1), np.zeros((1, 1))
+        )
+        llf = search(plain_problem(bare), generator(None), 1)[0].at.llf
+    known = np.zeros((n_classes, n_classes))
+    for block in sample.blocks:
+        if block.allowed is not None:
+            known[block.label] += block.weigh(block.allowed).sum(axis=1)
+    llf += _saturated(known)
+    if spec.outside_counts is not None:
+        llf += _saturated(spec.outside_counts.reshape(-1, n_classes, n_classes).swapaxes(1, 2))
+    return llf

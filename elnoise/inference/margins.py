@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import DataError, ELNoiseError
+from .._errors import DataError, ELNoiseError, check_choice
 from ..core.arrays import Array
-from ..core.sample import Block
 from ..design.formula.syntax import slots_in
 from ..design.predictor import Predictor
 from ..design.spec import Rows
-from .averages import Averages
-from .fit import standard_errors
 from .intervals import table, wald
 from .predictions import by_column, proba_slopes
+from .sampling import standard_errors
+from .uncertainty import Uncertainty
 
 _CHUNK = 8192
 
@@ -94,7 +93,7 @@ def _contrasts(
 
 
 def _average_effect(
-    averages: Averages, predictor: Predictor, rows: Rows, contrast: _Contrast
+    uncertainty: Uncertainty, predictor: Predictor, rows: Rows, contrast: _Contrast
 ) -> tuple[Array, Array]:
     layout = predictor.layout
     effect = (predictor.proba(contrast.upper) - predictor.proba(contrast.lower)) / contrast.width
@@ -103,18 +102,14 @@ def _average_effect(
     for part in _chunks(len(mass)):
         for sign, design in ((1, contrast.upper[part]), (-1, contrast.lower[part])):
             slopes += sign * (proba_slopes(predictor, design) * mass[part]) @ design
-    jacobian = slopes.reshape(layout.n_classes, -1) @ averages.fitted.scale.to_user[: layout.n_coef]
-
-    def terms(block: Block) -> Array:  # the same for every class, so π sums out
-        return np.repeat(effect[:, None, block.index], layout.n_classes, axis=1)
-
-    mean, cov = averages.joint(terms, jacobian / averages.fitted.problem.sample.total)
+    total = len(mass) if rows.weights is None else rows.weights.sum()
+    mean, cov = uncertainty.of_means(effect, slopes.reshape(layout.n_classes, -1) / total)
     return mean, standard_errors(cov)
 
 
 def _effect_at(
     predictor: Predictor,
-    cov: Array,
+    uncertainty: Uncertainty,
     contrast: _Contrast,
     centre: Callable[[Array], Array],
     point: Array,
@@ -126,17 +121,23 @@ def _effect_at(
     else:
         width = float(contrast.width.max())
         designs = point + np.outer([width / 2, -width / 2], direction)
-    signs, size = np.array([1, -1]) / width, predictor.layout.n_coef
+    signs = np.array([1, -1]) / width
     jacobian = np.einsum("kmp,m->kp", by_column(proba_slopes(predictor, designs), designs), signs)
-    return predictor.proba(designs) @ signs, standard_errors(cov[:size, :size], jacobian)
+    return predictor.proba(designs) @ signs, standard_errors(uncertainty.of_coef(jacobian))
 
 
 def marginal_effects(
-    averages: Averages, rows: Rows, constant: Array, at: str, dummy: bool
+    predictor: Predictor,
+    rows: Rows,
+    constant: Array,
+    uncertainty: Uncertainty,
+    at: str,
+    dummy: bool,
+    scale: str,
 ) -> pd.DataFrame:
     """Each variable's effect on the probability of each true class, with its standard error."""
-    layout = averages.fitted.layout
-    predictor = Predictor(layout, averages.estimates.params)
+    check_choice("scale", scale, ("difference",))
+    layout = predictor.layout
 
     def centre(design: Array) -> Array:
         return np.average(design, axis=0, weights=rows.weights)
@@ -145,10 +146,10 @@ def marginal_effects(
     for contrast in _contrasts(predictor, rows, constant, dummy):
         names.append(contrast.name)
         if at == "overall":
-            found.append(_average_effect(averages, predictor, rows, contrast))
+            found.append(_average_effect(uncertainty, predictor, rows, contrast))
         else:
             point = centre(rows.design)
-            found.append(_effect_at(predictor, averages.estimates.cov, contrast, centre, point))
+            found.append(_effect_at(predictor, uncertainty, contrast, centre, point))
     if not names:
         raise ELNoiseError("The model has no covariates, so it has no marginal effects.")
     classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))

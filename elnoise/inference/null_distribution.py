@@ -12,29 +12,40 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special, stats
 
-from ..core.arrays import Array, inverse_root
-from ..core.likelihood import row_scores
+from ..core.arrays import SINGULAR, Array, inverse_root
+from ..core.likelihood import Order, row_scores
+from ..core.problem import blank, with_terms
 from ..core.region import TIGHT, nonnegative_fit, unmoved
 from ..core.sample import Block
-from .fit import Fitted, Scheme
+from .fit import Fit, weighted_parts
 from .nulls import Null
+from .sampling import Sampling
+
+NO_EVIDENCE = 1e-8  # a ratio under this is the solver's rounding
+_RANK = 1e-8  # for unit vectors in whitened coordinates
+# Directions on a circle and on a sphere: p-values to about three digits, and to a few per cent.
+_ANGLES, _SOBOL_POINTS = 720, 2048
 
 
 @dataclass(frozen=True)
-class Reference:
+class NullDistribution:
     """A chi-square with `df` degrees of freedom, times a factor drawn from `factors`."""
 
     df: int
     factors: Array
     on_bound: bool
     adjusted_for: tuple[str, ...]
+    design_df: int | None = None  # with it the chi-square becomes df × F, as for a Wald test
 
     def pvalue(self, statistic: float) -> float:
         """The chance of a ratio at least as large."""
-        if statistic < 1e-8:
+        if statistic < NO_EVIDENCE:
             return 1.0
-        positive = self.factors[self.factors > 1e-12]
-        return float(special.chdtrc(self.df, statistic / positive).sum() / len(self.factors))
+        positive = self.factors[self.factors > SINGULAR]
+        tails = special.chdtrc(self.df, statistic / positive)
+        if self.design_df is not None and self.df:
+            tails = special.fdtrc(self.df, self.design_df, statistic / positive / self.df)
+        return float(tails.sum() / len(self.factors))
 
     @property
     def name(self) -> str:
@@ -50,42 +61,45 @@ def _unit_vectors(size: int) -> Array:
     if size == 1:
         return np.array([[-1.0], [1.0]])
     if size == 2:
-        angles = (np.arange(720) + 0.5) * np.pi / 360
+        angles = (np.arange(_ANGLES) + 0.5) * 2 * np.pi / _ANGLES
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    points = special.ndtri(stats.qmc.Sobol(size, seed=0).random(2048).clip(1e-12, 1 - 1e-12))
+    points = special.ndtri(
+        stats.qmc.Sobol(size, seed=0).random(_SOBOL_POINTS).clip(SINGULAR, 1 - SINGULAR)
+    )
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     return np.vstack([points, -points])
 
 
 def _distances(points: Array, equal: Array, above: Array) -> Array:
     """Squared distances from points to the cone where equal·d = 0 and above·d ≥ 0."""
-    fixed = linalg.orth(equal.T, rcond=1e-8) if len(equal) else equal.T
+    fixed = linalg.orth(equal.T, rcond=_RANK) if len(equal) else equal.T
     out = ((points @ fixed) ** 2).sum(axis=1)
     normals = above.T - fixed @ (fixed.T @ above.T)
-    normals = normals[:, np.linalg.norm(normals, axis=0) > 1e-8]
+    normals = normals[:, np.linalg.norm(normals, axis=0) > _RANK]
     for i in np.flatnonzero((points @ normals < 0).any(axis=1)):
         out[i] += np.sum((normals @ nonnegative_fit(normals, -points[i])) ** 2)
     return out
 
 
-def adjustments(fitted: Fitted) -> tuple[str, ...]:
+def adjustments(fit: Fit) -> tuple[str, ...]:
     """The reasons why the plain reference would be wrong for this fit."""
-    scheme, problem = fitted.scheme, fitted.problem
+    sampling, problem = fit.sampling, fit.problem
     reasons = {
-        "clusters": scheme.groups is not None,
-        "sampling weights": scheme.survey,
+        "strata": sampling.strata is not None,
+        "clusters": sampling.groups is not None,
+        "sampling weights": sampling.survey,
         "the penalty": problem.penalised or problem.noise_ridge is not None,
     }
     return tuple(reason for reason, applies in reasons.items() if applies)
 
 
-def _spreads(fitted: Fitted, theta: Array, terms: Array) -> tuple[Array, Array, Array]:
+def _spreads(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Array, Array]:
     """The information and the sampling covariance of the scores, and the moments' Jacobian.
 
     The moments' averages are treated as further parameters. Outer products stand in for the
     Hessian, which need not be definite at a bound.
     """
-    problem, size = fitted.problem, len(theta)
+    problem, size = fit.problem, len(theta)
     sample, moments = problem.sample, problem.moments(theta, terms)
     mean, jacobian = np.zeros(0), np.zeros((0, size))
     if len(terms):
@@ -95,32 +109,35 @@ def _spreads(fitted: Fitted, theta: Array, terms: Array) -> tuple[Array, Array, 
         scores = row_scores(theta, problem.noise, block)
         return np.vstack([scores, moments.rows(block) - mean[:, None]]) if len(terms) else scores
 
-    weights = sample.row_weights
-    plain = Scheme(counts=weights).outer(sample, values)
+    plain = Sampling(counts=sample.row_weights).meat(weighted_parts(sample, values))
     plain[:size, size:] = plain[size:, :size] = 0.0
     actual = plain.copy()
-    if not fitted.scheme.independent:
-        centre = sum(block.weigh(values(block)).sum(axis=1) for block in sample.blocks)
+    if not fit.sampling.independent:
+        centre = sum(part.sum(axis=1) for _, part in weighted_parts(sample, values))
         shift = np.asarray(centre)[:, None] / sample.total
-        actual = fitted.scheme.outer(sample, lambda block: values(block) - shift)
-        actual *= replace(fitted.scheme, cov_type="HC0").correction(sample.total, size)
-    plain[:size, :size] -= problem.penalty(theta).hessian
+        actual = fit.sampling.meat(weighted_parts(sample, lambda block: values(block) - shift))
+        actual *= replace(fit.sampling, cov_type="HC0").correction(sample.total, size)
+    # A penalty adds information and no variance. Outside data add as much of each.
+    plain[:size, :size] -= problem.beside_rows(theta, Order.HESSIAN).hessian
+    actual[:size, :size] -= with_terms(
+        blank(size, Order.HESSIAN), problem.outside_data, theta
+    ).hessian
     return plain, actual, np.hstack([jacobian, plain[size:, size:] / sample.total])
 
 
-def reference(fitted: Fitted, null: Null, theta: Array) -> Reference:
-    """The reference for `null`, whose restricted estimate is `theta`.
+def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
+    """The distribution for `null`, whose restricted estimate is `theta`.
 
     One-sided statements are taken at their least favourable point, where all bind. Bounds that
     the hypothesis does not name are held if both fits are on them, and otherwise ignored.
     """
-    region, extra = fitted.problem.region, len(null.terms)
+    region, extra = fit.problem.region, len(null.terms)
     tight = region.above.slack(theta) <= TIGHT
-    forced = tight & unmoved(region.above.matrix, null.region.directions)
+    forced = tight & unmoved(region.above.matrix, null.constraints.region.directions)
     vacuous = null.above.slack(region.interior) > 0
     vacuous &= unmoved(null.above.matrix, region.directions)
     named = np.vstack([null.equal.matrix, null.above.matrix]).any(axis=0)
-    held = tight & region.tight(fitted.theta) & ~forced
+    held = tight & region.tight(fit.theta) & ~forced
     held &= ~((region.above.matrix != 0) <= named).all(axis=1)
     basis = linalg.block_diag(region.face(held), np.eye(extra))
 
@@ -129,11 +146,11 @@ def reference(fitted: Fitted, null: Null, theta: Array) -> Reference:
 
     bounds = padded(region.above.matrix[forced])
     equal, above = padded(null.equal.matrix), padded(null.above.matrix[~vacuous])
-    reasons = adjustments(fitted)
+    reasons = adjustments(fit)
     if not (reasons or len(bounds) or len(above) or null.one_sided.any()):
-        df = region.directions.shape[1] - null.region.directions.shape[1] + extra
-        return Reference(df, np.ones(1), False, ())
-    information, actual, jacobian = _spreads(fitted, theta, null.terms)
+        df = region.directions.shape[1] - null.constraints.region.directions.shape[1] + extra
+        return NullDistribution(df, np.ones(1), False, ())
+    information, actual, jacobian = _spreads(fit, theta, null.terms)
     equal = np.vstack([equal, bounds, jacobian[~null.one_sided]])
     above = np.vstack([above, jacobian[null.one_sided]])
 
@@ -146,10 +163,12 @@ def reference(fitted: Fitted, null: Null, theta: Array) -> Reference:
 
     equal, above, bounds = whitened(equal), whitened(above), whitened(bounds)
     if not len(equal) + len(above):
-        return Reference(0, np.ones(1), False, reasons)
-    span = linalg.orth(np.vstack([equal, above]).T, rcond=1e-8)
+        return NullDistribution(0, np.ones(1), False, reasons)
+    span = linalg.orth(np.vstack([equal, above]).T, rcond=_RANK)
     values, vectors = np.linalg.eigh(span.T @ root.T @ actual @ root @ span)
     points = _unit_vectors(span.shape[1]) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     factors = _distances(points, equal @ span, above @ span)
     factors -= _distances(points, bounds[:0] @ span, bounds @ span)
-    return Reference(span.shape[1], factors, bool(len(bounds) + len(above)), reasons)
+    return NullDistribution(
+        span.shape[1], factors, bool(len(bounds) + len(above)), reasons, fit.sampling.df
+    )

@@ -3,74 +3,90 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._errors import ConstraintError
 from ..core.arrays import Array, generator
+from ..core.constraints import Constraints
 from ..core.newton import TOLERANCE, Solution
-from ..core.noise import ConstantNoise
 from ..core.problem import Problem
-from ..core.region import Linear, Region, build_region
+from ..core.region import FEASIBLE, Linear, build_region
 from ..core.sparse_cells import SparseCells, with_cells
-from ..core.starts import choose, is_switched, search
+from ..core.starts import best_first, is_switched, search
 from ..core.tilting import TiltedProblem
 from ..design.preparation import solver_forms
 from ..design.spec import Layout, Statements
-from .fit import Fitted
+from .fit import Fit
+
+_SUSPECT_DROP = 1.0  # a smaller drop cannot reject, so a better restricted maximum would not matter
+_STRICTLY = 1e-6  # the lead that keeps the classes' names in order
+_LEAST_CELL = 1e-8  # the smallest share of a class or a cell that row masses can be tilted to
 
 
 @dataclass(frozen=True)
 class Null:
     """Linear forms on the solver's parameters, and moments of the rows that average to zero."""
 
-    equal: Linear
-    above: Linear
-    region: Region
+    forms: tuple[Linear, Linear]  # the hypothesis's own equalities and inequalities
+    constraints: Constraints  # these with the model's
     terms: Array  # moments × observed × true
     one_sided: Array  # the moments that need only average at least zero
+
+    @cached_property
+    def equal(self) -> Linear:
+        """The equalities, on the parameters alone."""
+        return self.constraints.on_parameters(self.forms[0]).normalised()
+
+    @cached_property
+    def above(self) -> Linear:
+        """The inequalities, on the parameters alone."""
+        return self.constraints.on_parameters(self.forms[1]).normalised()
+
+    def within(self, problem: Problem) -> Problem:
+        """`problem` under the linear forms."""
+        return replace(problem, constraints=self.constraints)
 
     def climb(
         self, problem: Problem, start: Array, tol: float = TOLERANCE
     ) -> tuple[Solution, Array | None]:
         """The restricted maximum nearest to `start`, and the terms that bind there."""
-        problem = replace(problem, region=self.region)
-        binding = ~self.one_sided
+        problem, binding = self.within(problem), ~self.one_sided
         for _ in range(2 * len(binding) + 1):
             if binding.any():
                 tilted = TiltedProblem(problem, self.terms[binding])
-                found = tilted.climb(start)
-                tilt = tilted.tilt(found.theta)
+                solution = tilted.climb(start)
+                tilt = tilted.tilt(solution.theta)
                 factor, slack = tilt.factor, tilt.multipliers > 0
             else:
-                found = problem.climb(start, tol=tol)
+                solution = problem.climb(start, tol=tol)
                 factor, slack = None, np.zeros(0, dtype=bool)
             if not self.one_sided.any():
                 break
             # Bind the worst violated moment, or free one that pulls the wrong way.
-            means = problem.moments(found.theta, self.terms).total(problem.sample, factor)[0]
+            means = problem.moments(solution.theta, self.terms).total(problem.sample, factor)[0]
             violated = np.where(binding, 0.0, means)
             needless = np.flatnonzero(binding)[slack & self.one_sided[binding]]
-            if violated.min() < -1e-9 * problem.sample.total:
+            if violated.min() < -FEASIBLE * problem.sample.total:
                 binding[violated.argmin()] = True
             elif len(needless):
                 binding[needless[0]] = False
             else:
                 break
-        return found, self.terms[binding] if binding.any() else None
+        return solution, self.terms[binding] if binding.any() else None
 
     def search(self, problem: Problem, full: Solution) -> tuple[Solution, Array | None]:
         """The restricted maximum. A poor one would inflate the statistic, so look twice."""
-        found, terms = self.climb(problem, full.theta)
-        suspect = not found.converged or full.at.value - found.at.value > 1.0
+        solution, terms = self.climb(problem, full.theta)
         if len(self.terms):
-            return found, terms
-        within = replace(problem, region=self.region)
-        if suspect:
-            found = choose(within, [found, search(within, generator(None)).best]).best
-        if is_switched(within, found) and not is_switched(problem, full):
-            found = _unswitched(within, full.theta) or found
-        return found, terms
+            return solution, terms
+        within = self.within(problem)
+        if not solution.converged or full.at.value - solution.at.value > _SUSPECT_DROP:
+            solution = best_first(within, [solution, search(within, generator(None))[0]])[0]
+        if is_switched(within, solution) and not is_switched(problem, full):
+            solution = _unswitched(within, full.theta) or solution
+        return solution, terms
 
 
 def _unswitched(problem: Problem, start: Array) -> Solution | None:
@@ -78,95 +94,101 @@ def _unswitched(problem: Problem, start: Array) -> Solution | None:
 
     Otherwise a hypothesis such as a slope of the wrong sign could be met by renaming the classes.
     """
-    noise = problem.noise
-    if not isinstance(noise, ConstantNoise):
+    noise, n_classes = problem.noise, problem.noise.n_classes
+    if noise.varies:
         return None
-    j, k = np.triu_indices(noise.n_classes, 1)
-    gain = noise.lift[j, j] + noise.lift[k, k] - noise.lift[j, k] - noise.lift[k, j]
-    ordered = Linear(np.pad(gain, [(0, 0), (problem.n_coef, 0)]), np.full(len(j), -2 + 1e-6))
+    j, k = np.triu_indices(n_classes, 1)
+    gain, pair = np.zeros((len(j), noise.n_labels, n_classes, n_classes)), np.arange(len(j))
+    gain[pair, :, j, j] = gain[pair, :, k, k] = 1.0
+    gain[pair, :, j, k] = gain[pair, :, k, j] = -1.0
+    forms = np.pad(gain.reshape(len(j), -1), [(0, 0), (problem.size, 0)])
     try:
-        region = problem.region.restricted(Linear.empty(len(start)), ordered)
+        ordered = problem.restricted(above=Linear(forms, np.full(len(j), _STRICTLY)))
     except ConstraintError:
         return None
-    return search(replace(problem, region=region), generator(None), given=[start]).best
+    return search(ordered, generator(None), given=[start])[0]
 
 
-def _moment_terms(found: Statements, layout: Layout) -> Array:
+def _moment_terms(statements: Statements, layout: Layout) -> Array:
     """Statements on w, or on one true class's mean rates, as terms that average to zero."""
-    size = layout.n_classes
-    params, cells, shares = layout.parts(found.forms.matrix)
-    terms = np.zeros((len(found), size, size))
-    for i, (table, rhs) in enumerate(zip(cells.reshape(terms.shape), found.forms.rhs, strict=True)):
+    n_classes = layout.n_classes
+    terms = np.zeros((len(statements), n_classes if layout.noise.varies else 1, n_classes))
+    for i, rhs in enumerate(statements.forms.rhs):
+        row = statements.forms[[i]].dense_if_small().matrix
+        params, cells, shares = layout.parts(row)
+        table = cells.reshape(-1, n_classes)
         classes = np.flatnonzero(table.any(axis=0))
-        if params[i].any() or len(classes) + shares[i].any() > 1:
+        if params.any() or len(classes) + shares.any() > 1:
             raise ConstraintError(
-                f"el_test cannot take {found.text[i]!r}: a statement on w must name only w, and "
-                "one on the mean rates of a noise formula only one true class. Use wald_test."
+                f"el_test cannot take {statements.text[i]!r}: a statement on w must name only w, "
+                "and one on the mean rates of a noise formula only one true class. Use wald_test."
             )
         if len(classes):
             terms[i, :, classes[0]] = table[:, classes[0]] - rhs
         else:
-            terms[i] = shares[i] - rhs
+            terms[i] = shares - rhs
     return terms
 
 
-def _check_moments(terms: Array, found: Statements, layout: Layout) -> Array:
+def _check_moments(terms: Array, statements: Statements, layout: Layout) -> Array:
     """Which moments are needed, after checking that they can hold with no class or cell empty."""
-    size = layout.n_classes
-    used = np.eye(size, dtype=bool)
-    used[tuple(layout.noise.cells.T)] = True
-    rows, equal = terms[:, used], found.is_equality
-    total = Linear(np.ones((1, used.sum())), np.ones(1))
-    forms, cells = Linear(rows, np.zeros(len(rows))), np.eye(used.sum())
+    used: Array = np.ones(terms.shape[1:], dtype=bool)
+    if layout.noise.varies:
+        used = np.eye(layout.n_classes, dtype=bool)
+        used[tuple(layout.noise.cells.T)] = True
+    rows, equal, count = terms[:, used], statements.is_equality, int(used.sum())
+    total, forms = Linear(np.ones((1, count)), np.ones(1)), Linear(rows, np.zeros(len(rows)))
+    floor = Linear(np.eye(count), np.full(count, _LEAST_CELL))
     try:
-        floor = Linear(cells, np.full(len(cells), 1e-8))
-        build_region(total + forms[equal], floor + forms[~equal], np.full(len(cells), 1 / size**2))
+        build_region(total + forms[equal], floor + forms[~equal], np.full(count, 1 / count))
     except ConstraintError:
         raise ConstraintError(
-            f"{str(found)!r} cannot hold unless a class proportion or a mean rate is 0 or beyond, "
-            "where this test is undefined. To test for a rate of 0, fit without noise_formula=."
+            f"{str(statements)!r} cannot hold unless a class proportion or a mean rate is 0 or "
+            "beyond, where this test is undefined. To test for a rate of 0, fit without "
+            "noise_formula=."
         ) from None
     ranks = [np.linalg.matrix_rank((rows * equal[:, None])[: i + 1]) for i in range(len(rows))]
     return ~equal | (np.diff(ranks, prepend=0) > 0)
 
 
-def needs_moments(found: Statements, layout: Layout) -> Array:
+def needs_moments(statements: Statements, layout: Layout) -> Array:
     """Which statements are about averages over the rows, not about parameters."""
-    _, cells, shares = layout.parts(found.forms.matrix)
-    averages = shares if isinstance(layout.noise, ConstantNoise) else np.hstack([cells, shares])
-    return np.count_nonzero(averages, axis=1) > 0
+    _, on_cells, on_shares = layout.named(statements)
+    return on_shares | (on_cells & layout.noise.varies)
 
 
-def released(fitted: Fitted, found: Statements) -> Fitted:
-    """The fit with a noise formula's empty cells free to move, where `found` needs them to."""
-    if fitted.cells is None:
-        return fitted
-    size, (observed, true) = fitted.layout.n_classes, fitted.layout.noise.cells.T
-    named = fitted.layout.parts(found.forms.matrix)[1].any(axis=0).reshape(size, size)
-    freed = fitted.cells.vanished & (named[observed, true] | named[true, true])
+def released(fit: Fit, statements: Statements) -> Fit:
+    """The fit with a noise formula's empty cells free to move, where `statements` need them to."""
+    if fit.cells is None:
+        return fit
+    layout, problem, (observed, true) = fit.layout, fit.problem, fit.layout.noise.cells.T
+    named = layout.parts(statements.forms.matrix)[1].any(axis=0).reshape(layout.n_classes, -1)
+    freed = fit.cells.vanished & (named[observed, true] | named[true, true])
     if not freed.any():
-        return fitted
-    cells = SparseCells(fitted.cells.shrunk | freed, fitted.cells.vanished & ~freed)
-    region, own = fitted.problem.region, np.repeat(freed, fitted.layout.noise.size // len(freed))
-    others = ~region.equal.matrix[:, fitted.problem.n_coef :][:, own].any(axis=1)
-    problem = replace(fitted.problem, region=replace(region, equal=region.equal[others]))
-    return replace(fitted, problem=with_cells(problem, cells), cells=cells)
+        return fit
+    cells = SparseCells(fit.cells.shrunk | freed, fit.cells.vanished & ~freed)
+    own = problem.n_coef + np.flatnonzero(np.repeat(freed, layout.noise.size // len(freed)))
+    equal, above = problem.constraints.equal, problem.constraints.above
+    natural = Constraints.natural(problem.n_coef, problem.noise)
+    others = natural.plus(equal[~equal.matrix[:, own].any(axis=1)], above)
+    return replace(
+        fit, problem=with_cells(replace(problem, constraints=others), cells), cells=cells
+    )
 
 
-def build_null(fitted: Fitted, found: Statements) -> Null:
+def build_null(fit: Fit, statements: Statements) -> Null:
     """The hypothesis, within the model's own constraints."""
-    layout = fitted.layout
-    on_rows = needs_moments(found, layout)
-    terms, one_sided = _moment_terms(found[on_rows], layout), ~found.is_equality[on_rows]
+    layout = fit.layout
+    on_rows = needs_moments(statements, layout)
+    terms, one_sided = _moment_terms(statements[on_rows], layout), ~statements.is_equality[on_rows]
     if len(terms):
-        needed = _check_moments(terms, found[on_rows], layout)
+        needed = _check_moments(terms, statements[on_rows], layout)
         terms, one_sided = terms[needed], one_sided[needed]
-    equal, above = solver_forms(found[~on_rows], layout, fitted.scale.to_user)
+    forms = solver_forms(statements[~on_rows], layout, fit.scale)
     try:
-        region = fitted.problem.region.restricted(equal, above)
+        return Null(forms, fit.problem.constraints.plus(*forms), terms, one_sided)
     except ConstraintError:
         raise ConstraintError(
-            f"The hypothesis {str(found)!r} cannot hold: it contradicts itself or the model's "
-            "constraints, or asks for rates that are not probabilities."
+            f"The hypothesis {str(statements)!r:.500} cannot hold: it contradicts itself or the "
+            "model's constraints, or asks for rates that are not probabilities."
         ) from None
-    return Null(equal, above, region, terms, one_sided)

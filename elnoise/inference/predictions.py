@@ -6,7 +6,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..design.predictor import Predictor
-from .fit import standard_errors
+from .sampling import standard_errors
+
+_MOST_FLOATS = 2_000_000  # in the Jacobian of one chunk of rows
 
 
 def proba_slopes(predictor: Predictor, design: Array) -> Array:
@@ -22,20 +24,22 @@ def by_column(slopes: Array, design: Array) -> Array:
 
 def _prediction_jacobian(predictor: Predictor, design: Array, z: Array | None, which: str) -> Array:
     layout = predictor.layout
+    columns = design[:, : len(layout.design.names)]  # an offset has no coefficient
     if which == "linear":
         own = np.eye(layout.n_classes)[:, layout.others, None]
-        return by_column(np.repeat(own, len(design), axis=2), design)
+        return by_column(np.repeat(own, len(design), axis=2), columns)
     slopes = proba_slopes(predictor, design)
     if which == "true":
-        return by_column(slopes, design)
+        return by_column(slopes, columns)
     rates, proba = predictor.rates(z), predictor.proba(design)
     observed, true = layout.noise.cells.T
-    own = np.eye(layout.n_classes)[:, :, None]
+    own = np.eye(len(rates))[:, :, None]
     if z is None:
-        by_cell, z = own[:, observed] - own[:, true], np.ones((len(design), 1))
+        diagonal = observed - observed % layout.n_classes + true
+        by_cell, z = own[:, observed] - own[:, diagonal], np.ones((len(design), 1))
     else:
         by_cell = rates[:, true] * (own[:, observed] - rates[observed, true])
-    by_coef = by_column(np.einsum("lkm,kjm->ljm", rates, slopes), design)
+    by_coef = by_column(np.einsum("lkm,kjm->ljm", rates, slopes), columns)
     return np.concatenate([by_coef, by_column(by_cell * proba[true], z)], axis=2)
 
 
@@ -50,8 +54,11 @@ def prediction_errors(
     predictor: Predictor, cov: Array, design: Array, z: Array | None, which: str
 ) -> Array:
     """The standard errors of `predicted`."""
-    errors = np.empty((predictor.layout.n_classes, len(design)))
-    step = max(1, 2_000_000 // (len(errors) * len(cov)))
+    layout = predictor.layout
+    errors = np.empty(
+        (layout.n_classes * (layout.n_labels if which == "observed" else 1), len(design))
+    )
+    step = max(1, _MOST_FLOATS // (len(errors) * len(cov)))
     for rows in (slice(start, start + step) for start in range(0, len(design), step)):
         part = None if z is None else z[rows]
         jacobian = _prediction_jacobian(predictor, design[rows], part, which)

@@ -9,17 +9,24 @@ import numpy as np
 
 from .._errors import ConstraintError, ConvergenceWarning, ELNoiseError, warn
 from ..core.arrays import Array
-from ..core.newton import Solution
-from ..core.parallel import run_all, seeds
+from ..core.newton import TOLERANCE, Solution
 from ..core.problem import Problem
 from ..core.starts import is_switched, search
 from ..core.tilting import TiltedProblem
 from ..design.preparation import impossible_rows
 from ..design.spec import Statements
-from .bootstrap import REPLICATE_TOLERANCE, Run, Simulator, check_failures
-from .fit import Fitted
-from .null_distribution import reference
+from .bootstrap import REPLICATE_TOLERANCE, Run, check_failures
+from .fit import Fit
+from .null_distribution import NO_EVIDENCE, null_distribution
 from .nulls import Null, build_null, released
+from .simulation import Simulator
+
+_SAME_HEIGHT = 1e-6  # objectives closer than this differ by the solver's tolerance
+_OFF_BOUNDS = 0.05  # how far a replicate's start is pulled inside the region
+_PENALISED = (
+    "The fit is penalised. The penalty biases the estimates, so this test can reject true "
+    "hypotheses too often: refit without l2= and diag_penalty= for a p-value to report."
+)
 
 
 @dataclass(frozen=True)
@@ -31,15 +38,15 @@ class Ratio:
     df: int
     distribution: str
     notes: tuple[str, ...] = ()
-    restricted: Fitted | None = None  # None if the data are impossible under the hypothesis
+    restricted: Fit | None = None  # None if the data are impossible under the hypothesis
     terms: Array | None = None  # the moments that bind in the restricted fit
-    improved: Fitted | None = None  # a better unrestricted maximum, if the test found one
+    improved: Fit | None = None  # a better unrestricted maximum, if the test found one
     n_failed: int = 0
 
 
 def _unrestricted(problem: Problem, full: Solution, restricted: Solution, tol: float) -> Solution:
     """The full maximum, looked for again from the restricted one if that is higher."""
-    if restricted.at.value <= full.at.value + 1e-6:
+    if restricted.at.value <= full.at.value + _SAME_HEIGHT:
         return full
     return problem.climb(restricted.theta, tol=tol)
 
@@ -47,11 +54,10 @@ def _unrestricted(problem: Problem, full: Solution, restricted: Solution, tol: f
 def _statistic(full: Solution, restricted: Solution) -> float:
     """Twice the drop. After `_unrestricted`, only rounding can make it negative."""
     value = 2 * (full.at.value - restricted.at.value)
-    return 0.0 if value < 1e-8 else value
+    return 0.0 if value < NO_EVIDENCE else value
 
 
 def _replicate(
-    problem: Problem,
     null: Null,
     theta: Array,
     simulator: Simulator,
@@ -59,14 +65,16 @@ def _replicate(
     seed: np.random.SeedSequence,
 ) -> float:
     rng = np.random.default_rng(seed)
-    drawn = replace(problem, sample=simulator.draw(rng))
+    drawn = simulator.draw(rng)
     if not drawn.sample.label_totals.all():
         return np.nan
     restricted, _ = null.climb(drawn, theta, REPLICATE_TOLERANCE)
     # Start off the bound too: a rate of exactly 0 can be a local maximum.
-    full = drawn.climb(drawn.region.inside(restricted.theta, 0.05), tol=REPLICATE_TOLERANCE)
+    full = drawn.climb(
+        drawn.constraints.inside(restricted.theta, _OFF_BOUNDS), tol=REPLICATE_TOLERANCE
+    )
     if thorough:
-        full = max(full, search(drawn, rng).best, key=lambda found: found.at.value)
+        full = max(full, search(drawn, rng)[0], key=lambda solution: solution.at.value)
     full = _unrestricted(drawn, full, restricted, REPLICATE_TOLERANCE)
     failed = not thorough and not (full.converged and restricted.converged)
     return np.nan if failed else _statistic(full, restricted)
@@ -79,19 +87,20 @@ def _bootstrap(result: Ratio, problem: Problem, null: Null, thorough: bool, run:
         tilt = np.ones(problem.sample.n_rows)
         if result.terms is not None:
             tilt = TiltedProblem(problem, result.terms).tilt(theta).factor
-    work = partial(_replicate, problem, null, theta, Simulator.of(problem, theta, tilt), thorough)
-    draws = np.array(run_all(work, seeds(run.rng, run.count), run.n_jobs, run.disp, "Bootstrap"))
+    simulator = Simulator.of(problem, theta, result.restricted.sampling.counts, tilt)
+    work = partial(_replicate, null, theta, simulator, thorough)
+    draws = np.array(run.each(work))
     kept = draws[~np.isnan(draws)]
     check_failures(run.count - len(kept), run.count)
     return replace(
         result,
-        pvalue=float((1 + np.sum(kept >= result.statistic - 1e-8)) / (1 + len(kept))),
+        pvalue=float((1 + np.sum(kept >= result.statistic - NO_EVIDENCE)) / (1 + len(kept))),
         distribution=f"parametric bootstrap, {len(kept)} replicates",
         n_failed=run.count - len(kept),
     )
 
 
-def _doubts(restricted: Fitted) -> list[str]:
+def _doubts(restricted: Fit) -> list[str]:
     """Warn of what makes the restricted fit a poor basis for the test."""
     doubts = []
     if not restricted.solution.converged:
@@ -109,55 +118,72 @@ def _doubts(restricted: Fitted) -> list[str]:
     return doubts
 
 
-def ratio_test(fitted: Fitted, hypothesis: Statements, bootstrap: bool, run: Run) -> Ratio:
+def _adds_no_bound(problem: Problem, null: Null) -> bool:
+    """Whether the model's equalities settle all of the hypothesis's inequalities."""
+    if null.constraints.light is not None:
+        return False
+    return len(null.constraints.region.above) <= len(problem.region.above)
+
+
+def _leaves_unidentified(restricted: Fit) -> bool:
+    """Whether the coefficients can move freely under the hypothesis.
+
+    A sparse noise cell on its way to 0 is flat too, but it leaves the coefficients alone.
+    """
+    if not (restricted.solution.converged and restricted.affordable):
+        return False
+    return bool(restricted.curvature.flat[: restricted.problem.n_coef].any())
+
+
+def ratio_test(fit: Fit, hypothesis: Statements, bootstrap: bool, run: Run) -> Ratio:
     """Test `hypothesis`, by the bootstrap if asked or if no large-sample reference is valid."""
-    if bootstrap and not fitted.scheme.independent:
+    if bootstrap and not fit.sampling.independent:
         raise ELNoiseError(
             "The parametric bootstrap draws independent labels, so it would ignore the clusters "
             "or sampling weights. Use method='asymptotic', which adjusts for them."
         )
-    fitted = released(fitted, hypothesis)
-    null, problem = build_null(fitted, hypothesis), fitted.problem
-    df = problem.region.directions.shape[1] - null.region.directions.shape[1] + len(null.terms)
-    if not df and len(null.region.above) <= len(problem.region.above):
+    fit = released(fit, hypothesis)
+    null, problem = build_null(fit, hypothesis), fit.problem
+    df = problem.constraints.n_free - null.constraints.n_free + len(null.terms)
+    if not df and (not len(null.forms[1]) or _adds_no_bound(problem, null)):
         raise ConstraintError(
             f"The model's own constraints already impose {str(hypothesis)!r}, so there is nothing "
             "to test. Fit the model without them, and test on that fit."
         )
-    within = replace(problem, region=null.region)
-    if reason := impossible_rows(within, fitted.layout):
+    within = null.within(problem)
+    if reason := impossible_rows(within, fit.layout):
         return Ratio(np.inf, 0.0, df, "exact", (f"The hypothesis is refuted: under it {reason}.",))
 
-    solution, terms = null.search(problem, fitted.solution)
-    restricted = replace(fitted, problem=within, solution=solution)
+    solution, terms = null.search(problem, fit.solution)
+    restricted = replace(fit, problem=within, solution=solution)
     if not np.isfinite(solution.at.value):
         raise ConstraintError(f"No fit under {str(hypothesis)!r} gives the data any probability.")
     notes, improved = _doubts(restricted), None
-    full = _unrestricted(problem, fitted.solution, solution, 1e-11)
-    if full is not fitted.solution:
-        fitted = improved = replace(fitted, solution=full)
+    full = _unrestricted(problem, fit.solution, solution, TOLERANCE)
+    if full is not fit.solution:
+        fit = improved = replace(fit, solution=full)
         notes.append(
             "The restricted fit beat the full one, which had missed its maximum. The test uses "
             "the better one, given as .unrestricted: report that, or refit with more n_starts."
         )
         warn(notes[-1], ConvergenceWarning)
-    law = reference(fitted, null, solution.theta)
+    law = null_distribution(fit, null, solution.theta)
     statistic = _statistic(full, solution)
-    # A sparse noise cell on its way to 0 is flat too, but it leaves the coefficients alone.
-    flat = np.abs(restricted.curvature.flat)
-    unidentified = (
-        solution.converged and (flat[: problem.n_coef] > 1e-3 * flat.max(initial=0)).any()
-    )
+    unidentified = _leaves_unidentified(restricted)
+    if problem.penalised:
+        notes.append(_PENALISED)
+        warn(_PENALISED)
     forced = {
         "the fit is penalised": problem.penalised,
         "the hypothesis leaves some parameters unidentified": unidentified,
     }
     for why in (why for why, applies in forced.items() if applies and not bootstrap):
-        if fitted.scheme.independent:
+        if fit.sampling.independent:
             notes.append(f"The p-value is from the bootstrap, because {why}.")
         else:
             notes.append(f"The p-value is approximate, because {why}.")
-            warn(notes[-1])
+            if not problem.penalised:
+                warn(notes[-1])
     result = Ratio(
         statistic,
         law.pvalue(statistic),
@@ -168,6 +194,6 @@ def ratio_test(fitted: Fitted, hypothesis: Statements, bootstrap: bool, run: Run
         terms,
         improved,
     )
-    if bootstrap or (any(forced.values()) and fitted.scheme.independent):
+    if bootstrap or (any(forced.values()) and fit.sampling.independent):
         return _bootstrap(result, problem, null, bool(unidentified), run)
     return result

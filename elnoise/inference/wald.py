@@ -6,48 +6,65 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._errors import ConstraintError, listing, warn
-from ..core.arrays import Array, spectrum
+from ..core.arrays import SINGULAR, Array, spectrum
 from ..design.spec import Statements
 from ..design.statements import parse_contrast, pinned
 from .estimates import FREE, ON_BOUND
-from .intervals import Tables
+from .sampling import standard_errors
+from .tables import Tables
+
+_CANCELS = 1e-7  # a form whose error is this share of its parts' is held still by a constraint
 
 
-def _contrast(tables: Tables, found: Statements) -> tuple[Array, Array]:
+def _contrast(tables: Tables, statements: Statements) -> tuple[Array, Array]:
     """The forms' values and covariance, which is NaN for a form that names a rate on its bound."""
     layout, estimates = tables.spec.layout, tables.estimates
-    variables, forms = tables.derived.variables, found.forms
-    state = estimates.states
-    jacobian = (forms.matrix * (state == FREE)) @ variables.jacobian
-    bound = forms.matrix[:, state == ON_BOUND].any(axis=1)
+    quantities, forms, state = (
+        tables.quantities,
+        statements.forms.dense_if_small(),
+        estimates.states,
+    )
+    named = np.flatnonzero(np.ravel(abs(forms.matrix).sum(axis=0)))
+    multiples = forms.matrix[:, named]
+    multiples = multiples.toarray() if sparse.issparse(multiples) else multiples
+    free = np.flatnonzero(state[named] == FREE)
+    of_named = np.zeros((len(named),) * 2)
+    if len(free):
+        of_named[np.ix_(free, free)] = tables.uncertainty.of_estimates(
+            quantities.jacobian[named[free]]
+        )
+    cov = multiples @ of_named @ multiples.T
+    bound = multiples[:, state[named] == ON_BOUND].any(axis=1)
     # A constraint between rates can hold a form still though each rate in it is free.
-    parts = np.abs(jacobian) @ np.sqrt(np.diag(estimates.cov).clip(0))
-    bound |= tables.errors(jacobian) < 1e-7 * parts
-    jacobian[bound] = np.nan
+    bound |= standard_errors(cov) < _CANCELS * (np.abs(multiples) @ standard_errors(of_named))
+    bound |= tables.uncertainty.held_still(forms.matrix @ quantities.jacobian)
+    cov[bound] = cov[:, bound] = np.nan
     rates = np.zeros(layout.n_variables, dtype=bool)
-    first = layout.n_coef if layout.noise_design is None else layout.n_params
+    first = layout.n_params if layout.noise.varies else layout.n_coef
     rates[first : -layout.n_classes] = True
-    single = (np.count_nonzero(forms.matrix, axis=1) == 1) & forms.matrix[:, rates].any(axis=1)
-    edge = single & ((forms.rhs == 0) | (forms.rhs == forms.matrix.sum(axis=1)))
+    single = (np.count_nonzero(multiples, axis=1) == 1) & multiples[:, rates[named]].any(axis=1)
+    edge = single & ((forms.rhs == 0) | (forms.rhs == multiples.sum(axis=1)))
     if (bound | edge).any():
         warn(
-            f"A Wald test is not valid for {str(found[bound | edge])!r}, because the estimate or "
-            "the hypothesis lies on a bound or a constraint. Use el_test."
+            f"A Wald test is not valid for {str(statements[bound | edge])!r}, because the "
+            "estimate or the hypothesis lies on a bound or a constraint. Use el_test."
         )
-    return forms.matrix @ variables.value, jacobian @ estimates.cov @ jacobian.T
+    return multiples @ quantities.variables[named], cov
 
 
-def t_test(tables: Tables, found: Statements, df_resid: float) -> ContrastResults:
-    """A z-test of each statement."""
-    effect, cov = _contrast(tables, found)
+def t_test(tables: Tables, statements: Statements, df: float, use_t: bool) -> ContrastResults:
+    """A z-test of each statement, or a t-test on `df` degrees of freedom."""
+    effect, cov = _contrast(tables, statements)
     error = np.sqrt(np.diag(cov).clip(0))
-    statistic = (effect - found.forms.rhs) / np.where(error > 0, error, np.nan)
+    statistic = (effect - statements.forms.rhs) / np.where(error > 0, error, np.nan)
+    if use_t:
+        return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
     return ContrastResults(
-        effect=effect, statistic=statistic, sd=error, df_denom=df_resid, distribution="norm"
+        effect=effect, statistic=statistic, sd=error, df_denom=df, distribution="norm"
     )
 
 
@@ -57,28 +74,30 @@ def chi_square(difference: Array, cov: Array) -> tuple[float, int]:
         return np.nan, len(cov)
     scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
     values, directions = spectrum(cov / scale / scale[:, None])
-    used = values > 1e-12
+    used = values > SINGULAR
     return float(np.sum((difference / scale @ directions[:, used]) ** 2 / values[used])), int(
         used.sum()
     )
 
 
-def _joint(tables: Tables, found: Statements) -> tuple[float, int]:
-    effect, cov = _contrast(tables, found)
-    statistic, df = chi_square(effect - found.forms.rhs, cov)
+def _joint(tables: Tables, statements: Statements) -> tuple[float, int]:
+    effect, cov = _contrast(tables, statements)
+    statistic, df = chi_square(effect - statements.forms.rhs, cov)
     if not df:
-        raise ConstraintError(f"The constraints fix {str(found)!r}, so there is nothing to test.")
-    if df < np.linalg.matrix_rank(found.forms.matrix):
+        raise ConstraintError(
+            f"The constraints fix {str(statements)!r}, so there is nothing to test."
+        )
+    if df < np.linalg.matrix_rank(statements.forms.dense_if_small().matrix):
         warn(
-            f"The test of {str(found)!r} has only {df} degrees of freedom: the constraints settle "
-            "part of it, or there are too few clusters or replicates to test it all."
+            f"The test of {str(statements)!r} has only {df} degrees of freedom: the "
+            "constraints settle part of it, or there are too few clusters or replicates for all."
         )
     return statistic, df
 
 
-def wald_test(tables: Tables, found: Statements, df_denom: float | None) -> ContrastResults:
+def wald_test(tables: Tables, statements: Statements, df_denom: float | None) -> ContrastResults:
     """A joint test of the statements: chi-square or, given `df_denom`, F."""
-    statistic, df = _joint(tables, found)
+    statistic, df = _joint(tables, statements)
     if df_denom is not None:
         return ContrastResults(F=statistic / df, df_denom=df_denom, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", distargs=(df,))
@@ -112,8 +131,12 @@ def wald_test_terms(
         free = where[state[where] == FREE]
         if len(free):
             rows[name] = _joint(tables, pinned(layout, free, 0.0, name))
-    rows |= {name: _joint(tables, found) for name, found in tests.items()}
+    rows |= {name: _joint(tables, statements) for name, statements in tests.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df_constraint"])
     frame = frame.astype({"statistic": float, "df_constraint": int})
+    if tables.df is not None:
+        frame["statistic"] /= frame["df_constraint"]
+        frame.insert(1, "pvalue", stats.f.sf(frame["statistic"], frame["df_constraint"], tables.df))
+        return WaldTestResults(None, "F", None, table=frame.assign(df_denom=tables.df))
     frame.insert(1, "pvalue", stats.chi2.sf(frame["statistic"], frame["df_constraint"]))
     return WaldTestResults(None, "chi2", None, table=frame)

@@ -16,8 +16,9 @@ from ..core.starts import search
 from ..design.predictor import Predictor
 from ..design.spec import Rows
 from ..design.statements import class_matrix
-from ..inference.averages import Averages
-from ..inference.estimates import FIXED, Derived
+from ..inference.averages import within_classes
+from ..inference.estimates import FIXED, Quantities
+from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from . import umbrella
 from .goals import Limits, Weights, read_goal
 from .rules import Goal, Rule, build_rule, find_solver
@@ -74,12 +75,18 @@ class Scorer:
 class Classification:
     """Builds rules from one fit."""
 
-    def __init__(self, averages: Averages, rows: Rows, rng: np.random.Generator) -> None:
-        self.averages, self.rows, self.rng = averages, rows, rng
-        self.fitted, self.layout = averages.fitted, averages.fitted.layout
-        self.predictor = Predictor(self.layout, averages.estimates.params)
-        self.derived = Derived(self.layout, averages.estimates)
-        self.proportions = self.derived.proportions.value
+    def __init__(
+        self, uncertainty: LikelihoodUncertainty, rows: Rows, rng: np.random.Generator
+    ) -> None:
+        self.uncertainty, self.rows, self.rng = uncertainty, rows, rng
+        self.fit, self.layout, self.estimates = (
+            uncertainty.fit,
+            uncertainty.fit.layout,
+            uncertainty.estimates,
+        )
+        self.predictor = Predictor(self.layout, self.estimates.params)
+        self.quantities = Quantities(self.layout, self.estimates)
+        self.proportions = self.quantities.proportions
 
     def goal(self, alpha: Limits, weights: Weights) -> Goal:
         """The user's limits and weights."""
@@ -88,7 +95,7 @@ class Classification:
 
     def affords_covariance(self, goal: Goal) -> bool:
         """Whether the covariance of the errors is cheap, or else needed and possible."""
-        n_params = len(self.averages.estimates.params)
+        n_params = len(self.estimates.params)
         n_terms = (1 + np.bincount(goal.mistakes.true).max()) * self.layout.n_classes**2
         if goal.delta is None:
             return bool(n_params <= ROUTINE_PARAMETERS and n_terms <= _ROUTINE_TERMS)
@@ -110,7 +117,7 @@ class Classification:
             return layers
 
         position = layer * size + mistakes.true
-        return self.averages.within_classes(made)[1][np.ix_(position, position)]
+        return within_classes(self.uncertainty, made)[1][np.ix_(position, position)]
 
     def task(self, goal: Goal) -> Task:
         """The plug-in task on the training rows."""
@@ -130,11 +137,11 @@ class Classification:
 
     def _split(self, method: str, parts: list[int]) -> list[list[Array]]:
         """Each observed label's rows, at random, in the given number of equal parts."""
-        if self.layout.noise_design is not None or not self.fitted.scheme.independent:
+        if self.layout.noise.varies or self.layout.raters or not self.fit.sampling.independent:
             raise ELNoiseError(
                 f"method={method!r} corrects held-out errors with one M, and treats rows as "
-                "independent and equally weighted, so it does not suit noise_formula=, clusters "
-                "or sampling weights. Use method='cx', with delta= for a guarantee."
+                "independent and equally weighted, so it does not suit several labels, "
+                "noise_formula=, clusters or sampling weights. Use method='cx', with delta=."
             )
         positions = np.arange(len(self.rows.labels))
         if self.rows.counts is not None:
@@ -147,19 +154,19 @@ class Classification:
         """The model on the training rows alone, started afresh so that it owes the rest nothing."""
         counts = np.bincount(train, minlength=len(self.rows.labels))
         factor = counts if self.rows.counts is None else counts / self.rows.counts
-        problem = replace(self.fitted.problem, sample=self.fitted.problem.sample.rescaled(factor))
-        solution = search(problem, self.rng, 1).best
+        problem = replace(self.fit.problem, sample=self.fit.problem.sample.rescaled(factor))
+        solution = search(problem, self.rng, 1)[0]
         if not solution.converged:
             warn(
                 "The refit on the training part did not converge, so the rule may rank rows "
                 "poorly. Fit with a ridge (l2=).",
                 ConvergenceWarning,
             )
-        return Predictor(self.layout, self.fitted.scale.to_user @ solution.theta)
+        return Predictor(self.layout, self.fit.scale(solution.theta))
 
     def held_out(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """NPMC-ER: fit on half of the rows, and correct the other half's errors by M's inverse."""
-        size, confusion = self.layout.n_classes, self.derived.confusion
+        size, confusion = self.layout.n_classes, self.quantities.confusion
         halves = self._split("er", [2] * size)
         counts = np.array([len(test) for _, test in halves])
         if counts.min() < _FEWEST_HELD_OUT:
@@ -171,7 +178,7 @@ class Classification:
         predictor, labels = self._refit(train), self.rows.labels[test]
         proportions = predictor.proba(self.rows.design[train]).mean(axis=1)
         scores = predictor.proba(self.rows.design[test]) / proportions[:, None]
-        inverse = np.linalg.pinv(confusion.value)
+        inverse = np.linalg.pinv(confusion)
         masses = (inverse / counts)[:, labels]
         task = Task(scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells)
 
@@ -198,9 +205,9 @@ class Classification:
         same_call = mistakes.called == mistakes.called[:, None]
         weighted = loading * shares.T
         from_rows = same_call * ((weighted / counts) @ loading.T) - (weighted / counts) @ weighted.T
-        slopes = self.derived.confusion.jacobian
-        jacobian = -np.einsum("ql,kq,lkp->qp", loading, inverse @ shares, slopes, optimize=True)
-        return from_rows + jacobian @ self.averages.estimates.cov @ jacobian.T
+        by_cell = -np.einsum("ql,kq->qlk", loading, inverse @ shares).reshape(len(loading), -1)
+        jacobian = by_cell @ self.quantities.confusion_jacobian
+        return from_rows + self.uncertainty.of_estimates(jacobian)
 
     def _purities(
         self, protected: int, confusion: ClassMatrix | None, bounds: tuple[float, float] | None
@@ -208,7 +215,7 @@ class Classification:
         """P(truly protected) under each observed label, and where these come from."""
         if confusion is not None and bounds is not None:
             raise ELNoiseError("Give confusion= or confusion_bounds=, not both.")
-        source, matrix = "estimated (NPC+)", self.derived.confusion.value
+        source, matrix = "estimated (NPC+)", self.quantities.confusion
         if confusion is not None:
             source = "given (NPC*)"
             matrix = class_matrix(confusion, self.layout.classes, "confusion")
@@ -256,7 +263,7 @@ class Classification:
         protected, design = goal.protected, self.rows.design
         alpha = float(goal.limits[goal.limited[0]])
         m0, m1, source = self._purities(protected, confusion, bounds)
-        all_fixed = (self.averages.estimates.cell_state == FIXED).all()
+        all_fixed = (self.estimates.cell_state == FIXED).all()
         known_clean = all_fixed and m0 - m1 > 1 - ROUNDING
         adjusted = not (known_clean and confusion is None and bounds is None)
         # Both classes train the score, and the protected one calibrates the threshold. To adjust

@@ -107,6 +107,7 @@ class Rule:
     errors: Array
     errors_cov: Array | None  # None if it cost too much
     notes: tuple[str, ...] = ()
+    verdict: str | None = None  # of the diagnostics of the fit that it came from
 
 
 def _eased(task: Task, start: Array, costs: Array) -> Array:

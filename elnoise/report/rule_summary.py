@@ -19,6 +19,8 @@ def rule_summary(rule: Rule, frame: pd.DataFrame, objective: float, error: float
         "Guarantee": rule.guarantee,
         "Objective": f"{objective:.4f}",
     }
+    if rule.verdict is not None:
+        items["Diagnostics"] = rule.verdict
     if rule.errors_cov is None:
         notes.append(NO_COVARIANCE)
     else:

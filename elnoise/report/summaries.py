@@ -1,164 +1,224 @@
-"""The summaries of a fit and of a classifier."""
+"""The summary of a fit, laid out from finished numbers."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..design.spec import Spec
-from ..diagnostics.identification import Check
+from ..diagnostics.checks import Check, verdict, with_status
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
-from ..inference.intervals import Tables
-from ..neyman_pearson.rules import Rule
-from .document import Report, Table, facts
+from .document import Table, facts
+from .rate_tables import Rates, rate_tables
+from .trimming import headed, trimmed
 
-_METHODS = {"cx": "plug-in (EL-CX)", "er": "sample splitting (NPMC-ER)", "umbrella": "umbrella"}
-
-
-def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A table of estimates under statsmodels' headings."""
-    names = {"std_err": "std err", "pvalue": "P>|z|"}
-    names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
-    order = [c for c in ("estimate", "std_err", "z", "pvalue", "lower", "upper") if c in frame]
-    return frame[order + [c for c in frame if c not in order]].rename(columns=names)
+_FEW_CLUSTERS = 30  # with fewer, the sandwich is known to run small
+# A model with more coefficients than the first shows the second many, in at most so many tables.
+_MOST_COEFFICIENTS, _COEFFICIENTS_SHOWN, _EQUATIONS_SHOWN = 80, 36, 3
+_MOST_SHARES = 25
+_MOST_CHARACTERS = 300  # of a formula or of constraints
 
 
-def verdict(checks: Sequence[Check]) -> str:
-    """The checks in a few words."""
-    for status, words in (("fail", "FAILED, do not trust this fit"), ("warn", "use with caution")):
-        if names := [check.name for check in checks if check.status == status]:
-            return f"{words} ({', '.join(names)})"
-    return "ok"
+@dataclass(frozen=True)
+class Figures:
+    """A fit's numbers. The frames have the columns of `intervals.table`, or only "estimate"."""
+
+    spec: Spec
+    estimates: Estimates
+    checks: Sequence[Check]
+    params: pd.DataFrame  # with "z" and "pvalue" too, if there are errors
+    rates: Rates
+    shares: pd.DataFrame
+    alpha: float
+    df: int | None  # of t intervals
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the frames hold standard errors."""
+        return "std_err" in self.params
 
 
-def _covariance(estimates: Estimates) -> str:
-    info, text = estimates.cov_info, estimates.cov_type
+def _shortened(text: str | None) -> str | None:
+    return (
+        text if text is None or len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + " ..."
+    )
+
+
+def observations(spec: Spec) -> str:
+    """The rows used, in words."""
+    parts = {
+        f"{spec.nobs:,}": True,
+        "by frequency weights": spec.freq_weighted,
+        "with sampling weights": spec.survey_weighted,
+        f"{spec.n_validated:,.0f} validated": spec.n_validated,
+        f"{spec.n_dropped:,} dropped for missing values": spec.n_dropped,
+    }
+    return ", ".join(part for part, applies in parts.items() if applies)
+
+
+def covariance(estimates: Estimates, df: int | None) -> str:
+    """The kind of covariance, in words."""
+    info, parts = estimates.cov_info, [estimates.cov_type]
     if "n_boot" in info:
-        text += f", {info['n_boot']:,} replicates, {info['n_failed']:,} failed"
-    return text + (f", {info['n_groups']:,} clusters" if "n_groups" in info else "")
+        parts.append(f"{info['n_boot']:,} replicates, {info['n_failed']:,} failed")
+    if "n_groups" in info:
+        strata = f" in {info['n_strata']:,} strata" if "n_strata" in info else ""
+        parts.append(f"{info['n_groups']:,} clusters{strata}")
+    if df is not None:
+        parts.append(f"t on {df:,} degrees of freedom")
+    return ", ".join(parts)
 
 
-def _fit_facts(
-    spec: Spec, estimates: Estimates, checks: Sequence[Check], aic: float, bic: float
-) -> Table:
-    rows = [f"{spec.nobs:,}"]
-    rows += ["by frequency weights"] * spec.freq_weighted
-    rows += ["with sampling weights"] * spec.survey_weighted
-    rows += [f"{spec.n_validated:,.0f} validated"] * bool(spec.n_validated)
-    rows += [f"{spec.n_dropped:,} dropped for missing values"] * bool(spec.n_dropped)
-    penalties = [f"l2 = {estimates.l2:.3g}"] * bool(estimates.l2)
-    penalties += ["by cross-validation"] * (estimates.retvals.get("cv_path") is not None)
+def _penalties(estimates: Estimates) -> str:
+    parts = []
+    if estimates.l2:
+        parts.append(f"l2 = {estimates.l2:.3g}")
+    if estimates.retvals.get("cv_path") is not None:
+        parts.append("by cross-validation")
     if estimates.diag_penalty is not None:
-        penalties.append(f"diag_penalty = {estimates.diag_penalty.tolist()}")
-    converged = "yes" if estimates.status == "converged" else f"NO ({estimates.status})"
+        parts.append(f"diag_penalty = {estimates.diag_penalty.tolist()}")
+    return ", ".join(parts)
+
+
+def fit_facts(figures: Figures, aic: float, bic: float) -> Table:
+    """The head of a likelihood fit's summary."""
+    spec, estimates, outside = figures.spec, figures.estimates, figures.spec.outside_counts
     items = {
-        "Formula" if spec.formula else "Response": spec.formula or spec.response,
+        "Formula" if spec.formula else "Response": _shortened(spec.formula or spec.response),
         "Noise formula": spec.noise_formula,
-        "Constraints": str(spec.constraints + estimates.restriction),
-        "Penalty": ", ".join(penalties),
-        "Observations": ", ".join(rows),
+        "Constraints": _shortened(str(spec.constraints + estimates.restriction)),
+        "Penalty": _shortened(_penalties(estimates)),
+        "Observations": observations(spec),
+        "Validation counts": None
+        if outside is None
+        else f"{outside.sum():,.0f} from another study",
         "Log-likelihood": f"{estimates.llf:.3f} (AIC {aic:.1f}, BIC {bic:.1f})",
-        "Covariance": _covariance(estimates),
-        "Converged": converged,
-        "Diagnostics": verdict(checks),
+        "Covariance": covariance(estimates, figures.df) if figures.has_errors else "not computed",
+        "Converged": "yes" if estimates.status == "converged" else f"NO ({estimates.status})",
+        "Diagnostics": verdict(figures.checks),
     }
     return facts("", {name: value for name, value in items.items() if value})
 
 
-def _rate_table(tables: Tables, alpha: float) -> Table:
-    layout = tables.spec.layout
-    frame = tables.part("transition", alpha)
-    state = tables.estimates.cell_state.ravel()
-    marks = np.select([state == FIXED, state == ON_BOUND], ["fixed", "on bound"], "")
-    frame = frame.assign(std_err=frame["std_err"].where(state != FIXED))
-    frame = frame.assign(**{"": marks}) if (marks != "").any() else frame
-    size = layout.n_classes
-    if size == 2:
-        negative, positive = layout.reference, 1 - layout.reference
-        roles = {
-            2 * positive + negative: "false positive",
-            2 * negative + positive: "false negative",
-            3 * positive: "sensitivity",
-            3 * negative: "specificity",
+def as_odds_ratios(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of log odds as odds ratios. The tests are still those of the log odds."""
+    with np.errstate(over="ignore"):  # a runaway's odds ratio is infinite
+        scaled = {
+            name: np.exp(frame[name]) for name in ("estimate", "lower", "upper") if name in frame
         }
-        frame = frame.iloc[list(roles)]
-        frame.index = [f"{n} {role}" for n, role in zip(frame.index, roles.values(), strict=True)]
-    else:
-        frame = frame.iloc[np.arange(size**2).reshape(size, size).T.ravel()]
-    kind = "Noise rates" if layout.noise_design is None else "Mean noise rates"
-    sign = f", with {layout.labels[layout.others[0]]} as positive" * (size == 2)
-    return Table(f"{kind}: T[observed|true]{sign}", headed(frame, alpha))
+    return frame.assign(**scaled).drop(columns="std_err", errors="ignore")
 
 
-def _notes(spec: Spec, estimates: Estimates, checks: Sequence[Check]) -> list[str]:
-    notes = [
-        f"{'FAILED' if check.status == 'fail' else 'Caution'}: {check.finding} {check.remedy}"
-        for status in ("fail", "warn")
-        for check in checks
-        if check.status == status
-    ]
-    notes += [c.finding for c in checks if c.name == "sparse cells" and c.status != "ok"]
-    notes += [f"{c.finding} {c.remedy}" for c in checks if "inequality" in c.finding]
-    if (estimates.cell_state == ON_BOUND).any():
-        notes.append(
-            "A rate on its bound has an empirical likelihood interval and no standard error; "
-            "the other standard errors treat it as known."
+def _log_odds_table(
+    caption: str, frame: pd.DataFrame, figures: Figures, odds_ratios: bool
+) -> Table:
+    shown = headed(as_odds_ratios(frame) if odds_ratios else frame, figures.alpha, figures.df)
+    return Table(
+        caption, shown.rename(columns={"estimate": "odds ratio"}) if odds_ratios else shown
+    )
+
+
+def coefficient_tables(
+    figures: Figures, odds_ratios: bool, full: bool
+) -> tuple[list[Table], list[str]]:
+    """A table for each equation, and a note if they were cut."""
+    layout = figures.spec.layout
+    width, is_cut = len(layout.design.names), layout.n_coef > _MOST_COEFFICIENTS and not full
+    classes = layout.others[:_EQUATIONS_SHOWN] if is_cut else layout.others
+    n_rows = min(_COEFFICIENTS_SHOWN // len(classes), width) if is_cut else width
+    tables = []
+    for number, k in enumerate(classes):
+        frame = figures.params.iloc[number * width :][:n_rows].set_axis(
+            layout.design.names[:n_rows]
         )
-    if spec.layout.n_classes == 2 and isinstance(spec.layout.classes[0], str):
-        notes.append("The reference class counts as negative; set reference= to change it.")
-    if estimates.l2 or estimates.diag_penalty is not None:
-        notes.append("The penalty biases the estimates, and the intervals do not allow for that.")
-    if estimates.cov_info.get("n_groups", np.inf) < 30:
-        notes.append("With fewer than 30 clusters the standard errors tend to be too small.")
-    if spec.n_validated and spec.noise_formula is None:
-        notes.append("diagnostics() uses the validated rows to test that the rates are constant.")
-    if (estimates.cell_state != FIXED).any():
-        noise = "the true class alone" if spec.noise_formula is None else "the noise formula"
-        notes.append(
-            f"The estimates assume the logit's shape (see test_fit) and noise set by {noise}."
+        kind = "Odds ratios" if odds_ratios else "Coefficients"
+        caption = f"{kind}: true class {layout.labels[k]} against {layout.labels[layout.reference]}"
+        tables.append(_log_odds_table(caption, frame, figures, odds_ratios))
+    note = (
+        f"{n_rows * len(classes)} of the {layout.n_coef:,} coefficients are shown. For all of "
+        "them use coef, summary_frame() or summary(full=True)."
+    )
+    return tables, [note] if is_cut else []
+
+
+def share_table(figures: Figures, full: bool) -> tuple[Table, list[str]]:
+    """The class proportions beside those of the labels."""
+    spec = figures.spec
+    name = "majority vote" if spec.layout.raters else "observed"
+    frame = figures.shares.assign(**{name: spec.observed / spec.observed.sum()})
+    frame, notes = trimmed(
+        frame, None if full else _MOST_SHARES, "class proportions", "class_proportions"
+    )
+    frame = headed(frame, figures.alpha).rename(columns={"estimate": "corrected"})
+    return Table("Class proportions", frame), notes
+
+
+def estimate_tables(
+    figures: Figures, odds_ratios: bool, full: bool
+) -> tuple[list[Table], list[str]]:
+    """The coefficients, the rates and the shares, and notes on what was cut from them."""
+    layout = figures.spec.layout
+    tables, notes = coefficient_tables(figures, odds_ratios, full)
+    of_rates, rate_notes = rate_tables(figures.spec, figures.rates, figures.alpha, full)
+    tables += of_rates
+    if layout.noise.varies:
+        scale = "odds" if odds_ratios else "log odds"
+        caption = f"Noise coefficients: {scale} of each wrong label against the right one"
+        tables.append(
+            _log_odds_table(caption, figures.params.iloc[layout.n_coef :], figures, odds_ratios)
         )
+    shares, share_notes = share_table(figures, full)
+    return [*tables, shares], notes + rate_notes + share_notes
+
+
+def check_notes(checks: Sequence[Check]) -> list[str]:
+    """What the checks have to say beside the estimates, the worst first."""
+    lead = {"fail": "FAILED: ", "warn": "Caution: "}
+    shown = with_status(checks, "fail", "warn")
+    notes = [f"{lead[item.status]}{item.finding} {item.remedy}" for item in shown]
+    shown = [item for item in with_status(checks, "note", "ok") if item.in_summary]
+    notes += [f"{item.finding} {item.remedy}" for item in shown]
+    left_out = with_status(checks, "skipped")
+    notes += [f"{item.name.capitalize()}. {item.finding} {item.remedy}" for item in left_out]
+    return [note.strip() for note in notes]
+
+
+def _assumption(spec: Spec, estimates: Estimates) -> list[str]:
+    if (estimates.cell_state == FIXED).all():
+        return []
+    parts = ["the logit's shape"] if len(spec.layout.design.names) > 1 else []
+    parts.append(
+        f"noise set by {'the noise formula' if spec.noise_formula else 'the true class alone'}"
+    )
+    if spec.layout.raters:
+        parts.append("labels that err independently")
+    if spec.outside_counts is not None:
+        parts.append("the same rates as in the other study")
+    notes = [f"The estimates assume {' and '.join(parts)}."]
+    if spec.n_validated:
+        notes.append("fit_aipw() gives estimates from the validated rows that need none of that.")
     return notes
 
 
-def fit_summary(
-    tables: Tables,
-    params: pd.DataFrame,
-    checks: Sequence[Check],
-    criteria: tuple[float, float],
-    alpha: float,
-) -> Report:
-    """The report of a fit; `params` is the parameters' table with their z-tests."""
-    spec, layout = tables.spec, tables.spec.layout
-    parts, width = [_fit_facts(spec, tables.estimates, checks, *criteria)], len(layout.design.names)
-    for number, k in enumerate(layout.others):
-        frame = params.iloc[number * width : (number + 1) * width].set_axis(layout.design.names)
-        caption = (
-            f"Coefficients: true class {layout.labels[k]} against {layout.labels[layout.reference]}"
+def fit_notes(figures: Figures) -> list[str]:
+    """The notes under a likelihood fit's tables."""
+    spec, estimates = figures.spec, figures.estimates
+    notes = check_notes(figures.checks)
+    if not figures.has_errors:
+        notes.append(
+            "The model is too large for its standard errors to be computed unasked. For one rate "
+            "use t_test or conf_int_el; for all, summary(full=True), which is slow."
         )
-        parts.append(Table(caption, headed(frame, alpha)))
-    parts.append(_rate_table(tables, alpha))
-    if layout.noise_design is not None:
-        caption = "Noise coefficients: log odds of each wrong label against the right one"
-        parts.append(Table(caption, headed(params.iloc[layout.n_coef :], alpha)))
-    shares = tables.part("proportions", alpha).assign(observed=spec.observed / spec.observed.sum())
-    shares = headed(shares, alpha).rename(columns={"estimate": "corrected"})
-    parts.append(Table("Class proportions", shares))
-    return Report("Logit with noisy labels", parts, _notes(spec, tables.estimates, checks))
-
-
-def rule_summary(rule: Rule, frame: pd.DataFrame, objective: float, error: float) -> Report:
-    """The report of a classifier; `frame` has a row for each class."""
-    items: dict[str, Any] = {
-        "Method": _METHODS[rule.method],
-        "Guarantee": rule.guarantee,
-        "Objective": f"{objective:.4f} (std err {error:.4f})",
-    }
-    frame = frame.rename(columns={"std_err": "std err", "working_limit": "tightened"})
-    frame["binds"] = np.where(frame["limit"].isna(), "", np.where(frame["binds"], "yes", "no"))
-    if rule.goal.delta is None or rule.costs is None:
-        frame = frame.drop(columns="tightened")
-    table = Table("Estimated errors by true class", frame.dropna(axis=1, how="all"))
-    return Report("Neyman-Pearson classifier", [facts("", items), table], rule.notes)
+    elif (estimates.states == ON_BOUND).any():
+        notes.append(
+            "An estimate on its bound has a likelihood ratio interval and no standard error. The "
+            "other errors and intervals allow for its uncertainty."
+        )
+    if spec.layout.n_classes == 2 and isinstance(spec.layout.classes[0], str):
+        notes.append("The reference class counts as negative; set reference= to change it.")
+    if estimates.cov_info.get("n_groups", np.inf) < _FEW_CLUSTERS:
+        notes.append("With fewer than 30 clusters the standard errors tend to be too small.")
+    return notes + _assumption(spec, estimates)

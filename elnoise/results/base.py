@@ -1,97 +1,129 @@
-"""The results' estimates, standard errors and Wald tests."""
+"""What every kind of results holds: its estimates, with their errors and intervals."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
 
-from .._errors import ConvergenceWarning, ELNoiseError, warn
 from ..core.arrays import Array
 from ..core.parallel import one_thread
+from ..design.inputs import Inputs
 from ..design.predictor import Predictor
-from ..design.spec import Rows, Spec
-from ..design.statements import parse_contrast
-from ..fitting.record import Outcome, revive
-from ..inference import wald
-from ..inference.averages import Averages
-from ..inference.estimates import FREE, ON_BOUND
-from ..inference.fit import Fitted
-from ..inference.intervals import Tables
-from ..inference.profile import profile_interval
+from ..design.spec import Rows
+from ..diagnostics.checks import Check
+from ..inference.estimates import FREE, ON_BOUND, Estimates, Quantities
+from ..inference.intervals import two_sided
+from ..inference.sampling import Sampling
+from ..inference.tables import Tables, label_accuracy
+from ..inference.uncertainty import USUAL_ALPHA, Ends, Uncertainty
+from ..report.document import Displayed
+from ..report.rate_tables import Rates
+from ..report.summaries import Figures
+from ..saving.files import File, Saved, restore
+from .exportable import ReportFrame
+from .neighbours import register_with_stargazer
+from .outputs import Diagnostics
 
 
-class Estimated(LikelihoodModelResults):
-    """The state of a results object, and what is read straight from it."""
+class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
+    """The state of a results object, and what is read straight from it.
+
+    A kind of fit supplies `_uncertainty_from_rows` and, if it has any, `_later_checks`.
+    """
 
     scale = 1.0
-    _use_t = False
+    # Packages recognise a ResultsWrapper. This one is labelled already, and wraps nothing.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
 
-    def __init__(self, model: Any, outcome: Outcome, fitted: Fitted | None = None) -> None:
+    def __init__(
+        self,
+        model: LikelihoodModel,
+        inputs: Inputs,
+        estimates: Estimates,
+        checks: Sequence[Check],
+        sampling: Sampling,
+        ends: Mapping[float, Ends] | None = None,
+    ) -> None:
         # statsmodels' constructor only stores `params` and a covariance, which are computed here.
-        self.model = model
-        self._spec: Spec = model._inputs.spec
-        self._layout = self._spec.layout
-        self._outcome, self._estimates = outcome, outcome.estimates
-        self._predictor = Predictor(self._layout, self._estimates.params)
-        self._solved = fitted
-        self._bound_intervals: dict[tuple[int, int, float], tuple[float, float]] = {}
+        self.model, self._inputs, self._spec = model, inputs, inputs.spec
+        self._layout, self._estimates = inputs.spec.layout, estimates
+        self._checks, self._sampling, self._saved_ends = tuple(checks), sampling, dict(ends or {})
+        self._predictor = Predictor(self._layout, estimates.params)
+        self._use_t = estimates.df is not None
+        register_with_stargazer(BaseResults)  # type: ignore[arg-type]
 
     @property
     def _rows(self) -> Rows:
-        return self.model._rows
+        return self._inputs.kept_rows
+
+    def _uncertainty_from_rows(self) -> Uncertainty:
+        raise NotImplementedError
+
+    def _later_checks(self) -> tuple[Check, ...]:
+        """The checks that wait until the verdict is asked for. They may use the rows."""
+        return ()
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if self._inputs.rows is None:
+            return Uncertainty(self._estimates, self._saved_ends)
+        return self._uncertainty_from_rows()
 
     @property
-    def _fitted(self) -> Fitted:
-        if self._outcome.tilt is not None:
-            raise ELNoiseError(
-                "A fit restricted by a hypothesis on w or on mean rates gives estimates and "
-                "predictions only. Use the unrestricted fit for further inference."
-            )
-        if self._solved is None:
-            problem, scale = self.model._prepared
-            self._solved = revive(self._spec, self._rows, problem, scale, self._outcome)
-        return self._solved
+    def _row_uncertainty(self) -> Uncertainty:
+        """The same, for a new result that needs the rows."""
+        self._rows  # noqa: B018 - refuses if they were removed
+        return self._uncertainty
 
-    def _for_inference(self) -> Fitted:
-        if not self.converged:
-            warn("The fit did not converge, so this result is unreliable.", ConvergenceWarning)
-        return self._fitted
+    @cached_property
+    @one_thread
+    def _all_checks(self) -> tuple[Check, ...]:
+        return self._checks + (() if self._inputs.rows is None else self._later_checks())
+
+    @cached_property
+    def _quantities(self) -> Quantities:
+        return Quantities(self._layout, self._estimates)
 
     @property
-    def _averages(self) -> Averages:
-        return Averages(self._for_inference(), self._estimates)
+    def _df(self) -> int | None:
+        """The degrees of freedom of t intervals, or None for normal ones."""
+        return self.df_resid_inference if self._use_t else None
 
     @cached_property
     def _tables(self) -> Tables:
-        return Tables(self._spec, self._estimates, self._at_bound)
+        return Tables(self._spec, self._estimates, self._uncertainty, self._df)
 
-    def _point(self, variable: int) -> tuple[float, float]:
-        """A variable's estimate and standard error, which is 0 unless it is free."""
-        found = self._tables.derived.variables[variable]
-        free = self._estimates.states[variable] == FREE
-        return float(found.value), float(self._tables.errors(found.jacobian)) if free else 0.0
+    @property
+    def _results(self) -> Self:
+        """statsmodels' name for the unwrapped results, which only its MICE asks for."""
+        self.model._name_all_params()
+        return self
 
-    def _at_bound(self, observed: int, true: int, alpha: float) -> tuple[float, float]:
-        key = (int(observed), int(true), float(alpha))
-        if key not in self._bound_intervals:
-            if not self.converged or self._outcome.tilt is not None:
-                return 0.0, 1.0
-            if self.model._inputs.rows is None:
-                warn("Without the data, a rate on its bound has an interval only at alpha=0.05.")
-                return np.nan, np.nan
-            variable = self._layout.n_params + key[0] * self._layout.n_classes + key[1]
-            with one_thread:
-                ends = profile_interval(self._fitted, variable, *self._point(variable), alpha)
-            self._bound_intervals[key] = ends
-        return self._bound_intervals[key]
+    def _figures(self, alpha: float, full: bool) -> Figures:
+        """The numbers of a summary. Standard errors that would take long are left out."""
+        layout, quantities = self._layout, self._quantities
+        if full or self._uncertainty.at_hand:
+            params = self._tables.params(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
+            rates, shares = (
+                self._tables.part(part, alpha) for part in ("transition", "proportions")
+            )
+        else:
+            params = self.params.to_frame("estimate")
+            rates = pd.DataFrame({"estimate": quantities.transition.ravel()}, layout.cell_names())
+            shares = pd.DataFrame({"estimate": quantities.proportions}, layout.proportion_names)
+        of_rates = Rates(rates, self._estimates.cell_state, label_accuracy(self._spec, quantities))
+        return Figures(
+            self._spec, self._estimates, self._all_checks, params, of_rates, shares, alpha, self._df
+        )
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._layout.param_names, copy=True)
@@ -103,7 +135,7 @@ class Estimated(LikelihoodModelResults):
         return pd.DataFrame(table, index=layout.design.names, columns=classes, copy=True)
 
     def _square(self, values: Array) -> pd.DataFrame:
-        rows, columns = map(self._layout.class_index, ("observed", "true"))
+        rows, columns = self._layout.slot_index(), self._layout.class_index("true")
         return pd.DataFrame(values, index=rows, columns=columns, copy=True)
 
     @property
@@ -113,7 +145,7 @@ class Estimated(LikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors: NaN for a rate on its bound, 0 for a fixed one."""
+        """The standard errors: NaN on a bound and 0 if fixed. They allow for what is on a bound."""
         return self._series(self._tables.bse)
 
     @property
@@ -124,12 +156,23 @@ class Estimated(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
-        values = self._series(2 * special.ndtr(-np.abs(self._tables.tvalues)))
-        # stargazer gives NaN three stars and None none, and has no hook that works for every
-        # order of imports. So it alone gets None.
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("stargazer."):
-            return values.astype(object).where(values.notna(), None)
-        return values
+        return self._series(two_sided(self._tables.tvalues, self._df))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t, as with strata. It can be set."""
+        return self._use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._use_t = bool(value)
+        self.__dict__.pop("_tables", None)
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t: clusters less strata, clusters less 1, or `df_resid`."""
+        n_groups = self._estimates.cov_info.get("n_groups")
+        return self._estimates.df or (n_groups - 1 if n_groups else self.df_resid)
 
     @property
     def on_bound(self) -> pd.Series:
@@ -147,64 +190,28 @@ class Estimated(LikelihoodModelResults):
         return self._by_term(self._estimates.params)
 
     @property
-    def drm_params(self) -> pd.DataFrame:
-        """The density ratio model's parameters: as `coef`, with γ in the constant's row."""
-        return self._by_term(self._tables.derived.drm(self._spec.constant).value)
-
-    @property
     def transition_matrix(self) -> pd.DataFrame:
-        """P(observed label | true class): rows observed, columns true; columns sum to 1."""
-        return self._square(self._tables.derived.transition.value)
+        """P(observed label | true class): rows observed, columns true; columns sum to 1.
+
+        With several labels the rows have two levels: the label, then the class that it says.
+        """
+        return self._square(self._quantities.transition)
 
     @property
     def confusion_matrix(self) -> pd.DataFrame:
         """P(true class | observed label): rows observed, columns true; rows sum to 1."""
-        return self._square(self._tables.derived.confusion.value)
+        return self._square(self._quantities.confusion)
 
     @property
     def class_proportions(self) -> pd.Series:
         """The shares of the true classes."""
-        shares = self._tables.derived.proportions.value
+        shares = self._quantities.proportions
         return pd.Series(shares, index=self._layout.class_index("true"), copy=True)
-
-    def _class_masses(self) -> Array:
-        masses = self._predictor.proba(self._rows.design)
-        for factor in (self._rows.weights, self._outcome.tilt):
-            masses *= 1.0 if factor is None else factor
-        return masses / masses.sum(axis=1, keepdims=True)
-
-    @property
-    def el_weights(self) -> pd.Series:
-        """The mass that the reference class's distribution puts on each row."""
-        return pd.Series(self._class_masses()[self._layout.reference], index=self._rows.index)
 
     @property
     def converged(self) -> bool:
         """Whether the fit reached a finite maximum."""
         return self._estimates.status == "converged"
-
-    @property
-    def mle_retvals(self) -> dict[str, Any]:
-        """The solver's record.
-
-        It holds ``converged``, ``status``, ``iterations``, ``history`` (the objective at each
-        iteration), ``start_objectives`` and, for ``l2="cv"``, ``cv_path`` (rows of l2 and score).
-        """
-        return {
-            "converged": self.converged,
-            "status": self._estimates.status,
-            **self._estimates.retvals,
-        }
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood of the observed labels given the covariates, without penalties."""
-        return self._estimates.llf
-
-    @property
-    def profile_el(self) -> float:
-        """The profile log empirical likelihood."""
-        return self._estimates.profile_el
 
     @property
     def nobs(self) -> int:
@@ -222,35 +229,20 @@ class Estimated(LikelihoodModelResults):
         return self.nobs - self._estimates.n_free
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting the free parameters."""
-        return -2 * self.llf + 2 * self._estimates.n_free
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, counting the free parameters."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._estimates.n_free
-
-    @property
-    def l2(self) -> float:
-        """The ridge that was used."""
-        return self._estimates.l2
-
-    @property
     def cov_type(self) -> str:
         """The kind of covariance."""
         return self._estimates.cov_type
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
-        """``n_groups``, ``n_boot`` and ``n_failed``, where they apply."""
+        """``n_groups``, ``n_strata``, ``n_boot`` and ``n_failed``, where they apply."""
         return dict(self._estimates.cov_info)
 
     @property
     def normalized_cov_params(self) -> Array:
         """`cov_params` as an array."""
         free = self._estimates.param_state == FREE
-        return self._estimates.cov[: len(free), : len(free)] * np.outer(free, free)
+        return self._uncertainty.cov[: len(free), : len(free)] * np.outer(free, free)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of `params`, with zeros for rates fixed or on a bound.
@@ -295,72 +287,87 @@ class Estimated(LikelihoodModelResults):
         """
         return self._tables.part(part, alpha)
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear hypotheses one at a time, by z-tests.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array_like or tuple
-            Statements as for `el_test`, or statsmodels' R or (R, q) on `params`.
+    def label_accuracy(self) -> ReportFrame:
+        """Tabulate each label's accuracy for each class against the rest.
 
         Returns
         -------
-        statsmodels.stats.contrast.ContrastResults
+        ReportFrame
+            By label and class: the ``rows`` that have the label, its ``sensitivity`` and
+            ``specificity``, and its positive and negative predictive values ``PPV`` and ``NPV``.
+            The intervals of the rates behind them are in `summary_frame`.
         """
-        return wald.t_test(self._tables, parse_contrast(r_matrix, self._layout), self.df_resid)
+        return ReportFrame(
+            label_accuracy(self._spec, self._quantities), title="Accuracy of the labels"
+        )
 
-    def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array_like or tuple
-            As for `t_test`.
-        use_f : bool, optional
-            Refer to the F distribution, not the chi-square.
-        scalar : bool
-            Accepted for statsmodels' sake; the statistic is always a number.
+    def diagnostics(self) -> Diagnostics:
+        """Check whether the fit can be trusted.
 
         Returns
         -------
-        statsmodels.stats.contrast.ContrastResults
+        Diagnostics
+            Every check, with the verdict that the summary and classifiers carry too. Those that
+            need more than the fit itself run at the first call.
         """
-        found = parse_contrast(r_matrix, self._layout)
-        return wald.wald_test(self._tables, found, self.df_resid if use_f else None)
+        return Diagnostics(self._all_checks)
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Return ``wald_test(r_matrix, use_f=True)``."""
-        return self.wald_test(r_matrix, use_f=True)
+    def remove_data(self) -> None:
+        """Drop every training row, keeping the summary, the diagnostics and predictions.
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term of the formula, over all its columns in all the equations.
+        The model object that was fitted, and its other results, keep their rows.
+        """
+        if self._inputs.rows is None:
+            return
+        state, uncertainty, tilt = self._state(), self._uncertainty, self._estimates.tilt
+        has_errors = uncertainty.at_hand
+        state |= {
+            "model": {"spec": self._spec, "rows": None},
+            "estimates": replace(
+                self._estimates,
+                cov=uncertainty.cov if has_errors else None,
+                tilt=None if tilt is None else tilt[:0].copy(),
+            ),
+            "checks": self._all_checks,
+            "sampling": Sampling(self._sampling.cov_type, survey=self._sampling.survey),
+            "ends": {USUAL_ALPHA: uncertainty.ends(USUAL_ALPHA)} if has_errors else {},
+        }
+        self.__dict__ = self._restore(self._without_rows(state)).__dict__
+
+    def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
+        """`state`, less whatever else this kind of fit keeps for each row."""
+        return state
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Save the results. If saving fails, an existing file stays whole.
 
         Parameters
         ----------
-        skip_single : bool
-            Leave out terms with a single coefficient.
-        extra_constraints : list of (name, hypothesis), optional
-            Further tests.
-        combine_terms : list of str, optional
-            For each, a joint test of the terms whose names contain it.
-        scalar : bool
-            Accepted for statsmodels' sake.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
+        fname : path or binary file
+            Where to write. Read it with `load` or `elnoise.load`.
+        remove_data : bool
+            Save no training row. This object keeps them.
         """
-        extra, combine = extra_constraints or (), combine_terms or ()
-        return wald.wald_test_terms(self._tables, skip_single, extra, combine)
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        Saved.save(saved, fname)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
-        """Refuse: statsmodels' version assumes one equation. Give the contrasts to `t_test`."""
-        raise ELNoiseError("t_test_pairwise is not available. Give the contrasts to t_test.")
+    def _state(self) -> dict[str, Any]:
+        # Nothing that is computed on demand, so that one fit always saves to the same bytes.
+        return {
+            "model": {"spec": self._spec, "rows": self._inputs.rows},
+            "estimates": self._estimates,
+            "checks": self._checks,
+            "sampling": self._sampling,
+            "ends": self._saved_ends,
+            "use_t": self._use_t,
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Self:
+        model, inputs = restore("model", state["model"]), Inputs(**state["model"])
+        parts = (state[name] for name in ("estimates", "checks", "sampling", "ends"))
+        results = cls(model, inputs, *parts)
+        results.use_t = state["use_t"]
+        return results

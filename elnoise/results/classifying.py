@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,24 @@ from ..classifier import NPClassifier
 from ..core.arrays import Seed, generator
 from ..core.parallel import one_thread
 from ..design.levels import find_label
+from ..diagnostics.checks import verdict, with_status
 from ..neyman_pearson.from_fit import Classification, Trainable
 from ..neyman_pearson.goals import Limits, Weights
 from ..neyman_pearson.rules import ON_INFEASIBLE, SOLVERS
 from ..neyman_pearson.tradeoff import tradeoff
-from ..report.summaries import verdict
-from .base import Estimated
+from .base import BaseResults
 
 # Squares, so that the points lie closer together where the curve is steep.
 _ROC_LIMITS = np.linspace(0.03, 0.995, 50) ** 2
 
 
-class Classified(Estimated):
+class Classified(BaseResults):
     """Methods that control the class errors."""
+
+    _rule_basis: ClassVar[str]  # what the errors of a rule rest on
+
+    def _rule_builder(self, rng: np.random.Generator) -> Classification:
+        raise NotImplementedError
 
     @one_thread
     def np_classifier(
@@ -99,7 +104,7 @@ class Classified(Estimated):
         check_choice("method", method, ("cx", "er", "umbrella"))
         check_choice("solver", solver, SOLVERS)
         check_choice("on_infeasible", on_infeasible, ON_INFEASIBLE)
-        builder = Classification(self._averages, self._rows, generator(rng))
+        builder = self._rule_builder(generator(rng))
         goal = builder.goal(alpha, weights)
         goal = replace(goal, delta=None if delta is None else check_fraction("delta", delta))
         if method == "umbrella":
@@ -109,12 +114,14 @@ class Classified(Estimated):
         else:
             build = builder.plug_in if method == "cx" else builder.held_out
             rule, scoring = build(goal, solver, on_infeasible)
-        notes = ["The errors rest on the fitted model: check it with test_fit() and diagnostics()."]
-        if (diagnosis := verdict(self._outcome.checks)) != "ok":
-            notes.insert(0, f"The fit's diagnostics: {diagnosis}.")
-            if self.converged and diagnosis.startswith("FAILED"):
-                warn(f"The limits may not hold. {notes[0]}", IdentificationWarning)
-        return NPClassifier(replace(rule, notes=(*rule.notes, *notes)), scoring)
+        checks = self._all_checks
+        if self.converged and with_status(checks, "fail"):
+            warn(
+                f"The limits may not hold. The fit's diagnostics: {verdict(checks)}.",
+                IdentificationWarning,
+            )
+        notes = (*rule.notes, self._rule_basis)
+        return NPClassifier(replace(rule, notes=notes, verdict=verdict(checks)), scoring)
 
     @one_thread
     def np_tradeoff(
@@ -147,7 +154,7 @@ class Classified(Estimated):
         >>> res.np_tradeoff({0: [0.01, 0.3], 1: 0.2})["feasible"].tolist()
         [False, True]
         """
-        builder = Classification(self._averages, self._rows, generator(None))
+        builder = self._rule_builder(generator(None))
         return tradeoff(builder, alpha, weights, 1 - check_fraction("level", level))
 
     def np_roc(

@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import check_count, check_fraction
+from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design.levels import find_label
 from ..design.statements import find_variable
 from ..inference.intervals import normal_quantile
 from ..inference.labels import calibration
-from ..inference.profile import profile_grid
 from ..report import plots
 from .classifying import Classified
-from .refits import Tested
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Plotted(Tested, Classified):
+class Plotted(Classified):
     """Methods that draw."""
+
+    def compare_naive(self) -> pd.DataFrame:
+        """Set the fit beside the logit that takes the labels as true."""
+        raise NotImplementedError
+
+    def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
+        """Axes round the confidence region of one or two variables, the ratio, and its cut-off."""
+        raise NotImplementedError
 
     def plot_transition(self, ax: Axes | None = None) -> Figure:
         """Draw `transition_matrix` as a heat map on `ax`, and return the figure."""
@@ -62,9 +71,10 @@ class Plotted(Tested, Classified):
         """
         names, alpha = [name] if other is None else [name, other], check_fraction("alpha", alpha)
         variables = [find_variable(item, self._layout) for item in names]
-        points = [self._point(variable) for variable in variables]
-        axes, ratio, cut = profile_grid(self._for_inference(), variables, points, alpha)
-        return plots.profile(names, axes, ratio, np.array(points)[:, 0], cut, 1 - alpha, ax)
+        axes, ratio, cut_off = self._profile(variables, alpha)
+        return plots.profile(
+            names, axes, ratio, self._quantities.variables[variables], cut_off, 1 - alpha, ax
+        )
 
     def plot_fit(self, label: Any = None, bins: int = 20, ax: Axes | None = None) -> Figure:
         """Draw fitted against observed label frequencies, with the noise floor and ceiling.

@@ -1,24 +1,22 @@
-"""The results of a fit."""
+"""The results of a likelihood fit."""
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
-from typing import Any
+import numpy as np
 
-from statsmodels.base.wrapper import ResultsWrapper
-
-from ..design.inputs import Inputs
-from ..report.document import Displayed, Report
-from ..report.summaries import fit_summary
-from ..saving.files import File, Saved, restore
+from .._errors import check_fraction
+from ..core.parallel import one_thread
+from ..neyman_pearson.from_fit import Classification
+from ..report.document import Report
+from ..report.renaming import Names
+from ..report.summaries import estimate_tables, fit_facts, fit_notes
 from .figures import Plotted
+from .refits import Refitted
 from .rows import Predicted
+from .wald_tests import WaldTested
 
-__all__ = ["ELNoisyLogitResults"]
 
-
-class ELNoisyLogitResults(Saved, Displayed, Plotted, Predicted, ResultsWrapper):
+class ELNoisyLogitResults(Refitted, Plotted, Predicted, WaldTested):
     """A fitted logit for noisy labels, from `ELNoisyLogit.fit`.
 
     The names that it shares with statsmodels' results mean the same, so it can stand in
@@ -31,71 +29,41 @@ class ELNoisyLogitResults(Saved, Displayed, Plotted, Predicted, ResultsWrapper):
     """
 
     _kind = "results"
-    # stargazer recognises a ResultsWrapper. This one is labelled already, and wraps nothing.
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
+    _rule_basis = "The errors rest on the fitted model, so read its diagnostics."
 
-    def summary(self, alpha: float = 0.05) -> Report:
-        """Report the fit, the coefficients, the noise rates and the class proportions.
+    def _rule_builder(self, rng: np.random.Generator) -> Classification:
+        return Classification(self._row_uncertainty, self._rows, rng)
+
+    @one_thread
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        odds_ratios: bool = False,
+        digits: int | None = None,
+        names: Names | None = None,
+        full: bool = False,
+    ) -> Report:
+        """Report the fit, its verdict, the coefficients, the noise rates and the class proportions.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the intervals.
+        odds_ratios : bool
+            Show odds ratios, with their intervals and p-values, in place of log odds.
+        digits : int, optional
+            The decimals to show.
+        names : dict, optional
+            Names to show for the variables, as ``{"bmi": "Body mass index"}``.
+        full : bool
+            Cut no table, and compute the standard errors however large the model is.
 
         Returns
         -------
         Report
         """
-        params = self._tables.params(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
-        return fit_summary(self._tables, params, self._outcome.checks, (self.aic, self.bic), alpha)
-
-    def remove_data(self) -> None:
-        """Drop every training row, keeping the summary, the diagnostics and predictions.
-
-        The model object that was fitted, and its other results, keep their rows.
-        """
-        if self.model._inputs.rows is not None:
-            self.summary_frame("transition")  # the intervals of rates on a bound need the rows
-            self.diagnostics()
-        self.model = type(self.model)._from_inputs(Inputs(self._spec, None))
-        tilt = self._outcome.tilt
-        self._outcome = replace(
-            self._outcome, groups=None, tilt=None if tilt is None else tilt[:0].copy()
-        )
-        self._solved = None
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        """Save the results. If saving fails, an existing file stays whole.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            Where to write. Read it with `load` or `elnoise.load`.
-        remove_data : bool
-            Save no training row. This object keeps them.
-        """
-        saved = copy.copy(self)
-        if remove_data:
-            saved.remove_data()
-        Saved.save(saved, fname)
-
-    def __copy__(self) -> ELNoisyLogitResults:
-        twin = super().__copy__()
-        twin.__dict__.pop("_tables", None)  # it refers back to the original
-        return twin
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "model": self.model._state(),
-            "outcome": self._outcome,
-            "bound_intervals": self._bound_intervals,
-            "slow_checks": self._slow_checks,
-        }
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any]) -> ELNoisyLogitResults:
-        results = cls(restore("model", state["model"]), state["outcome"])
-        results._bound_intervals = state["bound_intervals"]
-        results._slow_checks = state["slow_checks"]
-        return results
+        figures = self._figures(check_fraction("alpha", alpha), full)
+        tables, cuts = estimate_tables(figures, odds_ratios, full)
+        tables, notes = [fit_facts(figures, self.aic, self.bic), *tables], fit_notes(figures) + cuts
+        return Report("Logit with noisy labels", tables, notes, digits=digits, names=names)

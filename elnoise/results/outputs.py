@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from .._errors import ELNoiseError, check_fraction
 from ..core.arrays import Array
+from ..diagnostics.checks import Check, passed, verdict
 from ..diagnostics.goodness import Goodness
-from ..diagnostics.identification import Check
-from ..fitting import sensitivity
+from ..fitting.scenarios import pooled
 from ..inference import intervals, margins
-from ..inference.averages import Distribution
 from ..inference.ratio import Ratio
+from ..inference.uncertainty import USUAL_ALPHA
 from ..report import plots
 from ..report.document import Displayed, Report, Table, facts
-from ..report.summaries import headed, verdict
+from ..report.trimming import headed
+from .exportable import ReportFrame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .base import BaseResults
+
 
 class _Test(Displayed):
     """A statistic with its p-value."""
 
-    def __init__(self, found: Ratio | Goodness) -> None:
-        self.statistic, self.pvalue = float(found.statistic), float(found.pvalue)
-        self.df, self.distribution = int(found.df), found.distribution
+    def __init__(self, test: Ratio | Goodness) -> None:
+        self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
+        self.df, self.distribution = int(test.df), test.distribution
 
     def _report(self, title: str, hypothesis: str, notes: Sequence[str]) -> Report:
         row = {"statistic": [self.statistic], "df": [self.df], "p-value": [self.pvalue]}
@@ -61,14 +63,20 @@ class ELTestResult(_Test):
         Bootstrap replicates that found no finite maximum.
     """
 
-    def __init__(self, found: Ratio, hypothesis: str, restricted: Any, unrestricted: Any) -> None:
-        super().__init__(found)
-        self.hypothesis, self.n_failed, self._notes = hypothesis, found.n_failed, found.notes
+    def __init__(
+        self,
+        test: Ratio,
+        hypothesis: str,
+        restricted: BaseResults | None,
+        unrestricted: BaseResults,
+    ) -> None:
+        super().__init__(test)
+        self.hypothesis, self.n_failed, self._notes = hypothesis, test.n_failed, test.notes
         self.restricted, self.unrestricted = restricted, unrestricted
 
     def summary(self) -> Report:
         """Return the test as a report."""
-        lost = [f"{self.n_failed} replicates failed and were left out."] * bool(self.n_failed)
+        lost = [f"{self.n_failed} replicates failed and were left out."] if self.n_failed else []
         return self._report(
             "Empirical likelihood ratio test", self.hypothesis, [*self._notes, *lost]
         )
@@ -87,14 +95,21 @@ class FitTestResult(_Test):
         The reference, and what it is adjusted for.
     """
 
+    _hypothesis = Goodness.hypothesis
+
+    def __init__(self, test: Goodness) -> None:
+        super().__init__(test)
+        self._hypothesis = test.hypothesis
+
     def summary(self) -> Report:
         """Return the test as a report."""
         advice = (
             "The model misses part of the shape, and may be mistaking that for noise. Add squares, "
             "interactions or splines, and see whether the noise rates move."
         )
-        hypothesis = "the formula's terms describe the log odds"
-        return self._report("Goodness of fit", hypothesis, [advice] * (self.pvalue < 0.05))
+        is_of_shape = self._hypothesis == Goodness.hypothesis
+        notes = [advice] if is_of_shape and self.pvalue < USUAL_ALPHA else []
+        return self._report("Goodness of fit", self._hypothesis, notes)
 
 
 class Diagnostics(Displayed):
@@ -105,15 +120,18 @@ class Diagnostics(Displayed):
     ok : bool
         Whether no check warns or fails.
     verdict : str
-        The outcome in a few words.
+        The outcome in a few words, naming any check that could not be run.
     table : pandas.DataFrame
-        One row a check: ``status`` (ok, note, warn or fail), ``value``, ``finding``, ``remedy``.
+        One row a check: ``status`` (ok, note, skipped, warn or fail), ``value``,
+        ``finding``, ``remedy``.
     """
 
     def __init__(self, checks: Sequence[Check]) -> None:
-        self.verdict = verdict(checks)
-        self.ok = self.verdict == "ok"
-        self.table = pd.DataFrame(map(vars, checks)).set_index("name").rename_axis("check")
+        self.verdict, self.ok = verdict(checks), passed(checks)
+        table = pd.DataFrame(
+            map(vars, checks), columns=["name", "status", "value", "finding", "remedy"]
+        )
+        self.table = table.set_index("name").rename_axis("check")
 
     def summary(self) -> Report:
         """Return the checks as a report, with the remedies as notes."""
@@ -134,10 +152,18 @@ class Prediction:
         The predictions and their standard errors, rows × classes.
     """
 
-    def __init__(self, predicted: pd.DataFrame, se: Array, is_probability: bool) -> None:
-        self.predicted = predicted
+    _df: int | None = None
+
+    def __init__(
+        self, predicted: pd.DataFrame, se: Array, is_probability: bool, df: int | None = None
+    ) -> None:
+        self.predicted, self._is_probability, self._df = predicted, is_probability, df
         self.se = pd.DataFrame(se, index=predicted.index, columns=predicted.columns)
-        self._columns = intervals.probability if is_probability else intervals.wald
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "_columns" in state:  # format 1 pickled the function that makes the intervals
+            state["_is_probability"] = state.pop("_columns") is intervals.probability
+        vars(self).update(state)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions with intervals, which stay in [0, 1] for probabilities.
@@ -153,10 +179,13 @@ class Prediction:
             One row for each input row. The columns have two levels: ``estimate``, ``std_err``,
             ``lower`` and ``upper``, then the class.
         """
-        frame = self.predicted
-        columns = self._columns(frame.to_numpy(), self.se.to_numpy(), alpha)
-        names = pd.MultiIndex.from_product([intervals.COLUMNS, frame.columns])
-        return pd.DataFrame(np.hstack(columns), index=frame.index, columns=names)
+        frame, interval = (
+            self.predicted,
+            intervals.probability if self._is_probability else intervals.wald,
+        )
+        columns = interval(frame.to_numpy(), self.se.to_numpy(), alpha, self._df)
+        parts = (pd.DataFrame(values, frame.index, frame.columns) for values in columns)
+        return pd.concat(parts, axis=1, keys=intervals.COLUMNS)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the ``lower`` and ``upper`` parts of `summary_frame`."""
@@ -185,55 +214,20 @@ class MarginalEffects(Displayed):
         return Report(self._title, [Table("", headed(self.summary_frame(alpha), alpha))])
 
 
-class ClassDistribution(Displayed):
-    """A variable's distribution within each true class, from ``class_distribution``.
-
-    Each method returns ``estimate``, ``std_err``, ``lower`` and ``upper``, with intervals at level
-    1 − `alpha`.
-    """
-
-    def __init__(self, found: Distribution, name: str, classes: pd.Index) -> None:
-        self._found, self._name, self._classes = found, name, classes
-
-    def mean(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean, by class."""
-        return intervals.table(self._classes, *self._found.mean(alpha))
-
-    def cdf(self, points: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the share at or below each of `points`, by point and class."""
-        points = np.ravel(points).astype(float)
-        return self._long(self._found.cdf(points, alpha), points, "point")
-
-    def quantile(self, q: Any = (0.25, 0.5, 0.75), alpha: float = 0.05) -> pd.DataFrame:
-        """Return the quantiles at the levels `q`, by level and class."""
-        levels = np.array([check_fraction("q", level) for level in np.ravel(q)])
-        return self._long(self._found.quantile(levels, alpha), levels, "q")
-
-    def _long(self, columns: Array, first: Array, name: str) -> pd.DataFrame:
-        index = pd.MultiIndex.from_product([pd.Index(first, name=name), self._classes])
-        return intervals.table(index, *columns)
-
-    def summary(self) -> Report:
-        """Return the means and quartiles as a report."""
-        quartiles = self.quantile()["estimate"].to_numpy().reshape(3, -1).T
-        frame = headed(self.mean(), 0.05).rename(columns={"estimate": "mean"})
-        frame[["25%", "median", "75%"]] = quartiles
-        return Report(f"Distribution of {self._name} by true class", [Table("", frame)])
-
-
-class SensitivityFrame(pd.DataFrame):
+class SensitivityFrame(ReportFrame):
     """The tidy frame that ``sensitivity`` returns: one row for each scenario and parameter.
 
     Its columns are ``scenario``, the assumed rates, ``parameter``, ``estimate``, ``std_err``,
-    ``lower``, ``upper``, the scenario's EL ratio ``statistic`` and ``pvalue``, whether the data
-    have ``rejected`` it, and its ``status``.
+    ``lower``, ``upper``, the scenario's EL ratio ``statistic`` and ``pvalue``, whether that test
+    has ``rejected`` it, its ``status``, the verdict of its ``diagnostics``, and ``unbounded``: the
+    estimate or, for a share of 0, where beyond its bound the data would put it. The test rests on
+    the model, and is made only if the fit with estimated rates passes its checks.
     """
 
-    @property
-    def _constructor(self) -> type[SensitivityFrame]:
-        return SensitivityFrame
+    title = "Sensitivity to the noise rates"
+    _row_labels = ("scenario", "parameter")
 
-    def pooled(self, alpha: float = 0.05) -> pd.DataFrame:
+    def pooled(self, alpha: float = 0.05) -> ReportFrame:
         """Combine the scenarios, as probabilistic bias analysis does.
 
         Parameters
@@ -243,11 +237,12 @@ class SensitivityFrame(pd.DataFrame):
 
         Returns
         -------
-        pandas.DataFrame
+        ReportFrame
             For each parameter, the median and interval over both the scenarios, equally weighted,
             and sampling error. Rejected scenarios count too, unless you filter them out first.
         """
-        return sensitivity.pooled(self, check_fraction("alpha", alpha))
+        frame = pooled(self, check_fraction("alpha", alpha))
+        return ReportFrame(frame, title="Estimates pooled over the assumed rates")
 
     def plot_estimates(
         self, parameter: str | None = None, rate: str | None = None, ax: Axes | None = None

@@ -2,42 +2,87 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import pandas as pd
 
-from .._errors import ConstraintError, check_choice, check_count, check_fraction, warn
-from ..core.arrays import Seed, generator
+from .._errors import ConstraintError, ELNoiseError, check_choice, check_fraction, warn
+from .._types import Convertible, Hypothesis
+from ..core.arrays import Array, Seed
+from ..core.noise import off_diagonal
 from ..core.parallel import one_thread
+from ..design.spec import Statements
 from ..design.statements import find_variable, parse
-from ..diagnostics.constancy import constant_noise_check
+from ..diagnostics import curve
 from ..diagnostics.goodness import goodness_of_fit
-from ..diagnostics.identification import Check
-from ..fitting import sensitivity
-from ..fitting.record import conclude
+from ..diagnostics.independence import pair_tests, table_test
+from ..diagnostics.verdict import first_checks
+from ..fitting.record import estimates_of
+from ..fitting.sensitivity import sensitivity
 from ..inference.bootstrap import Run
+from ..inference.estimates import FREE
+from ..inference.fit import Fit
 from ..inference.labels import naive_estimates
-from ..inference.profile import profile_interval
-from ..inference.ratio import ratio_test
-from .base import Estimated
-from .outputs import Diagnostics, ELTestResult, FitTestResult, SensitivityFrame
+from ..inference.profile import profile_grid
+from ..inference.ratio import Ratio, ratio_test
+from ..inference.sampling import standard_errors
+from .exportable import ReportFrame
+from .likelihood_base import LikelihoodBase
+from .outputs import ELTestResult, FitTestResult, SensitivityFrame
 
 
-class Tested(Estimated):
+class Refitted(LikelihoodBase):
     """Methods that refit the model."""
 
-    _slow_checks: tuple[Check, ...] | None = None
+    def _derived_results(
+        self, fit: Fit, restriction: Statements, terms: Array | None = None
+    ) -> Self:
+        """The results of another fit to the same rows."""
+        retvals = {"method": "newton" if fit.solution.at.hessian.size else "lbfgs"}
+        estimates = estimates_of(fit, retvals, restriction=restriction, terms=terms)
+        checks = first_checks(fit, estimates, self._rows)
+        return self._of_fit(self.model, self._inputs, fit, estimates, checks)
+
+    def _curve_notes(self, ratio: Ratio) -> list[str]:
+        """What the rivals with clean labels say, if the hypothesis is that there is no noise."""
+        layout = self._layout
+        errors = tuple(off_diagonal(layout.n_classes, layout.n_labels).T)
+        if (
+            ratio.restricted is None
+            or not ratio.restricted.problem.constraints.zero_cells[errors].all()
+        ):
+            return []
+        checks = [item for item in self._all_checks if item.name == curve.NAME]
+        return [
+            f"{'Caution: ' if c.status == 'warn' else ''}{c.finding} {c.remedy}".strip()
+            for c in checks
+        ]
+
+    def _point(self, variable: int) -> tuple[float, float]:
+        """A variable's estimate and standard error, which is 0 unless it is free."""
+        value = float(self._quantities.variables[variable])
+        if self._estimates.states[variable] != FREE:
+            return value, 0.0
+        cov = self._uncertainty.of_estimates(self._quantities.jacobian[[variable]])
+        return value, float(standard_errors(cov)[0])
+
+    def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
+        return profile_grid(
+            self._for_inference(), variables, [self._point(v) for v in variables], alpha
+        )
 
     @one_thread
     def el_test(
         self,
-        hypothesis: Any,
+        hypothesis: Hypothesis,
         method: str = "asymptotic",
         *,
         n_boot: int = 199,
         rng: Seed = None,
         n_jobs: int | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> ELTestResult:
         """Test a hypothesis by the empirical likelihood ratio.
 
@@ -45,8 +90,9 @@ class Tested(Estimated):
         ----------
         hypothesis : str, list of str or array_like
             Linear statements on rates, coefficients or proportions (``"T[1|0] <= 0.05"``,
-            ``"x1 = 0"``, ``"w[1] = 0.3"``); ``"no_noise"``, ``"symmetric"``, ``"uniform"`` or
-            ``"constant_noise"``; or a matrix for T, NaN where free. It is the null hypothesis.
+            ``"x1 = 0"``, ``"w[1] = 0.3"``); ``"no_noise"``, ``"symmetric"``, ``"uniform"``,
+            ``"shared"`` or ``"constant_noise"``; or a matrix for T, NaN where free. It is the
+            null hypothesis.
         method : {"asymptotic", "bootstrap"}
             The reference: chi-square or chi-bar-square, adjusted for clusters and sampling
             weights; or the parametric bootstrap under the hypothesis. A penalised fit uses the
@@ -57,29 +103,25 @@ class Tested(Estimated):
             The bootstrap's seed; the default is fixed.
         n_jobs : int, optional
             joblib workers. The result does not depend on it.
-        disp : bool
-            Show a progress bar.
+        disp : bool, optional
+            Show a progress bar always, or never; by default once the work is slow.
 
         Returns
         -------
         ELTestResult
         """
         check_choice("method", method, ("asymptotic", "bootstrap"))
-        found = parse(hypothesis, self._layout)
-        if not len(found):
+        statements = parse(hypothesis, self._layout)
+        if not len(statements):
             raise ConstraintError(f"{hypothesis!r} restricts nothing here, so there is no test.")
-        run = Run(check_count("n_boot", n_boot, 2), generator(rng), n_jobs, disp)
-        ratio = ratio_test(self._for_inference(), found, method == "bootstrap", run)
-
-        def results(fitted: Any, restriction: Any, terms: Any = None) -> Any:
-            retvals = {"method": "newton"}
-            outcome = conclude(fitted, self._rows, retvals, restriction=restriction, terms=terms)
-            return type(self)(self.model, outcome, fitted)
-
-        own = self._estimates.restriction
-        restricted = ratio.restricted and results(ratio.restricted, own + found, ratio.terms)
-        full = results(ratio.improved, own) if ratio.improved else self
-        return ELTestResult(ratio, str(found), restricted, full)
+        run, own = Run.checked("n_boot", n_boot, 2, rng, n_jobs, disp), self._estimates.restriction
+        ratio = ratio_test(self._for_inference(), statements, method == "bootstrap", run)
+        restricted = None
+        if ratio.restricted is not None:
+            restricted = self._derived_results(ratio.restricted, own + statements, ratio.terms)
+        full = self if ratio.improved is None else self._derived_results(ratio.improved, own)
+        ratio = replace(ratio, notes=(*ratio.notes, *self._curve_notes(ratio)))
+        return ELTestResult(ratio, str(statements), restricted, full)
 
     @one_thread
     def conf_int_el(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
@@ -97,10 +139,13 @@ class Tested(Estimated):
         lower, upper : float
             An end is infinite if the data never reject in that direction.
         """
-        variable, fitted = find_variable(name, self._layout), self._for_inference()
-        if fitted.problem.penalised:
+        variable, fit = find_variable(name, self._layout), self._for_inference()
+        if fit.problem.penalised:
             warn("The fit is penalised, and this interval does not allow for the penalty's bias.")
-        return profile_interval(fitted, variable, *self._point(variable), alpha)
+        error = self._point(variable)[1]
+        return self._likelihood.bounds.interval(
+            variable, check_fraction("alpha", alpha), error
+        ).ends
 
     @one_thread
     def test_fit(self) -> FitTestResult:
@@ -113,34 +158,44 @@ class Tested(Estimated):
         -------
         FitTestResult
             A score test for each class's score squared and cubed, the covariates' Mahalanobis
-            radius, and radius × score, in every equation.
+            radius, and radius × score, in every equation. With several labels and no covariate
+            it is G² for the table of their combinations.
         """
-        return FitTestResult(goodness_of_fit(self._for_inference()))
+        fit = self._for_inference()
+        if self._layout.raters and fit.problem.sample.n_columns == 1:
+            outcome = table_test(fit, self._rows)
+            if outcome is not None and outcome[0].df:
+                return FitTestResult(outcome[0])
+        return FitTestResult(goodness_of_fit(fit))
 
     @one_thread
-    def diagnostics(self) -> Diagnostics:
-        """Check whether the fit is identified and can be trusted.
+    def test_independence(self) -> ReportFrame:
+        """Test whether each pair of labels errs independently, given the true class.
 
         Returns
         -------
-        Diagnostics
-            The checks that `fit` ran and, if rows are validated, a test of constant noise.
+        ReportFrame
+            For each pair that shares 20 rows or more (at most 300 pairs): the ``rows``, the
+            ``excess_agreement`` per row, its ``z`` and ``pvalue``. These are NaN where the model
+            leaves nothing to test. The p-values do not allow for the number of pairs.
         """
-        if self._slow_checks is None:
-            testable = self._spec.n_validated and self.converged and self._outcome.tilt is None
-            self._slow_checks = constant_noise_check(self._fitted) if testable else ()
-        return Diagnostics(self._outcome.checks + self._slow_checks)
+        if not self._layout.raters:
+            raise ELNoiseError("test_independence needs several labels, as in 'a + b + c ~ x'.")
+        return ReportFrame(
+            pair_tests(self._for_inference(), self._rows),
+            title="Independence of the labels' errors",
+        )
 
     @one_thread
     def sensitivity(
         self,
-        rates: Any,
+        rates: Mapping[str, Any] | pd.DataFrame | Convertible,
         *,
         n_draws: int = 200,
         alpha: float = 0.05,
         rng: Seed = None,
         n_jobs: int | None = None,
-        disp: bool = False,
+        disp: bool | None = None,
     ) -> SensitivityFrame:
         """Refit under assumed noise rates.
 
@@ -158,33 +213,34 @@ class Tested(Estimated):
             The seed of the draws; the default is fixed.
         n_jobs : int, optional
             joblib workers.
-        disp : bool
-            Show a progress bar.
+        disp : bool, optional
+            Show a progress bar always, or never; by default once the work is slow.
 
         Returns
         -------
         SensitivityFrame
             The coefficients and class proportions in each scenario.
         """
-        run = Run(check_count("n_draws", n_draws), generator(rng), n_jobs, disp)
-        alpha = check_fraction("alpha", alpha)
-        fitted, own = self._for_inference(), self._estimates.restriction
-        frame = sensitivity.sensitivity(fitted, self._spec, self._rows, own, rates, alpha, run)
-        return SensitivityFrame(frame)
+        run = Run.checked("n_draws", n_draws, 1, rng, n_jobs, disp)
+        fit, own = self._for_inference(), self._estimates.restriction
+        frame, notes = sensitivity(
+            fit, self._spec, self._rows, own, rates, check_fraction("alpha", alpha), run
+        )
+        return SensitivityFrame(frame, notes=notes)
 
     @one_thread
-    def compare_naive(self) -> pd.DataFrame:
-        """Set the fit beside the logit that takes the observed labels as true.
+    def compare_naive(self) -> ReportFrame:
+        """Set the fit beside the logit that takes the labels, or their majority vote, as true.
 
         Returns
         -------
-        pandas.DataFrame
+        ReportFrame
             For each coefficient and class proportion: ``naive``, ``naive_std_err``,
             ``corrected``, ``corrected_std_err`` and ``change``. Both fits have the same rows,
             weights, ridge and clusters; the naive errors are never bootstrapped.
         """
         ours = pd.concat([self.summary_frame("coef"), self.summary_frame("proportions")])
-        naive, errors = naive_estimates(self._fitted)
+        naive, errors = naive_estimates(self._fit)
         columns = {"naive": naive, "naive_std_err": errors, "corrected": ours["estimate"]}
         columns |= {"corrected_std_err": ours["std_err"], "change": ours["estimate"] - naive}
-        return pd.DataFrame(columns)
+        return ReportFrame(columns, title="The corrected fit beside the naive one")

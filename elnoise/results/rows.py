@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, check_choice
+from .._errors import DataError, ELNoiseError, check_choice, listing
+from .._limits import MAX_SUBGROUPS, check_limit
+from .._types import Data, NewData, PerRow
 from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design import frames
-from ..design.levels import label_codes
-from ..design.predictor import new_design, new_frame
-from ..inference import labels, margins, predictions
-from ..inference.averages import Distribution
-from .base import Estimated
-from .outputs import ClassDistribution, MarginalEffects, Prediction
+from ..design.levels import group_codes, label_codes
+from ..design.new_rows import new_design, new_frame
+from ..inference import doubts, labels, margins, predictions
+from ..inference.averages import subgroup_shares
+from ..inference.intervals import share, table
+from ..inference.uncertainty import Uncertainty
+from .base import BaseResults
+from .distribution import ClassDistribution
+from .exportable import ReportFrame
+from .outputs import MarginalEffects, Prediction
 
 
-class Predicted(Estimated):
+class Predicted(BaseResults):
     """Methods that apply the fit to rows."""
 
-    def _designs(self, data: Any, with_noise: bool) -> tuple[pd.Index, Array, Array | None]:
+    def _designs(
+        self, data: NewData | None, with_noise: bool
+    ) -> tuple[pd.Index, Array, Array | None]:
         """The index, the design and the noise formula's design of new or training rows."""
         if data is None:
             return self._rows.index, self._rows.design, self._rows.noise_design
@@ -30,20 +38,47 @@ class Predicted(Estimated):
         z = new_design(noise, frame) if noise is not None and with_noise else None
         return frame.index, new_design(self._layout.design, frame), z
 
-    def _by_class(self, values: Array, index: pd.Index, name: str = "true") -> pd.DataFrame:
-        return pd.DataFrame(values.T, index=index, columns=self._layout.class_index(name))
+    def _by_class(self, values: Array, index: pd.Index, which: str = "true") -> pd.DataFrame:
+        layout = self._layout
+        columns = layout.slot_index() if which == "observed" else layout.class_index("true")
+        return pd.DataFrame(values.T, index=index, columns=columns)
 
-    def _predict(self, data: Any, which: str) -> tuple[pd.DataFrame, Array, Array | None]:
+    def _posterior(self) -> Array:
+        """Classes × rows of the training rows' probabilities, given all that is known of each."""
+        return labels.row_posterior(self._predictor, self._rows)
+
+    def _new_posterior(
+        self, data: NewData, design: Array, z: Array | None, ratings: Array
+    ) -> Array:
+        """The same for new rows, given their labels."""
+        return self._predictor.posterior(design, z, ratings)
+
+    def _rater(self, label: str) -> int:
+        """The position of one of a row's labels."""
+        names = self._layout.raters or (self._spec.response,)
+        if str(label) not in names:
+            raise DataError(f"label={label!r} is unknown. The labels are {listing(names)}.")
+        return names.index(str(label))
+
+    def _allowing_for(self, given: Sequence[PerRow], columns: Array) -> Uncertainty:
+        """The uncertainty for variables that the formula may have left out."""
+        is_known = all(isinstance(name, str) and name in self._rows.columns for name in given)
+        return self._row_uncertainty if is_known else self._row_uncertainty.allowing_for(columns)
+
+    def _predict(
+        self, data: NewData | None, exog: NewData | None, which: str
+    ) -> tuple[pd.DataFrame, Array, Array | None]:
+        if data is not None and exog is not None:
+            raise ELNoiseError("exog= is statsmodels' name for data=. Give only one of them.")
+        data = exog if data is None else data
         check_choice("which", which, ("true", "observed", "linear"))
         index, design, z = self._designs(data, which == "observed")
         values = predictions.predicted(self._predictor, design, z, which)
-        return (
-            self._by_class(values, index, "observed" if which == "observed" else "true"),
-            design,
-            z,
-        )
+        return self._by_class(values, index, which), design, z
 
-    def predict(self, data: Any = None, which: str = "true") -> pd.DataFrame:
+    def predict(
+        self, data: NewData | None = None, which: str = "true", *, exog: NewData | None = None
+    ) -> pd.DataFrame:
         """Predict for each class.
 
         Parameters
@@ -53,33 +88,37 @@ class Predicted(Estimated):
         which : {"true", "observed", "linear"}
             Probabilities of the true class, probabilities of the observed label, or log odds
             against the reference class.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         pandas.DataFrame
             Rows × classes, under the rows' own index; NaN where a covariate is missing.
         """
-        return self._predict(data, which)[0]
+        return self._predict(data, exog, which)[0]
 
-    def get_prediction(self, data: Any = None, which: str = "true") -> Prediction:
+    def get_prediction(
+        self, data: NewData | None = None, which: str = "true", *, exog: NewData | None = None
+    ) -> Prediction:
         """Predict, with standard errors and intervals.
 
         Parameters
         ----------
-        data, which
+        data, which, exog
             As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        frame, design, z = self._predict(data, which)
+        frame, design, z = self._predict(data, exog, which)
         errors = predictions.prediction_errors(
-            self._predictor, self._estimates.cov, design, z, which
+            self._predictor, self._uncertainty.cov, design, z, which
         )
-        return Prediction(frame, errors.T, which != "linear")
+        return Prediction(frame, errors.T, which != "linear", self._df)
 
-    def predict_transition(self, data: Any = None) -> pd.DataFrame:
+    def predict_transition(self, data: NewData | None = None) -> pd.DataFrame:
         """Compute the noise rates of chosen rows.
 
         Parameters
@@ -102,15 +141,18 @@ class Predicted(Estimated):
         rates = self._predictor.rates(z).reshape(len(names), -1).T
         return pd.DataFrame(rates + np.zeros((len(index), 1)), index=index, columns=names)
 
-    def posterior(self, data: Any = None, observed: Any = None) -> pd.DataFrame:
-        """Compute P(true class | covariates, observed label).
+    def posterior(
+        self, data: NewData | None = None, observed: PerRow | Data | None = None
+    ) -> pd.DataFrame:
+        """Compute P(true class | covariates, observed labels): with several, their consensus.
 
         Parameters
         ----------
         data : data frame, dict, Series or array, optional
             New rows; by default those of the fit, where a validated row is certain.
-        observed : str or array_like, optional
-            The new rows' labels; by default the column named as the response.
+        observed : str, array_like or data frame, optional
+            The new rows' labels; by default the columns named as the response. Several labels
+            come as a frame, which may lack some of them.
 
         Returns
         -------
@@ -120,23 +162,43 @@ class Predicted(Estimated):
         if data is None:
             if observed is not None:
                 raise DataError("observed= gives the labels of new rows, so it needs data=.")
-            values = labels.row_posterior(self._predictor, self._rows)
-            return self._by_class(values, self._rows.index)
+            return self._by_class(self._posterior(), self._rows.index)
         index, design, z = self._designs(data, True)
-        source = frames.select(new_frame(self._layout, data))
-        if observed is None and self._spec.response not in source.frame:
-            raise DataError(f"The rows have no column {self._spec.response!r}. Pass observed=.")
-        given = source.values(self._spec.response if observed is None else observed, "observed")
-        codes = label_codes(given, self._layout.classes, "observed=")
-        return self._by_class(self._predictor.posterior(design, z, codes), index)
+        ratings = self._new_labels(new_frame(self._layout, data), observed)
+        return self._by_class(self._new_posterior(data, design, z, ratings), index)
 
-    def label_issues(self, include_validated: bool = False) -> pd.DataFrame:
+    def _new_labels(self, frame: pd.DataFrame, observed: PerRow | Data | None) -> Array:
+        """Rows × labels of new rows' classes, −1 where missing."""
+        source, raters, classes = frames.select(frame), self._layout.raters, self._layout.classes
+        if not raters:
+            if observed is None and self._spec.response not in frame:
+                raise DataError(f"The rows have no column {self._spec.response!r}. Pass observed=.")
+            given = source.values(self._spec.response if observed is None else observed, "observed")
+            return label_codes(given, classes, "observed=")[:, None]
+        table = frame if observed is None else frames.as_frame(observed, "observed")
+        columns = {str(name): name for name in table.columns if str(name) in raters}
+        if not columns or (observed is not None and len(columns) < table.shape[1]):
+            raise DataError(
+                f"The labels must be in columns named {listing(raters)}, or some of them."
+            )
+        ratings = np.full((len(frame), len(raters)), -1)
+        by_index = isinstance(observed, pd.DataFrame)
+        for text, name in columns.items():
+            given = source.values(table[name] if by_index else table[name].array, text)
+            ratings[:, raters.index(text)] = label_codes(given, classes, f"The label {text!r}")
+        return ratings
+
+    def label_issues(
+        self, include_validated: bool = False, *, label: str | None = None
+    ) -> pd.DataFrame:
         """Rank the rows by the chance that their label is wrong.
 
         Parameters
         ----------
         include_validated : bool
             Also list the rows whose true class is known, with a column that marks them.
+        label : str, optional
+            With several labels, the one to judge; by default their majority vote.
 
         Returns
         -------
@@ -144,10 +206,14 @@ class Predicted(Estimated):
             Under the data's index: ``observed``, ``likely_true``, ``error_probability``, and
             ``expected_errors``, the number expected in the list down to that row.
         """
-        return labels.label_issues(self._predictor, self._rows, include_validated)
+        rows = self._rows
+        judged = rows.labels if label is None else rows.all_labels[:, self._rater(label)]
+        return doubts.label_issues(self._layout, rows, judged, self._posterior(), include_validated)
 
     @one_thread
-    def get_margeff(self, at: str = "overall", *, dummy: bool = False) -> MarginalEffects:
+    def get_margeff(
+        self, at: str = "overall", *, dummy: bool = False, scale: str = "difference"
+    ) -> MarginalEffects:
         """Compute each variable's effect on the probabilities of the true classes.
 
         A numeric variable's effect is a derivative through all the terms that use it. A level's
@@ -159,6 +225,8 @@ class Predicted(Estimated):
             Average the effect over the rows, or take it at the mean of the design.
         dummy : bool
             Treat a numeric variable that holds only 0 and 1 as a change from 0 to 1.
+        scale : {"difference", "ratio"}
+            Differences of probabilities, or adjusted risk ratios.
 
         Returns
         -------
@@ -166,7 +234,15 @@ class Predicted(Estimated):
             With ``at="overall"`` the standard errors include the sampling of the covariates.
         """
         check_choice("at", at, ("overall", "mean"))
-        frame = margins.marginal_effects(self._averages, self._rows, self._spec.constant, at, dummy)
+        frame = margins.marginal_effects(
+            self._predictor,
+            self._rows,
+            self._spec.constant,
+            self._row_uncertainty,
+            at,
+            dummy,
+            scale,
+        )
         layout = self._layout
         target = (
             f"P(true = {layout.labels[layout.others[0]]})"
@@ -176,20 +252,85 @@ class Predicted(Estimated):
         where = "averaged over the rows" if at == "overall" else "at the mean"
         return MarginalEffects(frame, f"Marginal effects on {target}, {where}")
 
-    def class_distribution(self, covariate: Any) -> ClassDistribution:
+    def class_distribution(self, covariate: PerRow) -> ClassDistribution:
         """Estimate a covariate's distribution within each true class.
 
         Parameters
         ----------
         covariate : str or array_like
-            A numeric column of the data or of the design, or one value for each row. It should be
-            in the model: otherwise the result assumes that it says nothing more about the class.
+            A numeric column of the data or of the design, or one value for each row. If the
+            formula lacks it, a likelihood is refitted with it added, since it may say more about
+            the class than the covariates do.
 
         Returns
         -------
         ClassDistribution
         """
-        values = self.model._covariate(covariate)
-        found = Distribution(self._averages, values, self._class_masses())
+        values = frames.numbers(self._inputs.column(covariate, "covariate"), "The covariate")
+        if not np.isfinite(values).all():
+            raise DataError("The covariate is missing or infinite in some rows of the fit.")
         name = covariate if isinstance(covariate, str) else getattr(covariate, "name", None)
-        return ClassDistribution(found, str(name or "the values"), self._layout.class_index("true"))
+        is_known = isinstance(covariate, str) and covariate in self._rows.columns
+        return ClassDistribution(self, values, str(name or "the values"), is_known)
+
+    @one_thread
+    def get_proportions(
+        self, by: PerRow | list[str] | None = None, alpha: float = 0.05
+    ) -> ReportFrame:
+        """Estimate each true class's share, in all the rows or in each subgroup.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like, optional
+            Columns, or one value for each row, that define the subgroups. A row where one is
+            missing is in none. If the formula lacks them, a likelihood is refitted with them added.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ReportFrame
+            ``estimate``, ``std_err``, ``lower`` and ``upper``, by subgroup and true class.
+        """
+        classes = self._layout.class_index("true")
+        if by is None:
+            frame = self.summary_frame("proportions", alpha).set_axis(classes)
+            return ReportFrame(frame, title="Class proportions")
+        is_names = (
+            isinstance(by, list)
+            and len(by) != len(self._rows.labels)
+            and all(isinstance(name, str) for name in by)
+        )
+        given = list(by) if is_names else [by]  # type: ignore[arg-type]
+        columns = [self._inputs.column(item, "by") for item in given]
+        codes, levels = zip(*(group_codes(column, "by") for column in columns), strict=True)
+        present = np.all(np.array(codes) >= 0, axis=0) if given else np.zeros(0, dtype=bool)
+        if not present.any():
+            raise DataError("by is missing in every row of the fit, so there is no subgroup.")
+        combinations, inverse = np.unique(np.array(codes).T[present], axis=0, return_inverse=True)
+        check_limit(
+            "subgroups",
+            len(combinations),
+            MAX_SUBGROUPS,
+            "Cut a measurement into a few groups first.",
+        )
+        groups = np.full(len(present), -1)
+        groups[present] = inverse.ravel()
+        indicators = (groups == np.arange(len(combinations))[:, None]).astype(float)
+        value, error = subgroup_shares(self._allowing_for(given, indicators), groups)
+        sizes = (indicators * (1 if self._rows.counts is None else self._rows.counts)).sum(axis=1)
+        keys = [
+            pd.Index(names, name=column.name, tupleize_cols=False)[np.repeat(own, len(classes))]
+            for names, column, own in zip(levels, columns, combinations.T, strict=True)
+        ]
+        index = pd.MultiIndex.from_arrays(
+            [*keys, classes[np.tile(np.arange(len(classes)), len(combinations))]]
+        )
+        value = value.clip(0, 1)
+        frame = table(
+            index,
+            *share(
+                value / value.sum(axis=1, keepdims=True), error, sizes[:, None], alpha, self._df
+            ),
+        )
+        return ReportFrame(frame, title="Class proportions by subgroup")

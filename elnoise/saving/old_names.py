@@ -1,25 +1,84 @@
-"""The module paths that pickles made with format 1 name, and where their classes live now."""
+"""What pickles made with format 1 name: old module paths, and a fit's former insides."""
 
 from __future__ import annotations
 
 import importlib
 import sys
 import types
+from typing import Any
 
-_MOVED = {
-    "face": "",
-    "face.outputs": "",
-    "core.varying": "core.sparse_cells",
-    "design.problems": "design.preparation",
-    "design.recipe": "design.formula.recipe",
-    "inference.influence": "inference.fit",
+import numpy as np
+import pandas as pd
+
+from ..core.region import Linear
+from ..core.sample import Sample
+from ..design.spec import Rows, Spec, Statements
+from .records import Outcome1, migrated
+
+
+class _Bare:
+    """Holds the fields of a class that no longer exists."""
+
+
+# An old module: where its classes are now, and those that are gone.
+_OLD = {
+    "face": ("", ()),
+    "face.outputs": ("", ()),
+    "core.varying": ("core.sparse_cells", ()),
+    "design.problems": ("design.scale", ()),
+    "design.recipe": ("design.formula.recipe", ()),
+    "inference.influence": ("inference.fit", ("Fitted", "Scheme")),
+    "inference.averages": ("inference.averages", ("Averages", "Distribution")),
 }
 
 
 def register() -> None:
     """Make the old paths importable."""
-    for old, new in _MOVED.items():
-        module = types.ModuleType(f"elnoise.{old}")
+    for old, (new, gone) in _OLD.items():
         source = importlib.import_module(f"elnoise.{new}".rstrip("."))
+        module = sys.modules.setdefault(f"elnoise.{old}", types.ModuleType(f"elnoise.{old}"))
         vars(module).update({k: v for k, v in vars(source).items() if isinstance(v, type)})
-        sys.modules[module.__name__] = module
+        vars(module).update(dict.fromkeys(gone, _Bare))
+
+
+def results_inside(distribution: Any) -> dict[str, Any]:
+    """The state of results, from the solver's view of them that a ClassDistribution pickled."""
+    old, estimates = distribution.averages.fitted, distribution.averages.estimates
+    layout, scheme, to_user = old.layout, old.scheme, vars(old.scale)["to_user"]
+    sample: Sample = old.problem.sample
+    width, to_solver = sample.n_columns, np.linalg.inv(to_user)
+    # A row's log odds are x'θ for the solver, and design'(to_user θ) for the user.
+    first = to_user[:width, : layout.n_coef].reshape(width, -1, width)
+    columns = (
+        first[:, layout.others[0] - 1] if layout.reference == 0 else -first[:, layout.reference - 1]
+    )
+    design = np.linalg.solve(columns.T, sample.gather(lambda block: block.x)).T
+    noise_design = None
+    if layout.noise_design is not None:
+        own = slice(layout.n_coef, layout.n_coef + len(layout.noise_design.names))
+        noise_design = np.linalg.solve(
+            to_user[own, own].T, sample.gather(lambda b: np.asarray(b.z))
+        ).T
+    labels = sample.gather(lambda block: np.full(len(block.index), block.label))
+    known = sample.gather(
+        lambda block: (
+            np.full(len(block.index), -1) if block.allowed is None else block.allowed.argmax(axis=0)
+        )
+    )
+    weights = None if sample.blocks[0].weights is None else sample.row_weights
+    rows = Rows(
+        pd.RangeIndex(len(labels)), labels, design, noise_design, scheme.counts, weights, known, {}
+    )
+    region = vars(old.problem)["region"]
+    forms = region.equal + region.above
+    forms = Linear(forms.matrix @ to_solver, forms.rhs).padded(layout.n_variables)
+    constraints = Statements(forms, np.arange(len(forms)) < len(region.equal), ("",) * len(forms))
+    totals, has_counts = sample.label_totals, scheme.counts is not None
+    spec = Spec(
+        layout, constraints, "", None, None, totals, 0, sample.validated, has_counts, scheme.survey
+    )
+    state = {
+        "model": {"spec": spec, "rows": rows},
+        "outcome": Outcome1(estimates, (), scheme.groups),
+    }
+    return migrated("results", state, 1)

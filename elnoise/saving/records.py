@@ -1,23 +1,29 @@
 """The records that a saved file can hold, and how those of older formats are read.
 
-Changing a tag or a field changes the format: raise `VERSION`, and migrate here.
+Changing a tag or a field changes the format: raise `VERSION`, and migrate here. A new field with
+a default needs no migration if the default is what older files meant.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from ..core.arrays import Array
 from ..core.region import Linear
 from ..design.formula.recipe import Factor, Piece, Recipe
 from ..design.predictor import Predictor
 from ..design.spec import Layout, Rows, Spec, Statements
-from ..diagnostics.identification import Check
-from ..fitting.record import Outcome
-from ..inference.estimates import Estimates
+from ..diagnostics.checks import Check, skipped
+from ..inference.estimates import ON_BOUND, Estimates
+from ..inference.sampling import Sampling
 from ..neyman_pearson.from_fit import Scorer
-from ..neyman_pearson.rules import Goal, Rule
+from ..neyman_pearson.goals import Goal
+from ..neyman_pearson.rules import Rule
 
-VERSION = 1
+VERSION = 2
 RECORDS: dict[str, Any] = {
     "check": Check,
     "estimates": Estimates,
@@ -25,23 +31,69 @@ RECORDS: dict[str, Any] = {
     "goal": Goal,
     "layout": Layout,
     "linear": Linear,
-    "outcome": Outcome,
     "piece": Piece,
     "predictor": Predictor,
     "recipe": Recipe,
     "rows": Rows,
     "rule": Rule,
+    "sampling": Sampling,
     "scorer": Scorer,
     "spec": Spec,
     "statements": Statements,
 }
 
 
+@dataclass(frozen=True)
+class Outcome1:
+    """Format 1's record of a fit."""
+
+    estimates: Estimates
+    checks: tuple[Check, ...]
+    groups: Array | None = None
+    tilt: Array | None = None
+
+
 def build_record(tag: str, fields: dict[str, Any]) -> Any:
     """The record with the given tag and fields."""
-    return RECORDS[tag](**fields)
+    return (Outcome1 if tag == "outcome" else RECORDS[tag])(**fields)
+
+
+def _results_from_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept a covariance that took rates on a bound as known, and fewer checks.
+
+    With the rows both are brought up to date. Without them they stay, and the verdict says so.
+    """
+    spec, rows, outcome = state["model"]["spec"], state["model"]["rows"], state["outcome"]
+    estimates, layout = replace(outcome.estimates, tilt=outcome.tilt), spec.layout
+    counts = None if rows is None else rows.counts
+    sampling = Sampling(estimates.cov_type, counts, outcome.groups, spec.survey_weighted)
+    checks = tuple(
+        replace(
+            item,
+            in_summary=item.status == "note" and item.name in ("sparse cells", "rates on a bound"),
+        )
+        for item in outcome.checks
+    )
+    ends: dict[float, dict[int, tuple[float, float]]] = {}
+    if rows is not None and outcome.tilt is None:
+        checks = tuple(item for item in checks if item.name == "starts")
+    else:
+        for (observed, true, alpha), pair in state["bound_intervals"].items():
+            ends.setdefault(alpha, {})[int(layout.cell_variables(np.array([observed, true])))] = (
+                pair
+            )
+        why = "this fit was saved without its rows, before the checks existed"
+        checks += (*(state["slow_checks"] or ()), skipped("the model's assumptions", why, "Refit."))
+        if (estimates.cell_state == ON_BOUND).any():
+            finding = "The saved errors treat the rates on a bound as known, and may be too small."
+            checks += (Check("saved errors", "warn", np.nan, finding, "Refit."),)
+        if estimates.penalised:
+            finding = "The fit is penalised, so its intervals are not confidence intervals."
+            checks += (Check("penalty", "warn", estimates.l2, finding, "Refit without it."),)
+    parts = {"estimates": estimates, "checks": checks, "sampling": sampling, "ends": ends}
+    return {"model": state["model"], "use_t": False, **parts}
 
 
 def migrated(kind: str, state: dict[str, Any], version: int) -> dict[str, Any]:
     """An object's state, saved in format `version`, as the present format has it."""
-    return state
+    return _results_from_1(state) if version == 1 and kind == "results" else state

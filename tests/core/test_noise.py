@@ -39,10 +39,11 @@ def test_an_intercept_only_noise_formula_is_the_constant_model(matrix):
     assert constant.on_bound.any() == (matrix is not None)
     assert varying.llf == pytest.approx(constant.llf, abs=1e-6)
     assert varying.aic == pytest.approx(constant.aic, abs=1e-5)
-    for part in ("coef", "proportions", "drm"):
-        assert_allclose(varying.summary_frame(part), constant.summary_frame(part), atol=1e-5)
-    for part in ("transition", "confusion"):
-        assert_allclose(varying.summary_frame(part), constant.summary_frame(part), atol=2e-4)
+    for part in ("coef", "proportions", "drm", "transition", "confusion"):
+        ours, theirs = varying.summary_frame(part), constant.summary_frame(part)
+        assert_allclose(ours["estimate"], theirs["estimate"], atol=1e-5)
+        # Along one empty cell's profile, only constant rates let the other empty cells open.
+        assert_allclose(ours, theirs, atol=1e-5 if matrix is None else 4e-3)
 
 
 def test_transition_matrix_averages_within_each_true_class(varying_fit):

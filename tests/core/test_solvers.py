@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from elnoise import ConvergenceWarning, datasets
-from elnoise.core.tuning import held_out_shares
+from elnoise.inference.sampling import Sampling
 
 from support import FORMULA, LOPSIDED, caught, fit, shared, simulate
 
@@ -171,7 +171,7 @@ def test_subsample_keeps_a_rare_class_and_a_rare_dummy():
         ["T[1|0]", "T[0|1]"]
     )
     assert np.abs(results.model.score(results.params)[free]).max() < 1e-5
-    sample = results.model._prepared[0].sample.thinned(1500, rng)
+    sample = results.model._inputs.prepared[0].sample.thinned(1500, rng)
     kept = data.iloc[np.concatenate([block.index for block in sample.blocks])]
     assert len(kept) < 1700 and (kept["noisy"] == 2).sum() == 30 and kept["dummy"].sum() == 26
 
@@ -218,6 +218,6 @@ def test_cross_validation_shrinks_more_when_columns_are_useless():
 
 def test_folds_keep_clusters_together():
     groups = np.arange(200) % 23
-    shares = held_out_shares(np.arange(200) % 2, groups, None, np.random.default_rng(0))
+    shares = Sampling(groups=groups).folds(np.arange(200) % 2, np.random.default_rng(0))
     assert (shares.sum(axis=0) == 1).all() and shares.any(axis=1).all()
     assert (pd.Series(shares.argmax(axis=0)).groupby(groups).nunique() == 1).all()

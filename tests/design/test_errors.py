@@ -126,7 +126,7 @@ BAD_FITS = {
     "diag_penalty must be": lambda d: fit(d, diag_penalty=[1, 2, 3]),
     "start_params needs 5": lambda d: fit(d, start_params=[0, 0]),
     "n_starts must be": lambda d: fit(d, n_starts=0),
-    "limit is 4,000": lambda d: fit(d.assign(noisy=d.index % 40, g=d.index // 30), "noisy ~ C(g)"),
+    "limit is 500,000": lambda d: ELNoisyLogit(d.index % 250, np.zeros((len(d), 2000))),
     "each column": lambda d: datasets.corrupt_labels(d["true"], [[0.9, 0.1], [0.2, 0.8]]),
     "each row summing to 1": lambda d: np_rule(d[["x1", "x2"]].abs(), 0.1),
 }

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import elnoise
 from elnoise.design.formula.recipe import matrix_recipe
 from elnoise.design.spec import Layout
-from elnoise.design.statements import parse, variable_names
+from elnoise.design.statements import parse
 
 from support import caught, fit
 
@@ -22,7 +22,7 @@ NUMBER = st.integers(-40, 40).map(lambda v: v / 8)
 @given(st.lists(NAME, min_size=2, max_size=3, unique=True), st.data())
 def test_statements_are_read_as_written(labels, data):
     layout = Layout(tuple(labels), 0, matrix_recipe(["Intercept", "x", "x:y", "C(g)[T.a b]"]))
-    names = variable_names(layout)
+    names = layout.variable_names
     terms = data.draw(
         st.dictionaries(st.sampled_from(list(names)), NUMBER.filter(bool), min_size=1, max_size=4)
     )

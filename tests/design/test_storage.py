@@ -304,7 +304,7 @@ def test_polars_columns_go_by_position_whatever_the_index(d):
     d = d.sample(frac=1, random_state=0)
     weights, chosen = d["age"].to_numpy(), (d["f"] == 1).to_numpy()
     built = model("y ~ x", d, subset=pl.Series(chosen), freq_weights=pl.DataFrame({"w": weights}))
-    assert_allclose(built._rows.weights, weights[chosen])
+    assert_allclose(built._inputs.rows.weights, weights[chosen])
     assert_array_equal(levels.by_class(pl.Series([0.1, 0.2]), ("b", "a"), "w", 0), [0.1, 0.2])
     by_name = pl.DataFrame({"a": [0.2], "b": [0.1]})
     assert_array_equal(levels.by_class(by_name, ("b", "a"), "w", 0), [0.1, 0.2])

@@ -180,7 +180,11 @@ def test_a_rate_on_its_bound_spoils_nothing(bound_fit):
     model = bound_fit.model
     fixed = elnoise.ELNoisyLogit(model.endog, model.exog, constraints="T[1|0] = 0").fit()
     assert np.isnan(bound_fit.bse["T[1|0]"]) and bound_fit.pvalues.iloc[3:].isna().all()
-    assert_allclose(bound_fit.bse.drop("T[1|0]"), fixed.bse.drop("T[1|0]"), rtol=1e-6)
+    # Each variance gains the square of its move to the end of the rate's interval, over z².
+    at_end = bound_fit.el_test(f"T[1|0] = {bound_fit.conf_int_el('T[1|0]')[1]}").restricted
+    moved = (at_end.params - bound_fit.params).drop("T[1|0]").to_numpy() / 1.959964
+    gained = bound_fit.bse.drop("T[1|0]").to_numpy() ** 2 - fixed.bse.drop("T[1|0]") ** 2
+    assert_allclose(gained, moved**2, rtol=0.01)
     assert bound_fit.t_test("x1 = 3").sd == pytest.approx(bound_fit.bse["x1"])
     assert np.isfinite(bound_fit.wald_test("x1 = 0, T[0|1] = 0.2").statistic)
     assert tuple(bound_fit.conf_int().loc["T[1|0]"]) == bound_fit.conf_int_el("T[1|0]")

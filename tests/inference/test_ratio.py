@@ -124,7 +124,9 @@ def test_bootstrap_agrees_in_the_interior(binary_fit, hypothesis):
 
 
 def test_the_bootstrap_steps_in_where_no_reference_holds(two):
-    assert "because the fit is penalised" in str(fit(two, l2=1).el_test("symmetric", n_boot=9))
+    with pytest.warns(elnoise.ELNoiseWarning, match="penalised.*reject true hypotheses too often"):
+        penalised = fit(two, l2=1).el_test("symmetric", n_boot=9)
+    assert "bootstrap" in penalised.distribution
     test = fit(two, "noisy ~ x1").el_test("x1 = 0", n_boot=9)
     assert "unidentified" in str(test) and test.pvalue == 0.1
 

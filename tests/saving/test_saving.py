@@ -301,7 +301,7 @@ def test_any_time_zone_survives(small, zone):
     indexes = [times, pd.MultiIndex.from_arrays([times, times]), pd.CategoricalIndex(times)]
     for index in [*indexes, pd.IntervalIndex.from_arrays(times, times), times.astype(object)]:
         model = elnoise.ELNoisyLogit.from_formula("noisy ~ x1", small.set_axis(index))
-        loaded = elnoise.load(content(model))._rows.index
+        loaded = elnoise.load(content(model))._inputs.rows.index
         assert list(map(str, loaded[::50])) == list(map(str, index[::50]))
 
 

@@ -1,0 +1,66 @@
+"""One check's outcome, and the verdict of many."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Check:
+    """One check. The status is ok, note, skipped, warn or fail. It is saved as it stands."""
+
+    name: str
+    status: str
+    value: float
+    finding: str
+    remedy: str = ""
+    in_summary: bool = False  # a note that belongs beside the estimates
+
+
+def check(
+    name: str, status: str, value: float, finding: str, remedy: str = "", in_summary: bool = False
+) -> Check:
+    """A check, which has no remedy if it is ok."""
+    passed = status == "ok"
+    return Check(
+        name, status, float(value), finding, "" if passed else remedy, in_summary and not passed
+    )
+
+
+def skipped(name: str, why: str, remedy: str = "") -> Check:
+    """A check that applies but was not run."""
+    return Check(name, "skipped", float("nan"), f"Not checked: {why}.", remedy)
+
+
+def grade(value: float, warn: float, fail: float) -> str:
+    """The status of a value. The order of the two thresholds says which way is worse."""
+    worse = 1 if fail > warn else -1
+    return (
+        "fail"
+        if worse * value >= worse * fail
+        else "warn"
+        if worse * value >= worse * warn
+        else "ok"
+    )
+
+
+def with_status(checks: Sequence[Check], *statuses: str) -> list[Check]:
+    """The checks that have one of `statuses`, in the order of those."""
+    return [item for status in statuses for item in checks if item.status == status]
+
+
+def passed(checks: Sequence[Check]) -> bool:
+    """Whether no check warns or fails."""
+    return not with_status(checks, "fail", "warn")
+
+
+def verdict(checks: Sequence[Check]) -> str:
+    """The checks in a few words."""
+    failed, doubtful, left_out = (
+        ", ".join(item.name for item in with_status(checks, status))
+        for status in ("fail", "warn", "skipped")
+    )
+    words = f"use with caution ({doubtful})" if doubtful else "ok"
+    words = f"FAILED, do not trust this fit ({failed})" if failed else words
+    return f"{words}; not checked: {left_out}" if left_out else words

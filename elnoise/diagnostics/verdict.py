@@ -1,0 +1,49 @@
+"""Which checks a fit gets: those that `fit` runs at once, and those that wait to be asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..core.newton import Solution
+from ..core.progress import progress
+from ..design.spec import Rows
+from ..inference.estimates import Estimates
+from ..inference.fit import Fit
+from .checks import Check, skipped
+from .constancy import constant_noise_check
+from .curve import curve_check
+from .goodness import fit_check
+from .identification import basic_checks, information_checks
+from .independence import independence_checks
+
+_FURTHER = (fit_check, curve_check, constant_noise_check, independence_checks)
+FURTHER_NAME = "the model's assumptions"
+
+
+def first_checks(
+    fit: Fit, estimates: Estimates, rows: Rows, others: Sequence[Solution] = ()
+) -> tuple[Check, ...]:
+    """The checks that cost little beside the fit."""
+    checks = basic_checks(fit, estimates, rows, others)
+    has_hessian = fit.solution.at.hessian.size > 0
+    return checks + information_checks(fit, estimates, rows) if has_hessian else checks
+
+
+def later_checks(
+    fit: Fit, estimates: Estimates, rows: Rows, done: Sequence[Check]
+) -> tuple[Check, ...]:
+    """The rest of the verdict, given the checks `done`. Each is run, or says why it was not."""
+    checks: tuple[Check, ...] = ()
+    if not any(item.name == "information" for item in done):
+        checks += information_checks(fit, estimates, rows)
+        if not fit.affordable:
+            checks += (
+                skipped("information", "the model is too large to form it unasked", "See bse."),
+            )
+    if not fit.solution.converged:
+        return (*checks, skipped(FURTHER_NAME, "the fit did not converge", "Mend that first."))
+    with progress("Checks", len(_FURTHER)) as bar:
+        for further in _FURTHER:
+            checks += further(fit, estimates, rows)
+            bar.update()
+    return checks

@@ -1,0 +1,144 @@
+"""The arguments of a fit, checked."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, ELNoiseError, check_choice, listing
+from .._types import ByClass, Params
+from ..core.arrays import Array, Seed
+from ..core.problem import Problem
+from ..design import frames
+from ..design.inputs import Inputs
+from ..design.levels import by_class, group_codes
+from ..design.spec import Layout
+from ..design.statements import by_parameter
+from ..inference.sampling import COV_TYPES, Sampling
+
+_COV_KWDS = {"cluster": ["groups", "strata"], "bootstrap": ["groups", "strata", "n_boot"]}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of ``fit``."""
+
+    method: str
+    cov_type: str
+    cov_kwds: Mapping[str, Any] | None
+    l2: float | str
+    diag_penalty: float | ByClass
+    n_starts: int | None
+    start_params: Params | None
+    maxiter: int | None
+    tol: float | None
+    rng: Seed
+    n_jobs: int | None
+    disp: bool | None
+
+
+def _codes(
+    values: pd.Series, what: str, needed: Array | slice = np.s_[:]
+) -> tuple[Array, list[Any]]:
+    """Codes from 0, and −1 where missing, which the rows `needed` must not be."""
+    codes, names = group_codes(values, what)
+    if n_missing := int((codes[needed] < 0).sum()):
+        raise DataError(f"{what} is missing in {n_missing:,} rows. Fill them in, or drop them.")
+    return codes, list(names)
+
+
+def _design_columns(inputs: Inputs, given: Mapping[str, Any]) -> tuple[dict[str, pd.Series], Array]:
+    """The design's columns for all the data's rows if they cover them, and the fit's positions.
+
+    Rows that `subset` or missing values left out make the fit a domain of the design.
+    """
+    source, n_rows = inputs.source, len(inputs.kept_rows.labels)
+    if source is not None and all(
+        isinstance(v, str) or len(v) == len(source.frame) for v in given.values()
+    ):
+        whole = frames.select(source.frame)
+        return {name: whole.values(value, name) for name, value in given.items()}, source.rows
+    return {name: inputs.per_row(value, name) for name, value in given.items()}, np.arange(n_rows)
+
+
+def _stratified(inputs: Inputs, given: Mapping[str, Any]) -> tuple[Array, Array]:
+    """Each row's cluster, numbered within its stratum, and each cluster's stratum."""
+    columns, used = _design_columns(inputs, given)
+    stratum, names = _codes(columns["strata"], "strata", used)
+    unit = np.arange(len(stratum))
+    if "groups" in columns:
+        unit = _codes(columns["groups"], "groups", used)[0]
+    elif inputs.kept_rows.counts is not None:
+        raise DataError("With freq_weights, strata need 'groups' too. Or repeat the rows.")
+    # A stratum with no row in the fit adds no variance, and tells nothing about it.
+    known = (unit >= 0) & np.isin(stratum, stratum[used])
+    clusters, cluster = np.unique(
+        stratum[known] * (unit.max() + 1) + unit[known], return_inverse=True
+    )
+    present, strata = np.unique(clusters // (unit.max() + 1), return_inverse=True)
+    if len(lonely := present[np.bincount(strata) == 1]):
+        raise DataError(
+            f"The stratum {listing([names[k] for k in lonely])} has only one cluster, so its "
+            "variance cannot be estimated. Merge it with a similar stratum. If you filtered the "
+            "data, pass all of them with subset= instead, so that the other clusters still count."
+        )
+    return cluster[(np.cumsum(known) - 1)[used]], strata
+
+
+def read_sampling(inputs: Inputs, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sampling:
+    """The sampling design that the weights and the covariance's options describe."""
+    check_choice("cov_type", cov_type, COV_TYPES)
+    if unknown := [key for key in cov_kwds or {} if key not in _COV_KWDS.get(cov_type, [])]:
+        raise ELNoiseError(
+            f"cov_type={cov_type!r} does not take cov_kwds {listing(unknown)}. 'cluster' takes "
+            "'groups' and 'strata'; 'bootstrap' takes these and 'n_boot'."
+        )
+    given = {k: v for k, v in (cov_kwds or {}).items() if v is not None and k != "n_boot"}
+    if cov_type == "cluster" and not given:
+        raise ELNoiseError("cov_type='cluster' needs cov_kwds={'groups': a column or an array}.")
+    is_survey, groups, strata = inputs.spec.survey_weighted, None, None
+    if cov_type == "nonrobust" and is_survey:
+        raise ELNoiseError("cov_type='nonrobust' is wrong with sampling weights. Use 'HC0'.")
+    if "strata" in given:
+        groups, strata = _stratified(inputs, given)
+    elif given:
+        groups, names = _codes(inputs.per_row(given["groups"], "groups"), "groups")
+        if len(names) < 2:
+            raise DataError("groups has only one cluster, and at least two are needed.")
+    return Sampling(cov_type, inputs.kept_rows.counts, groups, is_survey, strata)
+
+
+def read_diag_penalty(value: float | ByClass, problem: Problem, layout: Layout) -> Array | None:
+    """A count for each class, or None for no penalty."""
+    n_classes = layout.n_classes
+    given = [value] * n_classes if isinstance(value, numbers.Real) else value
+    penalty = by_class(given, layout.classes, "diag_penalty", 0.0)
+    if not (np.isfinite(penalty) & (penalty >= 0)).all():
+        raise ELNoiseError(
+            f"diag_penalty must be a number of at least 0, or one for each of the {n_classes} "
+            f"classes; got {value!r}."
+        )
+    if not penalty.any():
+        return None
+    prior = np.tile(np.diag(penalty), (layout.n_labels, 1))
+    if layout.noise.varies or prior[problem.constraints.zero_cells].any():
+        raise ELNoiseError(
+            "diag_penalty pulls constant diagonal rates towards 1, so it has no meaning with "
+            "noise_formula= or with a diagonal rate fixed at 0. Leave it out."
+        )
+    return penalty
+
+
+def read_params(value: Params, layout: Layout, what: str) -> Array:
+    """Parameters in the user's units and order, matched by name if they carry names."""
+    params = np.asarray(by_parameter(value, layout, what), dtype=float)
+    if params.shape != (layout.n_params,) or not np.isfinite(params).all():
+        raise ELNoiseError(
+            f"{what} needs {layout.n_params} finite values, for {listing(layout.param_names)}."
+        )
+    return params

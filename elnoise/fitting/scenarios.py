@@ -1,0 +1,96 @@
+"""The scenarios of a sensitivity analysis: where they come from, and how they are pooled."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from .._errors import ELNoiseError, warn
+from .._limits import MAX_REPLICATES, check_limit
+from ..core.arrays import UNDERFLOW
+from ..design import frames
+from ..inference.bootstrap import Run
+from ..inference.intervals import COLUMNS
+
+_BRACKET = 10.0  # standard errors round the scenarios, within which any quantile lies
+_NO_WIDTH = 1e-9  # keeps that bracket open where every error is 0
+
+
+def _crossed(rates: Mapping[str, Any], run: Run) -> pd.DataFrame:
+    drawn = {n: law for n, law in rates.items() if hasattr(law, "rvs") or hasattr(law, "icdf")}
+    listed = {n: np.ravel(np.asarray(v, dtype=float)) for n, v in rates.items() if n not in drawn}
+    count = math.prod(map(len, listed.values())) * (run.count if drawn else 1)
+    check_limit("scenarios", count, MAX_REPLICATES)
+    frame = pd.DataFrame(list(itertools.product(*listed.values())), columns=list(listed))
+    if drawn:
+        frame = frame.loc[frame.index.repeat(run.count)].reset_index(drop=True)
+    for name, law in drawn.items():
+        frame[name] = (law.ppf if hasattr(law, "ppf") else law.icdf)(run.rng.random(len(frame)))
+    return frame[list(rates)]
+
+
+def read_scenarios(rates: Any, run: Run) -> pd.DataFrame:
+    """One row for each set of assumed rates: listed values are crossed, distributions drawn."""
+    rates = frames.as_pandas(rates)
+    try:
+        if not isinstance(rates, pd.DataFrame):
+            return _crossed(dict(rates), run)
+        check_limit("scenarios", len(rates), MAX_REPLICATES)
+        return rates.reset_index(drop=True).astype(float)
+    except ELNoiseError:
+        raise
+    except (TypeError, ValueError):
+        raise ELNoiseError(
+            "Give the assumed rates as a dict such as {'T[0|1]': [0.1, 0.2]}, whose values are "
+            "numbers, lists or scipy distributions, or as a data frame with a scenario in each row."
+        ) from None
+
+
+def _quantiles(name: str, part: pd.DataFrame, alpha: float) -> list[float]:
+    """The median, standard deviation and interval of a mixture of normals, one for each scenario.
+
+    A share on its bound counts at the place beyond the bound where its data point.
+    """
+    centre = part.get("unbounded", part["estimate"]).to_numpy()
+    error = part["std_err"].fillna(0.0).to_numpy().clip(UNDERFLOW)
+    span = (
+        (centre - _BRACKET * error).min() - _NO_WIDTH,
+        (centre + _BRACKET * error).max() + _NO_WIDTH,
+    )
+
+    def excess(value: float, level: float) -> float:
+        return float(special.ndtr((value - centre) / error).mean() - level)
+
+    ends = [
+        optimize.brentq(excess, *span, (q,), maxiter=500) for q in (0.5, alpha / 2, 1 - alpha / 2)
+    ]
+    spread = np.sqrt(centre.var() + np.mean(error**2))
+    if name.startswith("w["):
+        ends = list(np.clip(ends, 0, 1))
+        if (part["estimate"] != centre).any():
+            normal = special.ndtri((np.arange(200) + 0.5) / 200)
+            spread = np.clip(centre[:, None] + np.outer(error, normal), 0, 1).std()
+    return [ends[0], spread, *ends[1:]]
+
+
+def pooled(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Each parameter over the scenarios that estimate it, with a warning if some do not."""
+    usable = frame[frame["estimate"].notna() & (frame["status"] != "unidentified")]
+    parts = dict(list(usable.groupby("parameter", sort=False)))
+    n_scenarios = frame["parameter"].value_counts()
+    lost = {name: count - len(parts.get(name, ())) for name, count in n_scenarios.items()}
+    if any(lost.values()):
+        whole = [name for name, count in lost.items() if not count]
+        warn(
+            f"Up to {max(lost.values())} of {n_scenarios.max()} scenarios give no estimate, and "
+            "are left out, so the pooled intervals are too narrow"
+            + (f", except for {', '.join(whole)}." if whole else ".")
+        )
+    rows = {name: _quantiles(name, part, alpha) for name, part in parts.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)

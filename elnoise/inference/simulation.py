@@ -1,0 +1,128 @@
+"""Drawing new labels from a fitted model, on the covariates that were observed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, generator
+from ..core.likelihood import split
+from ..core.objective_terms import redrawn
+from ..core.problem import Problem
+from ..core.sample import Sample, as_slots, build_sample, majority_vote
+
+_TYPICAL_ROWS = 20_000  # puts a variance within a few per cent, even for rare outcomes
+_MANY_LABELS, _FEW_COPIES = 20, 3  # a row with many labels is costly to draw, and says much
+
+
+def _divide(counts: Array, chances: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Share each count among outcomes: for every part, its origin, its outcome and its count."""
+    drawn = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
+    origin, outcome = np.nonzero(drawn)
+    return origin, outcome, drawn[origin, outcome]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The rows of a problem in the model's order, with π and T at some parameters."""
+
+    problem: Problem
+    columns: dict[str, Array]  # x, and z and offset if there are any
+    counts: Array  # how many times each row occurs
+    weights: Array  # of one occurrence
+    proba: Array
+    rates: Array
+    has_label: Array  # labels × rows
+    masses: Array | None  # resample the covariates with these, as the empirical likelihood does
+
+    @classmethod
+    def of(
+        cls, problem: Problem, theta: Array, counts: Array | None, tilt: Array | None = None
+    ) -> Simulator:
+        """The simulator at `theta`. `counts` are the frequency weights."""
+        sample, first = problem.sample, problem.sample.blocks[0]
+        coef, params = split(theta, problem.noise)
+        columns = {
+            name: sample.gather(lambda block, name=name: getattr(block, name))  # type: ignore[misc]
+            for name in ("x", "z", "offset")
+            if getattr(first, name) is not None
+        }
+        counts = np.ones(sample.n_rows, dtype=int) if counts is None else counts.round().astype(int)
+        has_label = np.ones((1, sample.n_rows), dtype=bool)
+        if first.ratings is not None:
+            has_label = sample.gather(lambda block: np.asarray(block.ratings) >= 0)
+        return cls(
+            problem=problem,
+            columns=columns,
+            counts=counts,
+            weights=sample.row_weights / counts,
+            proba=sample.gather(lambda block: block.proba(coef)),
+            rates=problem.noise.rates(params, columns.get("z")),
+            has_label=has_label,
+            masses=None if tilt is None else counts * tilt / (counts @ tilt),
+        )
+
+    def _validated_shares(self) -> Array:
+        """Validation goes by observed label, at the sample's own rates."""
+        sample, checked = self.problem.sample, np.zeros(self.problem.sample.n_classes)
+        for block in sample.blocks:
+            checked[block.label] += 0.0 if block.allowed is None else block.total
+        return (checked / np.maximum(sample.label_totals, 1)).clip(0, 1)
+
+    def draw_rows(self, rng: np.random.Generator, validate: bool = True) -> Sample:
+        """One sample. Equal rows stay together, under a weight."""
+        n_classes, counts = self.problem.sample.n_classes, self.counts
+        if self.masses is not None:
+            counts = rng.multinomial(counts.sum(), self.masses)
+        rows, true, counts = _divide(counts, self.proba.T, rng)
+        ratings = np.full((len(rows), len(self.has_label)), -1, dtype=np.int16)
+        for number, table in enumerate(np.split(self.rates, len(self.has_label))):
+            given = self.has_label[number, rows]
+            chances = table[:, true, rows if table.shape[2] > 1 else 0] * given
+            origin, label, counts = _divide(counts, np.vstack([~given, chances]).T, rng)
+            if len(origin) > len(rows):
+                rows, true, ratings = rows[origin], true[origin], ratings[origin]
+            ratings[:, number] = label - 1
+        labels, known = majority_vote(ratings, n_classes), None
+        if validate and (share := self._validated_shares()).any():
+            origin, checked, counts = _divide(counts, np.c_[1 - share, share][labels], rng)
+            rows, labels, ratings = rows[origin], labels[origin], ratings[origin]
+            known = np.where(checked, true[origin], -1)
+        weights = counts * self.weights[rows]
+        columns: dict[str, Any] = {
+            name: lambda index, column=column: column.take(rows[index], axis=1)
+            for name, column in self.columns.items()
+        }
+        if len(self.has_label) > 1:
+            columns["ratings"] = lambda index: as_slots(ratings[index], n_classes)
+        unweighted = (weights == 1).all()
+        return build_sample(
+            n_classes, labels, weights=None if unweighted else weights, known=known, **columns
+        )
+
+    def draw(self, rng: np.random.Generator) -> Problem:
+        """The problem with new labels, and a new table from the other study if it has one."""
+        outside = self.problem.outside_counts
+        outside = None if outside is None else redrawn(outside, self.rates[:, :, 0], rng)
+        return replace(self.problem, sample=self.draw_rows(rng), outside_counts=outside)
+
+
+def typical_sample(
+    problem: Problem, theta: Array, counts: Array | None, validate: bool = False
+) -> Sample:
+    """A large simulated sample of the problem's total weight: its sums stand for expectations."""
+    simulator, rng = Simulator.of(problem, theta, counts), generator(None)
+    multiple = max(
+        _TYPICAL_ROWS / simulator.counts.sum(), min(_TYPICAL_ROWS / len(simulator.counts), 1)
+    )
+    if problem.noise.n_labels > _MANY_LABELS:
+        multiple = min(multiple, _FEW_COPIES)
+    drawn = (
+        simulator.counts * int(multiple)
+        if multiple >= 1
+        else rng.binomial(simulator.counts, multiple)
+    )
+    weights = simulator.weights * simulator.counts.sum() / drawn.sum()
+    return replace(simulator, counts=drawn, weights=weights).draw_rows(rng, validate)

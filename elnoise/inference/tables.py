@@ -1,0 +1,176 @@
+"""The tables of a fit: each estimate with its standard error and interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._errors import check_choice, check_fraction
+from ..core.arrays import TINY, Array
+from ..design.spec import Spec
+from .estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
+from .intervals import share, table, wald
+from .uncertainty import Uncertainty
+
+PARTS = ("coef", "odds_ratios", "transition", "confusion", "proportions", "drm")
+_IS_ZERO = 1e-9  # a rate under this is on its bound but for rounding
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Intervals are Student's with `df` degrees of freedom, or normal if that is None."""
+
+    spec: Spec
+    estimates: Estimates
+    uncertainty: Uncertainty
+    df: int | None
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        """T, w, M and γ."""
+        return Quantities(self.spec.layout, self.estimates)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The standard error of each variable of statements: NaN on a bound, 0 where fixed."""
+        errors = self.uncertainty.errors(self.quantities.jacobian)
+        return np.choose(self.estimates.states, [errors, np.nan, 0.0])
+
+    @property
+    def bse(self) -> Array:
+        """The parameters' standard errors."""
+        return self.errors[: self.spec.layout.n_params]
+
+    @property
+    def tvalues(self) -> Array:
+        """Statistics against 0. Rates have none, since 0 is the edge of their range."""
+        layout, errors = self.spec.layout, self.bse
+        tested = errors > 0
+        if not layout.noise.varies:
+            tested[layout.n_coef :] = False
+        return self.estimates.params / np.where(tested, errors, np.nan)
+
+    def _with_profiles(self, columns: Array, first: int, alpha: float) -> Array:
+        """The four columns of the variables from `first` on, with the ends that replace Wald's."""
+        flat = columns.reshape(4, -1)
+        for variable, ends in self.uncertainty.ends(check_fraction("alpha", alpha)).items():
+            if 0 <= variable - first < flat.shape[1]:
+                flat[2:, variable - first] = ends
+        return flat.reshape(columns.shape)
+
+    def _cells(
+        self, value: Array, error: Array, state: Array, size: Array, axis: int, alpha: float
+    ) -> Array:
+        """The four columns for a stack of tables whose cells are shares of `size` rows.
+
+        The shares run along `axis` of each table. A cell on a bound gets no error, and neither it
+        nor a fixed one gets a width.
+        """
+        n_classes = self.spec.layout.n_classes
+        seen = self.spec.known_classes.reshape(-1, n_classes, n_classes)
+        # Where rows of known class rule out 0 and 1, the precision is that of those few rows.
+        inside = ((seen > 0) & (seen < seen.sum(axis + 1, keepdims=True))).reshape(value.shape)
+        inside &= error > 0
+        size = np.where(inside, value * (1 - value) / np.where(inside, error, 1.0) ** 2, size)
+        ends = share(value, error, size, alpha, self.df)[2:]
+        error = np.choose(state, [error, np.nan, 0.0])
+        return np.array([value, error, *(np.where(state == FREE, end, value) for end in ends)])
+
+    def transition(self, alpha: float) -> Array:
+        """The four columns for T, each slots × true."""
+        layout, rates = self.spec.layout, self.quantities.transition
+        errors = self.errors[layout.n_params : -layout.n_classes].reshape(rates.shape)
+        rated = self.spec.slot_totals.reshape(-1, layout.n_classes).sum(axis=1)
+        size = np.outer(np.repeat(rated, layout.n_classes), self.quantities.proportions)
+        columns = self._cells(rates, errors, self.estimates.cell_state, size, 0, alpha)
+        return self._with_profiles(columns, layout.n_params, alpha)
+
+    def confusion(self, alpha: float) -> Array:
+        """The four columns for M. A cell at 0 takes the upper end of T's cell, by Bayes' rule."""
+        quantities, layout = self.quantities, self.spec.layout
+        rates, shares = quantities.transition, quantities.proportions
+        # M[l, k] is 0 with T[l, k] or w_k, and 1 if the rest of its row is 0.
+        is_zero = (rates < _IS_ZERO) | (shares < _IS_ZERO)
+        state = np.where(rates < _IS_ZERO, self.estimates.cell_state, is_zero * ON_BOUND)
+        is_one = ~is_zero & ((~is_zero).sum(axis=1, keepdims=True) == 1)
+        state = np.where(is_one, np.where(is_zero, state, FIXED).min(axis=1, keepdims=True), state)
+        errors = self.uncertainty.errors(quantities.confusion_jacobian).reshape(rates.shape)
+        size = self.spec.slot_totals[:, None]
+        columns = self._cells(quantities.confusion, errors, state, size, 1, alpha)
+        if (edge := (state == ON_BOUND) & is_zero).any():
+            most_rate = np.where(rates < _IS_ZERO, self.transition(alpha)[3], rates)
+            most_share = np.where(shares < _IS_ZERO, self.proportions(alpha)[3], shares)
+            reach = np.where(edge, most_rate * most_share, 0.0)
+            reach /= np.maximum(reach + quantities.label_shares[:, None], TINY)
+            columns[3] = np.where(edge, reach, columns[3])
+            least = (1 - reach.sum(axis=1, keepdims=True)).clip(0)
+            columns[2] = np.where(is_one & (state == ON_BOUND), least, columns[2])
+        return columns.reshape(4, -1, layout.n_classes)
+
+    def proportions(self, alpha: float) -> Array:
+        """The four columns for w."""
+        layout, size = self.spec.layout, np.array(self.spec.nobs)
+        errors = self.errors[-layout.n_classes :]
+        columns = np.array(share(self.quantities.proportions, errors, size, alpha, self.df))
+        return self._with_profiles(columns, layout.n_variables - layout.n_classes, alpha)
+
+    def coef(self, alpha: float) -> Array:
+        """The four columns for the coefficients."""
+        n_coef = self.spec.layout.n_coef
+        columns = np.array(wald(self.estimates.params[:n_coef], self.bse[:n_coef], alpha, self.df))
+        has_slopes = len(self.spec.layout.design.names) > 1
+        return columns if has_slopes else self._with_profiles(columns, 0, alpha)
+
+    def params(self, alpha: float) -> pd.DataFrame:
+        """The table of all parameters."""
+        layout = self.spec.layout
+        columns = np.array(wald(self.estimates.params, self.bse, alpha, self.df))
+        columns[:, : layout.n_coef] = self.coef(alpha)
+        if not layout.noise.varies:
+            columns[2:, layout.n_coef :] = self.transition(alpha)[2:, *layout.noise.cells.T]
+        return table(layout.param_names, *columns)
+
+    def part(self, name: str, alpha: float) -> pd.DataFrame:
+        """One of the tables in `PARTS`."""
+        check_choice("part", name, PARTS)
+        layout = self.spec.layout
+        if name in ("transition", "confusion"):
+            names = layout.cell_names("T" if name == "transition" else "M")
+            return table(names, *getattr(self, name)(alpha))
+        if name == "proportions":
+            return table(layout.proportion_names, *self.proportions(alpha))
+        names, constant = layout.param_names[: layout.n_coef], self.spec.constant
+        if name == "drm":
+            errors = self.uncertainty.errors(self.quantities.drm_jacobian(constant))
+            return table(names, *wald(self.quantities.drm(constant), errors, alpha, self.df))
+        value, error, *ends = self.coef(alpha)
+        if name == "coef":
+            return table(names, value, error, *ends)
+        with np.errstate(over="ignore", invalid="ignore"):  # a runaway's odds ratio is infinite
+            return table(names, np.exp(value), np.exp(value) * error, *np.exp(ends))
+
+
+def label_accuracy(spec: Spec, quantities: Quantities) -> pd.DataFrame:
+    """Each label's sensitivity, specificity and predictive values, class against the rest."""
+    layout, shares = spec.layout, quantities.proportions
+    tables = quantities.transition.reshape(-1, layout.n_classes, layout.n_classes)
+    sensitivity, says = np.diagonal(tables, 0, 1, 2), tables @ shares
+    neither = (1 - says - shares + sensitivity * shares).clip(0)  # P(neither said nor true)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a class that is empty, or never said
+        columns = {
+            "sensitivity": sensitivity,
+            "specificity": neither / (1 - shares),
+            "PPV": sensitivity * shares / says,
+            "NPV": neither / (1 - says),
+        }
+    names = pd.Index(layout.raters or [spec.response], name="label")
+    index = pd.MultiIndex.from_product([names, layout.class_index("class")])
+    rows = spec.slot_totals.reshape(len(names), -1).sum(axis=1).round().astype(int)
+    frame = pd.DataFrame(
+        {name: values.ravel().clip(0, 1) for name, values in columns.items()}, index
+    )
+    frame.insert(0, "rows", np.repeat(rows, layout.n_classes))
+    return frame

@@ -1,0 +1,86 @@
+"""The one source of a fit's standard errors, whatever is asked about."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from ..core.arrays import Array
+from ..design.inputs import no_rows
+from .estimates import ON_BOUND, Estimates
+from .sampling import standard_errors
+
+Ends = dict[int, tuple[float, float]]  # by a variable's position among those of statements
+# Row positions -> quantities × classes (or 1) × rows.
+ClassValues = Callable[[Array], Array]
+USUAL_ALPHA = 0.05
+
+
+class Uncertainty:
+    """What is known from a stored covariance. Each kind of fit adds what its rows can tell."""
+
+    def __init__(self, estimates: Estimates, ends: Mapping[float, Ends] | None = None) -> None:
+        self.estimates, self._ends = estimates, dict(ends or {})
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether `cov` takes little time, so that it may be used without being asked for."""
+        return self.estimates.cov is not None
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the estimates' params and moments."""
+        if self.estimates.cov is None:
+            raise no_rows()
+        return self.estimates.cov
+
+    def of_estimates(self, jacobian: Any) -> Array:
+        """The covariance of functions of the params and moments, by the delta method."""
+        return jacobian @ (jacobian @ self.cov).T
+
+    def errors(self, jacobian: Any) -> Array:
+        """The standard errors alone, for many such functions."""
+        return standard_errors(self.cov, jacobian)
+
+    def of_coef(self, jacobian: Array) -> Array:
+        """The covariance of functions of the leading params: the coefficients, say."""
+        spare = len(self.estimates.params) + len(self.estimates.moments) - jacobian.shape[1]
+        return self.of_estimates(np.pad(jacobian, [(0, 0), (0, spare)]))
+
+    def held_still(self, jacobian: Any) -> Array:
+        """Which functions of the params and moments a binding inequality keeps from moving."""
+        return np.zeros(jacobian.shape[0], dtype=bool)
+
+    def ends(self, alpha: float) -> Ends:
+        """The intervals that replace those made from a standard error."""
+        if alpha not in self._ends:
+            self._ends[alpha] = self._find_ends(alpha)
+        return self._ends[alpha]
+
+    def _find_ends(self, alpha: float) -> Ends:
+        on_bound = np.flatnonzero(self.estimates.states == ON_BOUND).tolist()
+        if on_bound:
+            warn("Without the data, a rate on its bound has an interval only at alpha=0.05.")
+        return dict.fromkeys(on_bound, (np.nan, np.nan))
+
+    def of_means(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The weighted means of `values` (quantities × rows), and their covariance.
+
+        `jacobian` is the means' derivative in the coefficients.
+        """
+        raise no_rows()
+
+    def memberships(self) -> Array:
+        """Classes × rows, whose weighted means estimate those of the true class's indicators."""
+        raise no_rows()
+
+    def class_moments(self, values: ClassValues) -> tuple[Array, Array]:
+        """E[value × 1(true class = k)] as quantities × classes, and its covariance, flattened."""
+        raise no_rows()
+
+    def allowing_for(self, columns: Array) -> Uncertainty:
+        """The same where `columns` (columns × rows) may say more about the class than the model."""
+        return self

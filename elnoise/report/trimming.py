@@ -1,0 +1,26 @@
+"""Headings for tables of estimates, and cutting long ones."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+
+def headed(frame: pd.DataFrame, alpha: float, df: int | None = None) -> pd.DataFrame:
+    """A table of estimates under statsmodels' headings; its statistics are t given `df`."""
+    statistic = "z" if df is None else "t"
+    names = {"std_err": "std err", "z": statistic, "pvalue": f"P>|{statistic}|"}
+    names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
+    order = [c for c in ("estimate", "std_err", "z", "pvalue", "lower", "upper") if c in frame]
+    return frame[order + [c for c in frame if c not in order]].rename(columns=names)
+
+
+def trimmed(
+    frame: pd.DataFrame, most: int | None, what: str, whole: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """The first `most` rows and, if there were more, a note that points to `whole`."""
+    if most is None or len(frame) <= most:
+        return frame, []
+    note = (
+        f"{most} of the {len(frame):,} {what} are shown. For all use {whole} or summary(full=True)."
+    )
+    return frame.iloc[:most], [note]

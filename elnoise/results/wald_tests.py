@@ -1,0 +1,96 @@
+"""The results' Wald tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .._errors import ELNoiseError
+from .._types import Contrast
+from ..design.statements import parse_contrast
+from ..inference import wald
+from .base import BaseResults
+
+
+class WaldTested(BaseResults):
+    """Methods that need only the estimates and their covariance."""
+
+    def t_test(self, r_matrix: Contrast, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            Statements as for `el_test`, or statsmodels' R or (R, q) on `params`.
+        use_t : bool, optional
+            Refer to Student's t, not the normal; by default as `use_t` says.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        statements, use_t = (
+            parse_contrast(r_matrix, self._layout),
+            self.use_t if use_t is None else use_t,
+        )
+        return wald.t_test(self._tables, statements, self.df_resid_inference, use_t)
+
+    def wald_test(
+        self, r_matrix: Contrast, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Refer to the F distribution, not the chi-square; by default as `use_t` says.
+        scalar : bool
+            Accepted for statsmodels' sake; the statistic is always a number.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        statements, use_f = (
+            parse_contrast(r_matrix, self._layout),
+            self.use_t if use_f is None else use_f,
+        )
+        return wald.wald_test(self._tables, statements, self.df_resid_inference if use_f else None)
+
+    def f_test(self, r_matrix: Contrast) -> ContrastResults:
+        """Return ``wald_test(r_matrix, use_f=True)``."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Contrast]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, over all its columns in all the equations.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with a single coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+            Further tests.
+        combine_terms : list of str, optional
+            For each, a joint test of the terms whose names contain it.
+        scalar : bool
+            Accepted for statsmodels' sake.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        extra, combine = extra_constraints or (), combine_terms or ()
+        return wald.wald_test_terms(self._tables, skip_single, extra, combine)
+
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> None:
+        """Refuse: statsmodels' version assumes one equation. Give the contrasts to `t_test`."""
+        raise ELNoiseError("t_test_pairwise is not available. Give the contrasts to t_test.")
