@@ -38,7 +38,11 @@ def later_checks(
         checks += information_checks(fit, estimates, rows)
         if not fit.affordable:
             checks += (
-                skipped("information", "the model is too large to form it unasked", "See bse."),
+                skipped(
+                    "information",
+                    "the model is too large to form it unasked",
+                    "Fit with method='newton'.",
+                ),
             )
     if not fit.solution.converged:
         return (*checks, skipped(FURTHER_NAME, "the fit did not converge", "Mend that first."))

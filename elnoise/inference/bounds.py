@@ -204,10 +204,8 @@ class Bounds:
             return self._moves[alpha]
         fit, moves = self.fit, np.zeros((0, self.fit.problem.size))
         if fit.cells is not None:
-            # An empty cell's own log odds move from −∞, which says nothing about the rest.
             cells = fit.layout.cell_variables(fit.layout.noise.cells[fit.cells.vanished])
             moves = np.vstack([moves, *(self._exact_move(int(v), alpha) for v in cells)])
-            moves[:, self.estimates.param_state == ON_BOUND] = 0.0
         elif len(self._normals):
             moves = np.zeros((len(self._normals), fit.problem.size))
             if len(self._profiled) < len(moves):
@@ -220,12 +218,15 @@ class Bounds:
     @property
     def spread(self) -> Array:
         """Rows whose squares add to the covariance of the solver's parameters."""
-        return self.moves(USUAL_ALPHA) / normal_quantile(USUAL_ALPHA, self.fit.sampling.df)
+        spread = self.moves(USUAL_ALPHA) / normal_quantile(USUAL_ALPHA, self.fit.sampling.df)
+        if self.fit.cells is not None:  # an empty cell's own log odds move from −∞
+            spread[:, self.estimates.param_state == ON_BOUND] = 0.0
+        return spread
 
     def spread_of_means(self, terms: Array) -> Array:
         """The same for the averages of `terms`."""
         problem, theta, moves = self.fit.problem, self.fit.theta, self.moves(USUAL_ALPHA)
-        if len(moves) > _MOST_EXACT:
+        if len(moves) > _MOST_EXACT and self.fit.cells is None:
             jacobian = problem.moments(theta, terms).total(problem.sample)[1]
             return self.spread @ jacobian.T / problem.sample.total
         here, *there = (
