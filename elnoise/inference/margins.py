@@ -1,129 +1,116 @@
-"""Marginal effects on the probabilities of the true classes."""
+"""Marginal effects on the probabilities of the true classes, and adjusted risk ratios."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from .._errors import DataError, ELNoiseError, check_choice
+from .._errors import ELNoiseError, check_choice
 from ..core.arrays import Array
-from ..design.formula.syntax import slots_in
+from ..design.changes import Slope, Step, changes
 from ..design.predictor import Predictor
 from ..design.spec import Rows
-from .intervals import table, wald
-from .predictions import by_column, proba_slopes
+from .intervals import table, two_sided, wald
 from .sampling import standard_errors
 from .uncertainty import Uncertainty
 
-_CHUNK = 8192
+SCALES = ("difference", "ratio")
+_MOST_FLOATS = 2_000_000  # in the derivatives of one chunk of rows
+# Designs and the rows' shares -> each row's quantities, and their mean's derivative in the
+# coefficients, as classes × rows and classes × coefficients.
+Measure = Callable[..., tuple[Array, Array]]
 
 
-def _chunks(n_rows: int) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, n_rows, _CHUNK))
+def _chain(predictor: Predictor, slopes: Array, design: Array, shares: Array) -> Array:
+    """Σ_i share_i (∂/∂η_j) x_i, from derivatives that are classes × equations × rows."""
+    columns = design[:, : len(predictor.layout.design.names)]  # an offset has no coefficient
+    summed = (slopes * shares).reshape(-1, len(shares)) @ columns
+    return summed.reshape(len(slopes), -1)
 
 
-@dataclass(frozen=True)
-class _Contrast:
-    """An effect as (π(upper) − π(lower)) / width, for designs with one variable moved."""
-
-    name: str
-    upper: Array
-    lower: Array
-    width: Array
+def _proba_slopes(proba: Array, others: list[int]) -> Array:
+    """∂π_k / ∂η_j = π_k (1[k = j] − π_j)."""
+    return proba[:, None] * (np.eye(len(proba))[:, others, None] - proba[others])
 
 
-def _moved(name: str, values: Array, build: Callable[[Array], Array], dummy: bool) -> _Contrast:
-    if dummy and np.isin(values, (0, 1)).all():
-        ones = np.ones(len(values))
-        return _Contrast(name, build(ones), build(0 * ones), ones)
-    step = 1e-5 * np.minimum(values.std(), np.where(values == 0, np.inf, 100 * np.abs(values)))
-    # Stay inside the observed range, past which splines and logs are undefined.
-    upper, lower = np.minimum(values + step, values.max()), np.maximum(values - step, values.min())
-    return _Contrast(name, build(upper), build(lower), upper - lower)
+def _probability(predictor: Predictor, design: Array, shares: Array) -> tuple[Array, Array]:
+    proba = predictor.proba(design)
+    return proba, _chain(predictor, _proba_slopes(proba, predictor.layout.others), design, shares)
 
 
-def _contrasts(
-    predictor: Predictor, rows: Rows, constant: Array, dummy: bool
-) -> Iterator[_Contrast]:
-    """One contrast for each numeric variable, and for each level of a categorical one."""
-    recipe, n_rows = predictor.layout.design, len(rows.labels)
-    if not recipe.pieces:
-        for j in np.flatnonzero(np.ptp(rows.design, axis=0) > 0):
-            if constant[j]:
-                raise DataError(
-                    "Marginal effects need a constant column, not dummies that sum to 1."
-                )
+def _derivative(
+    predictor: Predictor, design: Array, direction: Array, shares: Array
+) -> tuple[Array, Array]:
+    """The slope of π_k along `direction`: π_k c_k, with c = η' − Σ_j π_j η'_j."""
+    proba, rise, others = (
+        predictor.proba(design),
+        predictor.linear(direction),
+        predictor.layout.others,
+    )
+    centred = rise - (proba * rise).sum(axis=0)
+    by_rise = _proba_slopes(proba, others)
+    # ∂(π_k c_k) / ∂η_j = c_k ∂π_k / ∂η_j − π_k π_j c_j
+    by_level = by_rise * centred[:, None] - proba[:, None] * (proba * centred)[others]
+    jacobian = _chain(predictor, by_level, design, shares)
+    return proba * centred, jacobian + _chain(predictor, by_rise, direction, shares)
 
-            def with_column(values: Array, j: int = int(j)) -> Array:
-                return np.where(np.arange(len(constant)) == j, values[:, None], rows.design)
 
-            yield _moved(recipe.names[j], rows.design[:, j], with_column, dummy)
-    for slot, name in recipe.columns.items():
-        column = rows.columns[name]
+def _in_chunks(measure: Measure, size: int, *arrays: Array) -> tuple[Array, Array]:
+    """`measure` on `size` rows at a time."""
+    values, jacobian = [], np.zeros(1)
+    for start in range(0, len(arrays[0]), size):
+        part, slopes = measure(*(array[start : start + size] for array in arrays))
+        values.append(part)
+        jacobian = jacobian + slopes
+    return np.hstack(values), jacobian
 
-        def build(values: Any, name: Any = name) -> Array:
-            return recipe.apply({**rows.columns, name: pd.Series(values)}, n_rows)
 
-        users = [f for f in recipe.factors if slot in f.code and f.levels is not None]
-        if not users:
-            if column.dtype.kind not in "fi" or column.isna().any():
-                raise DataError(f"Column {name!r} is not a complete numeric column or a category.")
-            yield _moved(str(name), column.to_numpy(dtype=float), build, dummy)
-            continue
-        # Give every row the value of a row at each level, so that all terms follow.
-        factor = users[0]
-        codes = recipe.encoded(factor, rows.columns, n_rows)
-        shared = sum(slot in f.code for f in recipe.factors) > 1 or len(slots_in(factor.code)) > 1
-        if shared and column.groupby(codes).nunique().max() > 1:
-            raise DataError(
-                f"{factor.name!r} groups the values of {name!r} together with other terms or "
-                "columns, so it has no single marginal effect. Compute it as a column of the data."
-            )
-        base, *others = (
-            build(column.take(np.full(n_rows, np.argmax(codes == k))).array)
-            for k in range(len(factor.levels or ()))
+class _Effects:
+    """Averages over the rows or, if `at_mean`, values at the mean of the design."""
+
+    def __init__(
+        self, predictor: Predictor, rows: Rows, uncertainty: Uncertainty, at_mean: bool
+    ) -> None:
+        self.predictor, self.uncertainty, self.at_mean = predictor, uncertainty, at_mean
+        self.design, layout = rows.design, predictor.layout
+        weights = np.ones(len(rows.design)) if rows.weights is None else rows.weights
+        self.shares = weights / weights.sum()
+        self.classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))
+
+    def _measured(self, measure: Measure, *designs: Array) -> tuple[Array, Array]:
+        arrays = [*designs, self.shares]
+        if self.at_mean:
+            arrays = [*((self.shares @ design)[None] for design in designs), np.ones(1)]
+        size = max(1, _MOST_FLOATS // self.predictor.layout.n_classes**2)
+        values, jacobian = _in_chunks(partial(measure, self.predictor), size, *arrays)
+        return values[self.classes], jacobian[self.classes]
+
+    def _mean(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
+        if self.at_mean:
+            return values[:, 0], standard_errors(self.uncertainty.of_coef(jacobian))
+        mean, cov = self.uncertainty.of_means(values, jacobian)
+        return mean, standard_errors(cov)
+
+    def of(self, change: Slope | Step, ratio: bool) -> tuple[Array, Array]:
+        """A change's effect on each class, and its standard error."""
+        if isinstance(change, Slope):
+            return self._mean(*self._measured(_derivative, self.design, change.direction))
+        after, after_slopes = self._measured(_probability, change.after)
+        before, before_slopes = self._measured(_probability, change.before)
+        if not ratio:
+            return self._mean(after - before, after_slopes - before_slopes)
+        # R = mean a / mean b varies as the mean of (a − R b) / mean b does, R and mean b held.
+        shares = np.ones(1) if self.at_mean else self.shares
+        risk = (before @ shares)[:, None]
+        ratios = (after @ shares)[:, None] / risk
+        linearised = (
+            (after - ratios * before) / risk,
+            (after_slopes - ratios * before_slopes) / risk,
         )
-        for level, design in zip((factor.levels or ())[1:], others, strict=True):
-            yield _Contrast(f"{factor.name}[T.{level}]", design, base, np.ones(n_rows))
-
-
-def _average_effect(
-    uncertainty: Uncertainty, predictor: Predictor, rows: Rows, contrast: _Contrast
-) -> tuple[Array, Array]:
-    layout = predictor.layout
-    effect = (predictor.proba(contrast.upper) - predictor.proba(contrast.lower)) / contrast.width
-    mass = (np.ones(len(rows.labels)) if rows.weights is None else rows.weights) / contrast.width
-    slopes = np.zeros((layout.n_classes, layout.n_classes - 1, rows.design.shape[1]))
-    for part in _chunks(len(mass)):
-        for sign, design in ((1, contrast.upper[part]), (-1, contrast.lower[part])):
-            slopes += sign * (proba_slopes(predictor, design) * mass[part]) @ design
-    total = len(mass) if rows.weights is None else rows.weights.sum()
-    mean, cov = uncertainty.of_means(effect, slopes.reshape(layout.n_classes, -1) / total)
-    return mean, standard_errors(cov)
-
-
-def _effect_at(
-    predictor: Predictor,
-    uncertainty: Uncertainty,
-    contrast: _Contrast,
-    centre: Callable[[Array], Array],
-    point: Array,
-) -> tuple[Array, Array]:
-    """The effect at one row of the design."""
-    direction = centre((contrast.upper - contrast.lower) / contrast.width[:, None])
-    if (contrast.width == 1).all():
-        designs, width = np.array([centre(contrast.upper), centre(contrast.lower)]), 1.0
-    else:
-        width = float(contrast.width.max())
-        designs = point + np.outer([width / 2, -width / 2], direction)
-    signs = np.array([1, -1]) / width
-    jacobian = np.einsum("kmp,m->kp", by_column(proba_slopes(predictor, designs), designs), signs)
-    return predictor.proba(designs) @ signs, standard_errors(uncertainty.of_coef(jacobian))
+        return ratios[:, 0], self._mean(*linearised)[1]
 
 
 def marginal_effects(
@@ -135,35 +122,44 @@ def marginal_effects(
     dummy: bool,
     scale: str,
 ) -> pd.DataFrame:
-    """Each variable's effect on the probability of each true class, with its standard error."""
-    check_choice("scale", scale, ("difference",))
-    layout = predictor.layout
+    """Each variable's effect on the probability of each true class, with its standard error.
 
-    def centre(design: Array) -> Array:
-        return np.average(design, axis=0, weights=rows.weights)
-
-    names, found = [], []
-    for contrast in _contrasts(predictor, rows, constant, dummy):
-        names.append(contrast.name)
-        if at == "overall":
-            found.append(_average_effect(uncertainty, predictor, rows, contrast))
-        else:
-            point = centre(rows.design)
-            found.append(_effect_at(predictor, uncertainty, contrast, centre, point))
+    The frame's ``attrs["scale"]`` says whether the effects are differences or ratios.
+    """
+    check_choice("at", at, ("overall", "mean"))
+    check_choice("scale", scale, SCALES)
+    layout, ratio = predictor.layout, scale == "ratio"
+    effects = _Effects(predictor, rows, uncertainty, at == "mean")
+    names, columns = [], []
+    for change in changes(layout.design, rows, constant, dummy, ratio):
+        names.append(change.name)
+        columns.append(effects.of(change, ratio))
     if not names:
         raise ELNoiseError("The model has no covariates, so it has no marginal effects.")
-    classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))
     if layout.n_classes > 2:
-        names = [f"{name}[{layout.labels[k]}]" for k in classes for name in names]
-    values: Array = np.array(found)[:, :, classes].transpose(2, 0, 1).reshape(-1, 2)
-    return pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
+        names = [f"{name}[{layout.labels[k]}]" for k in effects.classes for name in names]
+    values: Array = (
+        np.array(columns).transpose(2, 0, 1).reshape(-1, 2)
+    )  # by class, then by variable
+    frame = pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
+    frame.attrs["scale"] = scale
+    return frame
 
 
-def with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A frame of estimate and std_err, with an interval and a z-test against 0."""
-    out = table(
-        frame.index, *wald(frame["estimate"].to_numpy(), frame["std_err"].to_numpy(), alpha)
-    )
-    out["z"] = out["estimate"] / out["std_err"].where(out["std_err"] > 0)
-    out["pvalue"] = 2 * special.ndtr(-out["z"].abs())
-    return out
+def holds_ratios(frame: pd.DataFrame) -> bool:
+    """Whether a frame from `marginal_effects` is on the ratio scale."""
+    return frame.attrs.get("scale") == "ratio"
+
+
+def with_tests(frame: pd.DataFrame, alpha: float, df: int | None = None) -> pd.DataFrame:
+    """Effects with intervals and tests of no effect, which for ratios are on the log scale."""
+    estimate, error = frame["estimate"].to_numpy(), frame["std_err"].to_numpy()
+    ratio = holds_ratios(frame)
+    centre, spread = (np.log(estimate), error / estimate) if ratio else (estimate, error)
+    lower, upper = wald(centre, spread, alpha, df)[2:]
+    if ratio:
+        with np.errstate(over="ignore"):  # a ratio that the data do not bound
+            lower, upper = np.exp(lower), np.exp(upper)
+    statistic = centre / np.where(spread > 0, spread, np.nan)
+    tabled = table(frame.index, estimate, error, lower, upper)
+    return tabled.assign(z=statistic, pvalue=two_sided(statistic, df))
