@@ -14,7 +14,7 @@ import pandas as pd
 DECIMALS = 4  # as in statsmodels' summaries
 _Z_DECIMALS = 2
 _P_DECIMALS = 3  # with fewer, 0.046 and 0.054 would print alike
-_P_COLUMNS = ("P>|z|", "p-value", "pvalue")
+_P_COLUMNS = ("P>|z|", "P>|t|", "p-value", "pvalue")
 _MOST_DECIMALS = 8  # beyond this, and from _LARGEST up, zeros are too many to count by eye
 _LARGEST = 1e7
 _MANTISSA_DECIMALS = 2
@@ -85,7 +85,7 @@ def _floats(values: list[float], heading: str, digits: int | None) -> list[Cell]
         return [_scientific(v, _MANTISSA_DECIMALS if digits is None else digits) for v in values]
     if digits is not None:
         decimals = digits
-    elif heading == "z":
+    elif heading in ("z", "t"):
         decimals = _Z_DECIMALS
     else:
         decimals = max(DECIMALS, place + 1)  # two significant digits of the smallest

@@ -139,17 +139,17 @@ def _ratio_axis(ax: Axes) -> None:
 
 def coefficients(
     frame: pd.DataFrame,
-    z: float,
+    quantile: float,
     ax: Axes | None,
-    odds_ratios: bool = False,
-    names: Names | None = None,
+    odds_ratios: bool,
+    names: Names | None,
 ) -> Figure:
-    """Corrected and naive coefficients ± `z` standard errors, or their exponentials."""
+    """Corrected and naive coefficients ± `quantile` standard errors, or their exponentials."""
     shown = check_names(names)
     ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _TALLEST))
     rows = np.arange(len(frame))
     for name, shift, colour in (("corrected", -0.13, "C0"), ("naive", 0.13, "grey")):
-        centre, half = frame[name].to_numpy(), z * frame[f"{name}_std_err"].to_numpy()
+        centre, half = frame[name].to_numpy(), quantile * frame[f"{name}_std_err"].to_numpy()
         points = np.array([centre - half, centre, centre + half])
         if odds_ratios:
             points = np.exp(points.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
@@ -186,26 +186,27 @@ def profile(
     return _finish(ax, names[0], names[1], f"{_percent(level)} empirical likelihood region")
 
 
-def calibration(
-    frame: pd.DataFrame, label: str, floor: ArrayLike, ceiling: ArrayLike, ax: Axes | None
-) -> Figure:
+def calibration(frame: pd.DataFrame, label: str, rater: str | None, ax: Axes | None) -> Figure:
     """Observed and fitted label frequencies along the score.
 
     A row's chance of the label, Σ_k T[label, k] π_k, lies between its least and its greatest
-    T[label, k]. `floor` and `ceiling` are those two: numbers, or each bin's means of them.
+    T[label, k]. The columns "floor" and "ceiling" are each bin's means of those two.
     """
-    ax, seen = _axes(ax), frame["observed"]
+    ax, score, seen = _axes(ax), frame["score"], frame["observed"]
     spread = np.abs([seen - frame["lower"], frame["upper"] - seen])
-    ax.errorbar(
-        frame["score"], seen, spread, fmt="ko", markersize=3, linewidth=0.8, label="observed label"
-    )
-    ax.plot(frame["score"], frame["fitted"], label="fitted, observed label")
-    ax.plot(frame["score"], frame["true"], ":", label="fitted, true class")
+    ax.errorbar(score, seen, spread, fmt="ko", markersize=3, linewidth=0.8, label="observed label")
+    marker = "s" if len(frame) == 1 else ""  # with no covariate there is no curve
+    ax.plot(score, frame["fitted"], marker=marker, label="fitted, observed label")
+    ax.plot(score, frame["true"], ":", marker=marker, label="fitted, true class")
     style: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 0.8}
-    for rate, name in ((floor, "noise floor and ceiling"), (ceiling, None)):
-        ax.plot(frame["score"], np.broadcast_to(rate, len(frame)), label=name, **style)
-    score, share = f"log odds of true class {label}", f"share of {label}"
-    return _finish(ax, score, share, "Fit along the score", legend_above=True)
+    for rates, name in ((frame["floor"], "noise floor and ceiling"), (frame["ceiling"], None)):
+        if np.allclose(rates, rates.iloc[0]):
+            ax.axhline(rates.iloc[0], label=name, **style)
+        else:
+            ax.plot(score, rates, label=name, **style)
+    share = f"share of {label}" if rater is None else f"share of {label} in {rater}"
+    title = "Fit along the score"
+    return _finish(ax, f"log odds of true class {label}", share, title, legend_above=True)
 
 
 def roc(frame: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
@@ -245,11 +246,12 @@ def sensitivity(frame: pd.DataFrame, rate: str, parameter: str, ax: Axes | None)
     """One parameter's intervals against an assumed rate."""
     ax = _axes(ax)
     crowded = len(frame) > _CROWDED
-    for rejected, marker, colour, label in (
-        (False, "o", "C0", "not rejected"),
-        (True, "x", "C3", "fits worse, if the model is right"),
+    tested, rejected = frame["pvalue"].notna(), frame["rejected"].astype(bool)
+    for part, marker, colour, label in (
+        (frame[tested & ~rejected], "o", "C0", "not rejected"),
+        (frame[rejected], "x", "C3", "fits worse, if the model is right"),
+        (frame[~tested & ~rejected], "o", "grey", "not tested"),
     ):
-        part = frame[frame["rejected"] == rejected]
         if len(part):
             ax.vlines(
                 part[rate], part["lower"], part["upper"], colour, alpha=0.15 if crowded else 0.7

@@ -163,7 +163,7 @@ def _headings(show: str | Sequence[str], alpha: float) -> dict[str, str]:
     chosen = list(show) if isinstance(show, list | tuple) else [show]
     for item in chosen:
         check_choice("show", item, _SHOWN)
-    headings = {"estimate": "estimate", "std_err": "std err", "pvalue": "P>|z|"}
+    headings = {"estimate": "estimate", "std_err": "std err", "pvalue": "p-value"}
     headings |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     columns = ["estimate", *(column for item in chosen for column in _SHOWN[str(item)])]
     return {column: headings[column] for column in columns}

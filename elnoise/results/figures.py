@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._errors import check_count, check_fraction
+from .._errors import DataError, ELNoiseError, check_count, check_fraction, listing
+from .._types import Label
 from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design.levels import find_label
 from ..design.statements import find_variable
 from ..inference.intervals import normal_quantile
 from ..inference.labels import calibration
+from ..neyman_pearson.goals import Weights
 from ..report import plots
+from ..report.renaming import Names
 from .classifying import Classified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MOST_HEAT_MAPS = 16  # more on one figure cannot be read
 
 
 class Plotted(Classified):
@@ -34,21 +40,90 @@ class Plotted(Classified):
         """Axes round the confidence region of one or two variables, the ratio, and its cut-off."""
         raise NotImplementedError
 
-    def plot_transition(self, ax: Axes | None = None) -> Figure:
-        """Draw `transition_matrix` as a heat map on `ax`, and return the figure."""
-        return plots.transition(self.transition_matrix, ax)
+    def _find_rater(self, rater: str) -> int:
+        names = self._layout.raters or (self._spec.response,)
+        if str(rater) not in names:
+            raise DataError(f"rater={rater!r} is unknown. The labels are {listing(names)}.")
+        return names.index(str(rater))
 
-    def plot_coefficients(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Draw the corrected and naive slopes with 1 − `alpha` intervals, and return the figure."""
-        layout = self._layout
-        shown = (
+    def plot_transition(
+        self, ax: Axes | None = None, *, rater: str | Sequence[str] | None = None
+    ) -> Figure:
+        """Draw `transition_matrix` as a heat map, or with several labels a row, one for each.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        rater : str or list of str, optional
+            With several labels a row, the ones to draw; by default all.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_transition().axes[0].get_title()
+        'P(observed label | true class)'
+        """
+        raters, matrix = self._layout.raters, self.transition_matrix
+        chosen: Sequence[int] = range(len(raters))
+        if rater is not None:
+            asked = rater if pd.api.types.is_list_like(rater) else [str(rater)]
+            chosen = [self._find_rater(name) for name in asked]
+        if not raters:
+            return plots.transition(matrix, ax)
+        if not 0 < len(chosen) <= _MOST_HEAT_MAPS:
+            raise ELNoiseError(
+                f"A figure holds 1 to {_MOST_HEAT_MAPS} heat maps, not {len(chosen):,}. Choose "
+                f"labels with rater=, from {listing(raters)}."
+            )
+        return plots.transition({raters[r]: matrix.loc[raters[r]] for r in chosen}, ax)
+
+    def plot_coefficients(
+        self,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        *,
+        odds_ratios: bool = False,
+        names: Names | None = None,
+    ) -> Figure:
+        """Draw the corrected and the naive slopes, with their intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        odds_ratios : bool
+            Draw exp of the slopes, on a log axis.
+        names : dict, optional
+            Names to show for the variables, as for `Report`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_coefficients(odds_ratios=True, names={"x1": "Age"}).axes[0].get_xlabel()
+        'odds ratio'
+        """
+        layout, quantile = self._layout, normal_quantile(alpha, self._df)
+        is_slope = (
             np.array(layout.design.names) != "Intercept"
             if layout.design.pieces
             else self._spec.constant == 0
         )
-        shown = np.tile(shown | ~shown.any(), layout.n_classes - 1)
+        shown = np.tile(is_slope | ~is_slope.any(), layout.n_classes - 1)
         frame = self.compare_naive().iloc[: layout.n_coef][shown]
-        return plots.coefficients(frame, normal_quantile(alpha), ax)
+        return plots.coefficients(frame, quantile, ax, odds_ratios, names)
 
     @one_thread
     def plot_profile(
@@ -68,16 +143,32 @@ class Plotted(Classified):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_profile("T[1|0]").axes[0].get_ylabel()
+        'EL ratio statistic'
         """
         names, alpha = [name] if other is None else [name, other], check_fraction("alpha", alpha)
         variables = [find_variable(item, self._layout) for item in names]
         axes, ratio, cut_off = self._profile(variables, alpha)
-        return plots.profile(
-            names, axes, ratio, self._quantities.variables[variables], cut_off, 1 - alpha, ax
-        )
+        estimate = self._quantities.variables[variables]
+        return plots.profile(names, axes, ratio, estimate, cut_off, 1 - alpha, ax)
 
-    def plot_fit(self, label: Any = None, bins: int = 20, ax: Axes | None = None) -> Figure:
+    def plot_fit(
+        self,
+        label: Label | None = None,
+        bins: int = 20,
+        ax: Axes | None = None,
+        *,
+        rater: str | None = None,
+    ) -> Figure:
         """Draw fitted against observed label frequencies, with the noise floor and ceiling.
+
+        Those two are the least and the greatest chance of the label over the true classes. Under
+        a noise formula they are each group's means, so the fitted share still lies between them.
 
         Parameters
         ----------
@@ -87,29 +178,88 @@ class Plotted(Classified):
             The number of equal groups of rows along the class's log odds.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        rater : str, optional
+            With several labels a row, the one to draw; by default the first.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_fit(bins=10).axes[0].get_xlabel()
+        'log odds of true class 1'
         """
-        layout = self._layout
+        layout, position = self._layout, 0 if rater is None else self._find_rater(rater)
         k = layout.others[-1] if label is None else find_label(label, layout.classes, "label")
-        frame = calibration(self._predictor, self._rows, k, check_count("bins", bins, 2))
-        rates = self.transition_matrix.to_numpy()[k]
-        return plots.calibration(frame, layout.labels[k], rates.min(), rates.max(), ax)
+        frame = calibration(self._predictor, self._rows, k, check_count("bins", bins, 2), position)
+        name = layout.raters[position] if layout.raters else None
+        return plots.calibration(frame, layout.labels[k], name, ax)
 
     def plot_np_roc(
-        self, alpha: Any = None, protected: Any = None, level: float = 0.95, ax: Axes | None = None
+        self,
+        alpha: ArrayLike | None = None,
+        protected: Label | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
     ) -> Figure:
-        """Draw `np_roc`, whose arguments it takes, on `ax`, and return the figure."""
+        """Draw `np_roc`: power on the true labels against the limit on the type I error.
+
+        Parameters
+        ----------
+        alpha : array_like, optional
+            The limits, as for `np_roc`.
+        protected : label, optional
+            The class whose error is limited, as for `np_roc`.
+        level : float
+            The level of the pointwise band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_np_roc([0.05, 0.1, 0.5]).axes[0].get_title()
+        'NP-ROC curve'
+        """
         return plots.roc(self.np_roc(alpha, protected, level), level, ax)
 
     def plot_np_tradeoff(
         self,
-        alpha: dict[Any, Any],
-        weights: Any = None,
+        alpha: Mapping[Any, ArrayLike],
+        weights: Weights = None,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw `np_tradeoff` for one or two varying limits on `ax`, and return the figure."""
+        """Draw `np_tradeoff`: the least objective as one or two limits vary.
+
+        Parameters
+        ----------
+        alpha : dict
+            The limits, as for `np_tradeoff`. One or two of them must be lists.
+        weights : dict or array_like, optional
+            The objective's weights, as for `np_tradeoff`.
+        level : float
+            The level of the pointwise band, which is drawn when one limit varies.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plot_np_tradeoff({0: [0.05, 0.1]}).axes[0].get_xlabel()
+        'alpha[0]'
+        """
         return plots.tradeoff(self.np_tradeoff(alpha, weights, level), level, ax)

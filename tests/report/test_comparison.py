@@ -7,8 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from elnoise import ELNoiseError
-from elnoise.results.comparison import compare_fits
+from elnoise import ELNoiseError, compare_fits
 
 from support import FORMULA, fit, simulate
 
@@ -45,7 +44,7 @@ def test_three_classes_beside_mnlogit(three_fit, multinomial):
             ],
         )
         assert table.loc["x1", "naive"].isna().all()
-    assert list(table["ours"]) == ["estimate", "std err", "[0.05", "0.95]", "P>|z|"]
+    assert list(table["ours"]) == ["estimate", "std err", "[0.05", "0.95]", "p-value"]
     assert_allclose(shares["ours", "estimate"], three_fit.class_proportions)
     assert_allclose(shares["naive", "estimate"], np.bincount(simulate()["noisy"]) / 3000)
     assert len(rates) == 6

@@ -16,10 +16,9 @@ import pytest
 from lxml import html
 from pandas.testing import assert_frame_equal
 
-from elnoise import ELNoiseError, Report
+from elnoise import ELNoiseError, Report, ReportFrame
 from elnoise.report.destination import replacing
 from elnoise.report.document import facts
-from elnoise.results.exportable import ReportFrame
 
 from support import DATA
 
@@ -73,6 +72,11 @@ def test_a_column_has_one_notation_and_no_false_zero(values, digits, expected):
 def test_p_values_and_z_have_their_own_decimals():
     assert printed([0.0456, 0.0], 2, "pvalue") == ["0.046", "<0.001"]
     assert printed([0.0456, 2e-4], 5, "p-value") == ["0.04560", "0.00020"]
+    assert Report("", [FRAME.set_axis(["t", "P>|t|"], axis=1)]).as_text().split()[3:6] == [
+        "age",
+        "1.23",
+        "<0.001",
+    ]
     assert printed([1.23456], None, "z") == ["1.23"] and printed([1.23456], 3, "z") == ["1.235"]
 
 

@@ -8,9 +8,19 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from elnoise import DataError, ELNoiseError, compare_fits
 from elnoise.report import plots
 
-from support import simulate
+from support import fit, simulate, simulate_varying
+
+
+@pytest.fixture(scope="module")
+def two_labels():
+    """Data whose second label errs more and is missing in some rows, and their fit."""
+    data, rng = simulate(1500, classes=2), np.random.default_rng(1)
+    second = (data["true"] + (rng.random(1500) < 0.3)) % 2
+    data["second"] = second.where(data.index >= 300)
+    return data, fit(data, "noisy + second ~ x1 + x2")
 
 
 @pytest.fixture
@@ -52,6 +62,38 @@ def test_a_heat_map_of_many_classes_has_a_scale_in_place_of_numbers(ax):
     plots.transition(pd.DataFrame(np.eye(60), names, names), ax)
     assert not ax.texts and ax.images[0].colorbar is not None
     assert ticks(ax.get_yticklabels()) == [names[k] for k in ax.get_yticks()] == names[::2]
+
+
+def test_a_heat_map_for_each_label(two_labels, ax):
+    _, results = two_labels
+    drawn = [panel for panel in results.plot_transition(ax=ax).axes if panel.images]
+    assert [panel.get_ylabel() for panel in drawn] == ["noisy", "second"]
+    stacked = np.vstack([panel.images[0].get_array() for panel in drawn])
+    assert_allclose(stacked, results.transition_matrix)
+    (alone,) = results.plot_transition(Figure().subplots(), rater="second").axes
+    assert_allclose(alone.images[0].get_array(), results.transition_matrix.loc["second"])
+    with pytest.raises(DataError, match="rater='third' is unknown"):
+        results.plot_transition(rater=["noisy", "third"])
+    with pytest.raises(ELNoiseError, match="holds 1 to 16"):
+        results.plot_transition(rater=[])
+
+
+def test_a_comparison_has_the_error_rates_of_each_label(two_labels):
+    rates = compare_fits([two_labels[1]]).tables[2]["(1)", "estimate"]
+    assert_allclose(rates.sort_index(), two_labels[1].params.filter(like="T_").sort_index())
+
+
+def test_odds_ratios_with_names_and_t_intervals(reference, ax):
+    results = fit(reference, cov_type="cluster", cov_kwds={"groups": reference.index % 40})
+    results.use_t = True
+    results.plot_coefficients(0.1, ax, odds_ratios=True, names={"x2": "Dose"})
+    expected = results.summary_frame("odds_ratios", 0.1).iloc[1:]
+    points, ends = bars(ax, "corrected")
+    assert_allclose(points[:, 0], expected["estimate"])
+    assert_allclose(ends[:, :, 0], expected[["lower", "upper"]])
+    assert_allclose(bars(ax, "naive")[0][:, 0], np.exp(results.compare_naive()["naive"].iloc[1:3]))
+    assert ax.get_xscale() == "log" and list(ax.lines[-1].get_xdata()) == [1, 1]
+    assert ticks(ax.get_yticklabels()) == ["x1", "Dose"]
 
 
 def test_coefficients(three_fit, ax):
@@ -113,6 +155,29 @@ def test_fit_along_the_score(three_fit, ax):
     assert_allclose(ax.lines[-1].get_ydata(), rates.max())
 
 
+def test_the_floor_and_ceiling_follow_a_noise_formula(varying_fit, ax):
+    varying_fit.plot_fit(bins=10, ax=ax)
+    data, params = simulate_varying(), varying_fit.params
+    false_positive, false_negative = (
+        special.expit(params[f"{cell}:Intercept"] + params[f"{cell}:x1"] * data["x1"])
+        for cell in ("T[1|0]", "T[0|1]")
+    )
+    rates = pd.DataFrame(np.sort(np.column_stack([false_positive, 1 - false_negative])))
+    groups = pd.qcut(data[["x1", "x2"]] @ params[["x1", "x2"]], 10)
+    fitted, _, floor, ceiling = (drawn.get_ydata() for drawn in ax.lines[-4:])
+    assert_allclose(np.column_stack([floor, ceiling]), rates.groupby(groups, observed=True).mean())
+    assert (floor <= fitted).all() and (fitted <= ceiling).all() and np.ptp(ceiling) > 0.1
+
+
+def test_fit_of_the_second_label(two_labels, ax):
+    data, results = two_labels
+    results.plot_fit(bins=4, ax=ax, rater="second")
+    assert bars(ax, "observed label")[0][:, 1].mean() == pytest.approx(data["second"].mean())
+    levels = [drawn.get_ydata()[0] for drawn in ax.lines[-2:]]
+    assert_allclose(levels, results.transition_matrix.loc["second"].iloc[1])
+    assert ax.get_ylabel() == "share of 1 in second"
+
+
 def test_np_roc(binary_fit, ax):
     limits = [0.05, 0.1, 0.5]
     assert binary_fit.plot_np_roc(limits, protected=1, level=0.8, ax=ax) is ax.figure
@@ -154,3 +219,5 @@ def test_sensitivity(binary_fit, ax):
         )
     default = frame.plot_estimates(ax=Figure().subplots()).axes[0]
     assert (default.get_xlabel(), default.get_ylabel()) == ("assumed T[0|1]", "w[1]")
+    untested = frame.assign(pvalue=np.nan, rejected=False).plot_estimates(ax=Figure().subplots())
+    assert ticks(untested.axes[0].get_legend().get_texts()) == ["not tested"]
