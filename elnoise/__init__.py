@@ -20,12 +20,12 @@ from .report.document import Report
 from .results import ELNoisyLogitResults
 from .results.comparison import compare_fits
 from .results.distribution import ClassDistribution
+from .results.effects import MarginalEffects
 from .results.exportable import ReportFrame
 from .results.outputs import (
     Diagnostics,
     ELTestResult,
     FitTestResult,
-    MarginalEffects,
     Prediction,
     SensitivityFrame,
 )

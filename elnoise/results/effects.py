@@ -34,10 +34,7 @@ class MarginalEffects(Displayed):
     _df: int | None = None  # for a pickle that lacks it
 
     def __init__(self, frame: pd.DataFrame, title: str, df: int | None = None) -> None:
-        self._df = df
-        if margins.holds_ratios(frame):
-            title = title.replace("Marginal effects on", "Risk ratios for")
-        self._frame, self._title = frame, title
+        self._frame, self._title, self._df = frame, title, df
         self.margeff, self.margeff_se = frame["estimate"].copy(), frame["std_err"].copy()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

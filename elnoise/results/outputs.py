@@ -12,12 +12,11 @@ from ..core.arrays import Array
 from ..diagnostics.checks import Check, passed, verdict
 from ..diagnostics.goodness import Goodness
 from ..fitting.scenarios import pooled
-from ..inference import intervals, margins
+from ..inference import intervals
 from ..inference.ratio import Ratio
 from ..inference.uncertainty import USUAL_ALPHA
 from ..report import plots
 from ..report.document import Displayed, Report, Table, facts
-from ..report.trimming import headed
 from .exportable import ReportFrame
 
 if TYPE_CHECKING:
@@ -190,28 +189,6 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the ``lower`` and ``upper`` parts of `summary_frame`."""
         return self.summary_frame(alpha)[["lower", "upper"]]
-
-
-class MarginalEffects(Displayed):
-    """Effects on the probabilities of the true classes, from ``get_margeff``.
-
-    Attributes
-    ----------
-    margeff, margeff_se : pandas.Series
-        The effects and their standard errors, named as the coefficients are.
-    """
-
-    def __init__(self, frame: pd.DataFrame, title: str) -> None:
-        self._frame, self._title = frame, title
-        self.margeff, self.margeff_se = frame["estimate"], frame["std_err"]
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``estimate``, ``std_err``, ``lower``, ``upper``, ``z`` and ``pvalue``."""
-        return margins.with_tests(self._frame, alpha)
-
-    def summary(self, alpha: float = 0.05) -> Report:
-        """Return the effects as a report, with intervals at level 1 − `alpha`."""
-        return Report(self._title, [Table("", headed(self.summary_frame(alpha), alpha))])
 
 
 class SensitivityFrame(ReportFrame):

@@ -21,8 +21,9 @@ from ..inference.intervals import share, table
 from ..inference.uncertainty import Uncertainty
 from .base import BaseResults
 from .distribution import ClassDistribution
+from .effects import MarginalEffects
 from .exportable import ReportFrame
-from .outputs import MarginalEffects, Prediction
+from .outputs import Prediction
 
 
 class Predicted(BaseResults):
@@ -217,7 +218,8 @@ class Predicted(BaseResults):
         """Compute each variable's effect on the probabilities of the true classes.
 
         A numeric variable's effect is a derivative through all the terms that use it. A level's
-        is the change from the first level.
+        is the change from the reference level. A term with jumps, such as
+        ``np.where(age >= 65, 1, 0)``, is treated as a category.
 
         Parameters
         ----------
@@ -226,14 +228,22 @@ class Predicted(BaseResults):
         dummy : bool
             Treat a numeric variable that holds only 0 and 1 as a change from 0 to 1.
         scale : {"difference", "ratio"}
-            Differences of probabilities, or adjusted risk ratios.
+            Differences of probabilities, or adjusted risk ratios: the averaged prediction at a
+            level over that at its reference, at 1 over that at 0, or at x + 1 over that at x.
 
         Returns
         -------
         MarginalEffects
             With ``at="overall"`` the standard errors include the sampling of the covariates.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> results = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> bool((results.get_margeff(scale="ratio").margeff > 1).all())
+        True
         """
-        check_choice("at", at, ("overall", "mean"))
         frame = margins.marginal_effects(
             self._predictor,
             self._rows,
@@ -250,7 +260,8 @@ class Predicted(BaseResults):
             else "P(true class)"
         )
         where = "averaged over the rows" if at == "overall" else "at the mean"
-        return MarginalEffects(frame, f"Marginal effects on {target}, {where}")
+        kind = "Risk ratios for" if scale == "ratio" else "Marginal effects on"
+        return MarginalEffects(frame, f"{kind} {target}, {where}", self._df)
 
     def class_distribution(self, covariate: PerRow) -> ClassDistribution:
         """Estimate a covariate's distribution within each true class.

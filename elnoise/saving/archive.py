@@ -17,6 +17,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._errors import ELNoiseError, warn
 from ..design.formula.factors import Unavailable
@@ -104,6 +105,9 @@ class _Writer:
             return [type(value).__name__, *map(self.encode, sorted(value, key=repr))]
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return self._array(value)
+        if isinstance(value, sparse.csr_array):
+            parts = (value.data, value.indices, value.indptr)
+            return ["sparse", *map(self._array, parts), *map(int, value.shape)]
         return self._pandas(value) or self._pickle(value)
 
     def _pandas(self, value: Any) -> list[Any] | None:
@@ -184,6 +188,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "range": lambda *span: pd.RangeIndex(*span[:3], name=span[3]),
     "series": _series,
     "set": lambda *items: set(items),
+    "sparse": lambda *parts: sparse.csr_array(parts[:3], shape=parts[3:]),
     "timestamp": _timestamp,
     "tuple": lambda *items: items,
     "zoned": _zoned,

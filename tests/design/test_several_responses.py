@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import elnoise
@@ -105,3 +106,13 @@ def test_many_classes_are_told_from_a_measurement():
     for values in (codes + 18, codes / 10, codes**2):
         with pytest.raises(elnoise.DataError, match="measurement"):
             class_labels(values, "y")
+
+
+def test_an_offset_is_statsmodels(two):
+    two = two[:800]
+    model = elnoise.ELNoisyLogit.from_formula(
+        "noisy ~ x1 + offset(-x2)", two, constraints="no_noise"
+    )
+    ours, theirs = model.fit(), smf.logit("noisy ~ x1", two, offset=-two["x2"]).fit(disp=0)
+    assert_allclose(ours.params[:2], theirs.params, rtol=1e-6)
+    assert_allclose(ours.predict(two[::-1])[1], theirs.predict()[::-1], rtol=1e-6)

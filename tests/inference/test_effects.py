@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import elnoise
 from elnoise import ELNoisyLogit
-from elnoise.results.effects import MarginalEffects
 
 from support import jacobian
 
@@ -169,8 +168,11 @@ def test_a_ratios_interval_and_test_are_on_the_log_scale(d):
     log, spread = np.log(ratios.margeff), ratios.margeff_se / ratios.margeff
     assert_allclose(frame[["lower", "upper"]].T, np.exp(stats.norm.interval(0.9, log, spread)))
     assert_allclose(frame["pvalue"], 2 * stats.norm.sf(np.abs(log) / spread))
-    report = MarginalEffects(ratios._frame, "Marginal effects on P", df=5)
-    assert "Risk ratios for P" in str(report) and "log scale" in " ".join(str(report).split())
-    assert_allclose(report.summary_frame()["pvalue"], 2 * stats.t.sf(np.abs(log) / spread, 5))
+    assert "Risk ratios for" in str(ratios) and "log scale" in " ".join(str(ratios).split())
+    survey = ELNoisyLogit.from_formula("y ~ x + g", d, constraints="no_noise").fit(
+        cov_type="cluster", cov_kwds={"groups": d.index % 8, "strata": d.index % 2}
+    )
+    frame = survey.get_margeff(scale="ratio").summary_frame()
+    assert_allclose(frame["pvalue"], 2 * stats.t.sf(frame["z"].abs(), 8 - 2))
     with pytest.raises(elnoise.ELNoiseError, match="scale='odds' is unknown"):
         fit("y ~ x", d).get_margeff(scale="odds")

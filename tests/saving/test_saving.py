@@ -22,7 +22,7 @@ import pytest
 from dateutil import tz
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import elnoise
@@ -352,3 +352,10 @@ def test_damage_gives_our_error_or_the_same_fit(small):
     assert n_refused > len(damaged) / 2
     with pytest.raises(elnoise.ELNoiseError, match="'wb'"):
         results.save(io.StringIO())
+
+
+def test_a_sparse_matrix_is_saved_as_arrays():
+    matrix, file = sparse.csr_array(np.triu(np.arange(12.0).reshape(3, 4))), io.BytesIO()
+    archive.write(file, "other", {"matrix": matrix})
+    assert b"pickle" not in members(file)["state.json"]
+    assert_allclose(archive.read(file, {}.get, {}.get)[1]["matrix"].toarray(), matrix.toarray())
