@@ -21,6 +21,7 @@ from ..inference.estimates import Estimates
 from ..inference.fit import Fit
 from ..inference.labels import label_residuals, null_llf, row_posterior
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
+from ..inference.ranking import ranking_posterior
 from .base import BaseResults
 
 
@@ -66,6 +67,9 @@ class LikelihoodBase(BaseResults):
     def _row_uncertainty(self) -> LikelihoodUncertainty:
         self._for_inference()
         return self._likelihood
+
+    def _ranking_posterior(self) -> Array:
+        return ranking_posterior(self._spec, self._estimates, self._rows)
 
     def _state(self) -> dict[str, Any]:
         state = super()._state()

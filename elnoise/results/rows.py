@@ -189,6 +189,11 @@ class Predicted(BaseResults):
             ratings[:, raters.index(text)] = label_codes(given, classes, f"The label {text!r}")
         return ratings
 
+    def _ranking_posterior(self) -> Array | None:
+        """Probabilities that rank wrong labels better than `_posterior` does, if there are any."""
+        return None
+
+    @one_thread
     def label_issues(
         self, include_validated: bool = False, *, label: str | None = None
     ) -> pd.DataFrame:
@@ -204,12 +209,35 @@ class Predicted(BaseResults):
         Returns
         -------
         pandas.DataFrame
-            Under the data's index: ``observed``, ``likely_true``, ``error_probability``, and
-            ``expected_errors``, the number expected in the list down to that row.
+            Under the data's index, the most doubtful row first: ``observed``, ``likely_true``,
+            ``error_probability`` (the score that orders the rows), and ``expected_errors``, the
+            number of wrong labels that `posterior` expects in the list down to that row.
+
+        Notes
+        -----
+        With constant rates, ``expected_errors`` counts only the noise that does not depend on the
+        covariates. Real errors gather on borderline rows, so on real data read it as a floor.
+
+        After a likelihood fit, ``error_probability`` is not one minus `posterior`. It comes from
+        the same model under weak priors, with an allowance for errors on borderline rows. So a
+        rate estimated at 0 makes no label certain, though a rate that you fixed at 0 does.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> worst = res.label_issues().head(20)
+        >>> bool((worst["likely_true"] != worst["observed"]).all())
+        True
         """
         rows = self._rows
         judged = rows.labels if label is None else rows.all_labels[:, self._rater(label)]
-        return doubts.label_issues(self._layout, rows, judged, self._posterior(), include_validated)
+        ranking, posterior = self._ranking_posterior(), self._posterior()
+        ranking = posterior if ranking is None else ranking
+        return doubts.label_issues(
+            self._layout, rows, judged, posterior, ranking, include_validated
+        )
 
     @one_thread
     def get_margeff(
