@@ -73,7 +73,10 @@ def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Ch
         return (skipped(_NAME, "varying rates would have too many parameters", remedy),)
     null = build_null(wider, parse("constant_noise", wider.layout))
     restricted, _ = null.climb(wider.problem, wider.theta, _TOLERANCE)
-    law = null_distribution(wider, null, restricted.theta)
+    # The ridge on sparse cells only lowers the ratio. Adjusting for it would need more errors than
+    # such cells have, so the reference leaves it out, and errs on the safe side.
+    unshrunk = replace(wider, problem=replace(wider.problem, noise_ridge=None))
+    law = null_distribution(unshrunk, null, restricted.theta)
     pvalue = law.pvalue(2 * (wider.solution.at.value - restricted.at.value)) if law.df else 1.0
     if pvalue >= _LEVEL:
         finding = f"The validated rows agree with constant noise rates (p = {pvalue:.2g})."

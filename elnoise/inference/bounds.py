@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ..core.arrays import TINY, Array
 from ..core.likelihood import Order, evaluate, row_scores
@@ -44,11 +44,27 @@ class Bounds:
         self._intervals: dict[tuple[int, float], Interval] = {}
         self._moves: dict[float, Array] = {}
 
+    def _alpha_on_bound(self, alpha: float) -> float:
+        """The level at which the profile of a rate on its bound is cut.
+
+        With rows of known class, a rate of 0 means that none of them was an error, which has the
+        chance exp(−drop). The chi-square's cut-off would put that at 15% for alpha = 0.05, so the
+        drop is −log alpha instead: the rule of three.
+        """
+        if not self.fit.problem.known_classes.any():
+            return alpha
+        return min(alpha, float(special.chdtrc(1, -2 * np.log(alpha))))
+
+    def _z(self, alpha: float) -> float:
+        return normal_quantile(self._alpha_on_bound(alpha), self.fit.sampling.df)
+
     def interval(self, variable: int, alpha: float, error: float = 0.0) -> Interval:
         """The exact profile interval of a variable. `error` sets the search's first step."""
         if (variable, alpha) not in self._intervals:
             estimate = float(self._values[variable])
-            interval = profile_interval(self.fit, variable, estimate, error, alpha)
+            is_held_cell = variable in self._held_cells
+            own_alpha = self._alpha_on_bound(alpha) if is_held_cell else alpha
+            interval = profile_interval(self.fit, variable, estimate, error, own_alpha)
             self._intervals[variable, alpha] = interval
         return self._intervals[variable, alpha]
 
@@ -209,7 +225,7 @@ class Bounds:
         elif len(self._normals):
             moves = np.zeros((len(self._normals), fit.problem.size))
             if len(self._profiled) < len(moves):
-                moves = self._approximate(normal_quantile(alpha, fit.sampling.df))
+                moves = self._approximate(self._z(alpha))
             for j, variable in self._profiled.items():
                 moves[j] = self._exact_move(variable, alpha)
         self._moves[alpha] = moves
@@ -218,7 +234,7 @@ class Bounds:
     @property
     def spread(self) -> Array:
         """Rows whose squares add to the covariance of the solver's parameters."""
-        spread = self.moves(USUAL_ALPHA) / normal_quantile(USUAL_ALPHA, self.fit.sampling.df)
+        spread = self.moves(USUAL_ALPHA) / self._z(USUAL_ALPHA)
         if self.fit.cells is not None:  # an empty cell's own log odds move from −∞
             spread[:, self.estimates.param_state == ON_BOUND] = 0.0
         return spread
@@ -232,7 +248,7 @@ class Bounds:
         here, *there = (
             problem.moments(t, terms).mean(problem.sample) for t in (theta, *(theta + moves))
         )
-        return (np.array(there) - here) / normal_quantile(USUAL_ALPHA, self.fit.sampling.df)
+        return (np.array(there) - here) / self._z(USUAL_ALPHA)
 
     def _cell_ends(self, alpha: float) -> Ends:
         held = self._held_cells.tolist()
