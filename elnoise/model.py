@@ -242,8 +242,7 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         diag_penalty : float, sequence or dict
             Adds ``diag_penalty[k] * log T[k|k]`` to the objective.
         n_starts : int, optional
-            Starting points: 3 (12 for a few rows with several labels), or 1 for EM,
-            with `start_params`, or if the rates are known.
+            Starting points: 3, or 1 for EM, with `start_params`, or if the rates are known.
         start_params : array_like, optional
             A starting point, ordered as ``params``.
         maxiter : int, optional

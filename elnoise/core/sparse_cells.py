@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, inverse_root
 from .likelihood import split
 from .newton import Solution
 from .problem import Problem, constant_problem
@@ -20,8 +20,8 @@ _PRECISION = 0.5
 _ROWS_PER_COEFFICIENT = 3.0
 # ...no slope, per standard deviation of z, passes this...
 _STEEPEST = 15.0
-# ...and the data say more about every combination of them than the ridge would.
-_LEAST_INFORMATION = _PRECISION
+# ...and no combination of them has a larger error than this, which is wider than the ridge's prior.
+_WIDEST = 2.0
 # A cell that expects fewer rows than this is held at these log odds.
 _NO_ROWS, _NEVER = 1e-4, -30.0
 LEAST_RATE = 0.005  # a start's rates, from which a logit can move either way
@@ -60,10 +60,11 @@ def _unsupported(problem: Problem, solution: Solution) -> Array:
     slopes = split(solution.theta, problem.noise)[1].reshape(n_cells, width)[:, 1:]
     if width == 1 or not solution.at.hessian.size:
         return np.zeros(n_cells, dtype=bool)
-    own = problem.n_coef + np.arange(n_cells * width).reshape(n_cells, width)
-    information = -solution.at.hessian[own[:, :, None], own[:, None, :]]
-    least = np.linalg.eigvalsh(information[:, 1:, 1:]).min(axis=1)
-    return (np.abs(slopes) > _STEEPEST).any(axis=1) | (least < _LEAST_INFORMATION)
+    basis = problem.region.directions
+    root = basis @ inverse_root(-basis.T @ solution.at.hessian @ basis)
+    own = root[problem.n_coef :].reshape(n_cells, width, -1)[:, 1:]
+    widest = np.linalg.norm(own, ord=2, axis=(1, 2))  # the largest error of any combination
+    return (np.abs(slopes) > _STEEPEST).any(axis=1) | (widest > _WIDEST)
 
 
 def search_varying(

@@ -32,6 +32,7 @@ _CONDITION = 1e7  # beyond it the inverse has lost half its digits
 _INFLATION = (5.0, 20.0)
 _CLASS_ROWS, _TYPO_ROWS = (20.0, 3.0), 3
 _NOISY_CLASS_ROWS = (40.0, 3.0)  # one label with estimated rates says about half as much
+_RATED_CLASS_ROWS = (20.0, 1.0)  # several labels can show that a single row is of a class
 _SAME_MAXIMUM, _CLOSE_RIVAL = 0.01, 2.0  # gaps in log-likelihood; 2 is about a 5% test's
 _RICH = 50  # patterns that count as plenty, or 3 times those needed
 _NAMED_SHARE = 0.01  # of a flat direction, for a parameter to be named in it
@@ -302,8 +303,8 @@ class _Checks:
         sizes = self.sample.total * self.quantities.proportions
         k = sizes.argmin()
         finding = f"The smallest true class, {self._label(k)}, has about {sizes[k]:,.0f} rows."
-        is_noisy = (self.estimates.cell_state != FIXED).any() and not self.layout.raters
-        status = grade(sizes[k], *(_NOISY_CLASS_ROWS if is_noisy else _CLASS_ROWS))
+        rules = _NOISY_CLASS_ROWS if (self.estimates.cell_state != FIXED).any() else _CLASS_ROWS
+        status = grade(sizes[k], *(_RATED_CLASS_ROWS if self.layout.raters else rules))
         if status != "ok" and not has_slopes and not unpinned_classes(self.fit, self.estimates)[k]:
             status = "note"  # nothing is estimated within the class
         return check(

@@ -97,7 +97,7 @@ def pair_tests(fit: Fit, rows: Rows) -> pd.DataFrame:
         fit.sampling.meat(weighted_parts(sample, lambda b: lever @ stacked(b) - centre))
     )
     z = total / np.sqrt(np.maximum(np.maximum(by_model, in_sample), TINY))
-    z[by_model <= _TESTABLE * np.diag(expected)[:n_pairs]] = np.nan
+    z[by_model <= _TESTABLE * np.maximum(np.diag(expected)[:n_pairs], 1.0)] = np.nan
     names = np.array(fit.layout.raters, dtype=object)[pairs]
     index = pd.MultiIndex.from_arrays(list(names.T), names=["first", "second"])
     columns = {"rows": shared.astype(int), "excess_agreement": total / shared, "z": z}

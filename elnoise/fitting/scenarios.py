@@ -13,13 +13,15 @@ from scipy import optimize, special
 
 from .._errors import ELNoiseError, warn
 from .._limits import MAX_REPLICATES, check_limit
-from ..core.arrays import UNDERFLOW
+from ..core.arrays import TINY
 from ..design import frames
 from ..inference.bootstrap import Run
 from ..inference.intervals import COLUMNS
 
 _BRACKET = 10.0  # standard errors round the scenarios, within which any quantile lies
 _NO_WIDTH = 1e-9  # keeps that bracket open where every error is 0
+_MOST_STEPS = 500  # a mixture with point masses is a staircase, on which the search only halves
+_NORMAL_POINTS = special.ndtri((np.arange(200) + 0.5) / 200)
 
 
 def _crossed(rates: Mapping[str, Any], run: Run) -> pd.DataFrame:
@@ -55,27 +57,29 @@ def read_scenarios(rates: Any, run: Run) -> pd.DataFrame:
 def _quantiles(name: str, part: pd.DataFrame, alpha: float) -> list[float]:
     """The median, standard deviation and interval of a mixture of normals, one for each scenario.
 
-    A share on its bound counts at the place beyond the bound where its data point.
+    A share on its bound counts at the place beyond the bound where its data point, and the log
+    odds of an empty class at infinity.
     """
     centre = part.get("unbounded", part["estimate"]).to_numpy()
-    error = part["std_err"].fillna(0.0).to_numpy().clip(UNDERFLOW)
-    span = (
-        (centre - _BRACKET * error).min() - _NO_WIDTH,
-        (centre + _BRACKET * error).max() + _NO_WIDTH,
-    )
+    error = part["std_err"].fillna(0.0).to_numpy().clip(TINY)
+    finite = np.isfinite(centre)
+    reach = _BRACKET * error[finite] + _NO_WIDTH
+    span = (centre[finite] - reach).min(initial=0.0), (centre[finite] + reach).max(initial=0.0)
 
     def excess(value: float, level: float) -> float:
         return float(special.ndtr((value - centre) / error).mean() - level)
 
-    ends = [
-        optimize.brentq(excess, *span, (q,), maxiter=500) for q in (0.5, alpha / 2, 1 - alpha / 2)
-    ]
-    spread = np.sqrt(centre.var() + np.mean(error**2))
+    def quantile(level: float) -> float:
+        if excess(span[0], level) >= 0 or excess(span[1], level) <= 0:
+            return -np.inf if excess(span[0], level) >= 0 else np.inf
+        return optimize.brentq(excess, *span, (level,), maxiter=_MOST_STEPS)
+
+    ends = [quantile(level) for level in (0.5, alpha / 2, 1 - alpha / 2)]
+    spread = np.sqrt(centre.var() + np.mean(error**2)) if finite.all() else np.inf
     if name.startswith("w["):
         ends = list(np.clip(ends, 0, 1))
         if (part["estimate"] != centre).any():
-            normal = special.ndtri((np.arange(200) + 0.5) / 200)
-            spread = np.clip(centre[:, None] + np.outer(error, normal), 0, 1).std()
+            spread = np.clip(centre[:, None] + np.outer(error, _NORMAL_POINTS), 0, 1).std()
     return [ends[0], spread, *ends[1:]]
 
 

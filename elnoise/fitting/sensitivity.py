@@ -106,7 +106,8 @@ def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str
             centre[on_shares - n_coef],
             error[on_shares - n_coef],
         )
-        columns[:, held[held < n_coef]] = np.nan  # an intercept of −∞
+        on_coef = held[held < n_coef]  # the log odds of an empty class
+        columns[0, on_coef] = columns[4, on_coef] = np.copysign(np.inf, columns[0, on_coef])
     return columns, verdict(first_checks(fit, estimates, rows) + fit_check(fit, estimates, rows))
 
 

@@ -12,8 +12,7 @@ from ..core.starts import N_STARTS, Climb
 from .options import FitOptions
 
 METHODS = ("auto", "newton", "em")
-# Few rows and several labels give many maxima, and a start then costs next to nothing.
-_MANY_STARTS, _CHEAP_START = 12, 5e7
+
 
 
 def choose_method(options: FitOptions, problem: Problem) -> str:
@@ -52,5 +51,4 @@ def count_starts(method: str, options: FitOptions, problem: Problem) -> int:
         or problem.constraints.fixed_cells.all()
     ):
         return 1
-    is_small = problem.hessian_cost < _CHEAP_START and problem.sample.total < 10 * problem.size
-    return _MANY_STARTS if problem.noise.n_labels > 1 and is_small else N_STARTS
+    return N_STARTS

@@ -17,6 +17,7 @@ from ..design.spec import Layout, Statements
 from .fit import Fit
 
 FREE, ON_BOUND, FIXED = 0, 1, 2
+_ROUNDING = 1e-14  # of a diagonal rate, which is 1 less the rest of its column
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Quantities:
             self.transition = joint / np.maximum(self.proportions, TINY)
         else:
             self.proportions = estimates.moments
-            self.transition = layout.noise.rates(estimates.params[layout.n_coef :])[:, :, 0]
+            rates = layout.noise.rates(estimates.params[layout.n_coef :])[:, :, 0]
+            self.transition = np.where(rates < _ROUNDING, 0.0, rates)
 
     @property
     def variables(self) -> Array:

@@ -197,7 +197,7 @@ def _assumption(spec: Spec, estimates: Estimates) -> list[str]:
         parts.append("labels that err independently")
     if spec.outside_counts is not None:
         parts.append("the same rates as in the other study")
-    notes = [f"The estimates assume {' and '.join(parts)}."]
+    notes = [f"The estimates assume: {'; '.join(parts)}."]
     if spec.n_validated:
         notes.append("fit_aipw() gives estimates from the validated rows that need none of that.")
     return notes
