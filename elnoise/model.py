@@ -228,8 +228,11 @@ class ELNoisyLogit(Saved, LikelihoodModel):
 
         Parameters
         ----------
-        method : {"auto", "newton", "em"}
-            Safeguarded Newton, or the paper's EM algorithm, which is far slower.
+        method : {"auto", "newton", "lbfgs", "em"}
+            Safeguarded Newton; L-BFGS, which never forms the Hessian; or the paper's EM
+            algorithm, which is far slower. The default is L-BFGS past 300 parameters. It takes
+            bounds on single rates and equalities between rates. With other constraints or a
+            noise formula Newton's method runs instead, as ``mle_retvals["method"]`` shows.
         cov_type : {"HC0", "HC1", "nonrobust", "cluster", "bootstrap"}
             The covariance; the default is the sandwich.
         cov_kwds : dict, optional
@@ -246,9 +249,10 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         start_params : array_like, optional
             A starting point, ordered as ``params``.
         maxiter : int, optional
-            Iterations from each start: 200 for Newton, 10,000 for EM.
+            Iterations from each start: 200 for Newton, 2,000 for L-BFGS, 10,000 for EM.
         tol : float, optional
-            The Newton decrement (1e-11), or EM's gain in one iteration (1e-8), at which to stop.
+            Where to stop: the Newton decrement (1e-11), L-BFGS's estimate of it (1e-8), or EM's
+            gain in one iteration (1e-8).
         rng : int or numpy.random.Generator, optional
             The seed of the starts, folds and bootstrap; the default is fixed.
         n_jobs : int, optional

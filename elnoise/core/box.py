@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from .arrays import Array
 from .noise import column_sums
 from .region import FEASIBLE, TIGHT, Linear, contradiction
+from .simplexes import Simplexes
 
 _BISECTIONS = 60  # halvings that take an interval of length 2 down to rounding
 _MOST_TURNS = 500  # of alternating projections; ties within a column or across labels need one
@@ -65,6 +66,11 @@ class Box:
     def fixed(self) -> Array:
         """The cells that have one possible value."""
         return self.lower == self.upper
+
+    @cached_property
+    def simplexes(self) -> Simplexes:
+        """The box as a solver moves in it."""
+        return Simplexes.of(self.tie, self.lower, self.upper)
 
     def held(self, cells: Array) -> Array:
         """The cells that cannot move while those on a bound stay there."""

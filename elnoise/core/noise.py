@@ -17,6 +17,7 @@ from .arrays import TINY, Array, row_products, softmax
 from .sample import Block
 
 _LEAST_START = 1e-6  # a rate of 0 has no log odds to start from
+_SUM_ROUNDING = 1e-12  # a diagonal rate is 1 less a sum, so one under this is 0
 
 
 def off_diagonal(n_classes: int, n_labels: int = 1) -> Array:
@@ -171,6 +172,7 @@ class ConstantNoise:
 
     def rates(self, params: Array, z: Array | None = None) -> Array:
         cells = np.maximum(self.identity + self.lowered(params), 0.0)
+        cells[cells < _SUM_ROUNDING * self.identity] = 0.0
         return cells.reshape(-1, self.n_classes, 1)
 
     def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:

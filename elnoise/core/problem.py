@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from . import likelihood
+from . import likelihood, quasi_newton
 from .arrays import TINY, Array
 from .constraints import Constraints
 from .likelihood import NO_HESSIAN, Evaluation, Order, split, value_only
@@ -15,17 +16,18 @@ from .moments import Moments, Terms
 from .newton import MAXITER, TOLERANCE, Solution, maximise
 from .noise import ConstantNoise, Noise, column_sums
 from .objective_terms import NoiseRidge, RateCounts, Ridge, Term
+from .preconditioner import RidgeAxes
 from .region import Linear, Region
+from .runaway import FLAT, SATURATED, reach
 from .sample import Sample
+from .surface import Surface
 
-# Information per row, on the solver's scale, below which a direction counts as flat.
-FLAT = 1e-9
-# A log odds beyond which a probability is 0 or 1 for the purposes of the data.
-_SATURATED = 15.0
 # How far a start is pulled off the bounds: a little, then more if some rows are still impossible.
 START_MARGIN, _WIDE_MARGIN = 1e-3, 0.05
 _SHRINK_SLOPES = (1.0, 0.3, 0.0)  # for a start whose probabilities underflow
 _M_STEP_ITERATIONS = 30  # the M-step is concave, and only has to improve
+_CHEAP_HESSIAN = 1e10  # operations, a fraction of a second: Newton then finishes for L-BFGS
+_LBFGS_STEPS = 10  # its iterations that count as one of Newton's
 
 
 def blank(size: int, order: Order) -> Evaluation:
@@ -54,6 +56,8 @@ class Problem:
     diag_penalty: Array | None = None
     noise_ridge: Array | None = None  # a precision for each noise parameter
     outside_counts: Array | None = None  # another study's table, slots × true
+    solver: str = "auto"  # or "newton" or "lbfgs"; every refit inherits it
+    ridge_axes: RidgeAxes = field(default_factory=RidgeAxes)
 
     @property
     def noise(self) -> Noise:
@@ -80,6 +84,27 @@ class Problem:
         """Roughly the operations that it takes to form the Hessian and decompose it."""
         dense = self.size if self.noise.n_labels > 1 else self.n_coef + self.noise.n_classes
         return float(self.sample.size) * dense**2 + 10.0 * self.size**3
+
+    @property
+    def uses_lbfgs(self) -> bool:
+        """Whether L-BFGS climbs. It needs constraints that are a box."""
+        if self.solver == "auto":
+            return self.constraints.light is not None
+        return self.solver == "lbfgs" and self.constraints.box is not None
+
+    @property
+    def keeps_hessian(self) -> bool:
+        """Whether a climb ends with Newton's method, and so with the Hessian."""
+        is_cheap = self.constraints.light is None and self.hessian_cost < _CHEAP_HESSIAN
+        return is_cheap or not self.uses_lbfgs
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The objective as L-BFGS sees it."""
+        box, noise = self.constraints.box, self.noise
+        assert box is not None and isinstance(noise, ConstantNoise)
+        counts = tuple(term for term in self.terms if isinstance(term, RateCounts))
+        return Surface(self.sample, noise, box.simplexes, counts, self.l2, self.ridge, self.ridge_axes)
 
     @property
     def penalised(self) -> bool:
@@ -166,32 +191,60 @@ class Problem:
             return theta, 0.0
         return point, expected(params, Order.VALUE).value - expected(current, Order.VALUE).value
 
-    def climb(self, start: Array, *, tol: float = TOLERANCE, maxiter: int = MAXITER) -> Solution:
-        """Safeguarded Newton from `start`, which need not be allowed."""
+    def _starts_near(self, start: Array) -> Iterator[Array]:
+        """An allowed point near `start`, and then safer ones, in case some rows are impossible."""
         allowed = self.constraints
-        point = start if allowed.contains(start) else allowed.inside(start, START_MARGIN)
-        at = self.objective(point)
+        yield start if allowed.contains(start) else allowed.inside(start, START_MARGIN)
         for shrink in _SHRINK_SLOPES:
+            shrunk = np.append(shrink * start[: self.n_coef], start[self.n_coef :])
+            yield allowed.inside(shrunk, _WIDE_MARGIN)
+
+    def climb(self, start: Array, *, tol: float = TOLERANCE, maxiter: int = MAXITER) -> Solution:
+        """The maximum nearest to `start`, which need not be allowed. The limits are Newton's."""
+        if self.uses_lbfgs:
+            return self.climb_by_lbfgs(
+                start, tol=max(tol / _LBFGS_STEPS, quasi_newton.TOLERANCE), maxiter=_LBFGS_STEPS * maxiter
+            )
+        return self.climb_by_newton(start, tol=tol, maxiter=maxiter)
+
+    def climb_by_newton(self, start: Array, *, tol: float, maxiter: int) -> Solution:
+        """Safeguarded Newton."""
+        region = self.region  # refuses a model that is too large, before any Hessian is formed
+        for point in self._starts_near(start):
+            at = self.objective(point)
             if np.isfinite(at.value):
                 break
-            point = np.append(shrink * start[: self.n_coef], start[self.n_coef :])
-            point = allowed.inside(point, _WIDE_MARGIN)
-            at = self.objective(point)
         solution = maximise(
-            self.objective,
-            point,
-            self.region,
-            tol=tol,
-            maxiter=maxiter,
-            fallback=self.update_rates,
-            at=at,
+            self.objective, point, region, tol=tol, maxiter=maxiter, fallback=self.update_rates, at=at
         )
         return self.judged(solution)
+
+    def climb_by_lbfgs(self, start: Array, *, tol: float, maxiter: int) -> Solution:
+        """L-BFGS, finished by Newton's method where that is cheap."""
+        for point in self._starts_near(start):
+            solution = quasi_newton.ascend(self.surface, point, tol, maxiter, not self.keeps_hessian)
+            if np.isfinite(solution.at.value):
+                break
+        if not self.keeps_hessian:
+            return solution
+        is_cut_short = solution.status == "maxiter" and maxiter < quasi_newton.MAXITER
+        last = self.climb_by_newton(
+            solution.theta,
+            tol=TOLERANCE if tol <= quasi_newton.TOLERANCE else tol,
+            maxiter=0 if is_cut_short else MAXITER,
+        )
+        return replace(last, history=solution.history + last.history[1:])
+
+    def few_steps(self, start: Array, count: int) -> Array:
+        """Where `count` of Newton's steps lead from an allowed point, or as much work by L-BFGS."""
+        if self.uses_lbfgs:
+            return quasi_newton.ascend(self.surface, start, 0.1, 2 * count, False).theta
+        return maximise(self.objective, start, self.region, maxiter=count).theta
 
     def empty_classes(self, theta: Array) -> Array:
         """In a model with no slopes, the classes whose share is on its bound of 0."""
         intercepts = np.append(0.0, theta[: self.sample.n_classes - 1])
-        return (intercepts < intercepts.max() - _SATURATED) & (self.sample.n_columns == 1)
+        return (intercepts < intercepts.max() - SATURATED) & (self.sample.n_columns == 1)
 
     def judged(self, solution: Solution) -> Solution:
         """`solution`, marked as a runaway if saturated probabilities leave slopes no curvature.
@@ -206,15 +259,21 @@ class Problem:
         if curvature.min(initial=np.inf) > FLAT * self.sample.total:
             return solution
         coef, _ = split(solution.theta, self.noise)
-        reach = max(np.abs(coef @ block.x).max() for block in self.sample.blocks)
-        return replace(solution, status="runaway") if reach > _SATURATED else solution
+        is_saturated = reach(coef, self.sample) > SATURATED
+        return replace(solution, status="runaway") if is_saturated else solution
 
 
 def constant_problem(problem: Problem, zero: Array) -> Problem:
     """The same rows and ridge with one label at constant rates, and the cells `zero` fixed at 0."""
     natural = Constraints.natural(problem.n_coef, ConstantNoise(problem.sample.n_classes))
     fixed = Linear.pinning(natural.size + np.flatnonzero(zero), 0.0, natural.size + zero.size)
-    return Problem(problem.sample, natural.plus(fixed), problem.ridge, problem.l2)
+    return replace(
+        problem,
+        constraints=natural.plus(fixed),
+        diag_penalty=None,
+        noise_ridge=None,
+        outside_counts=None,
+    )
 
 
 def plain_problem(problem: Problem) -> Problem:

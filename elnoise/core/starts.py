@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from .arrays import UNDERFLOW, Array
 from .likelihood import Order, split
-from .newton import Solution, maximise
+from .newton import Solution
 from .noise import column_sums, uniform_matrix
 from .problem import Problem, plain_problem
 from .votes import vote_starts
@@ -41,8 +41,7 @@ def _plain_logit(problem: Problem) -> Array:
     plain = replace(plain_problem(problem), l2=problem.l2 + _PLAIN_RIDGE * sample.total)
     start, totals = np.zeros(plain.size), np.maximum(sample.label_totals, 0.5)
     start[: plain.n_coef : sample.n_columns] = np.log(totals[1:] / totals[0])
-    solution = maximise(plain.objective, start, plain.region, maxiter=_PLAIN_STEPS)
-    return split(solution.theta, plain.noise)[0]
+    return split(plain.few_steps(start, _PLAIN_STEPS), plain.noise)[0]
 
 
 def _guesses(

@@ -24,7 +24,7 @@ from ..inference.fit import Fit
 from ..inference.sampling import Sampling
 from .options import FitOptions, read_diag_penalty, read_params, read_sampling
 from .record import estimates_of
-from .solvers import choose_method, climber, count_starts
+from .solvers import choose_method, climber, count_starts, with_solver
 
 N_BOOT = 200
 
@@ -64,6 +64,7 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
         problem, diag_penalty=read_diag_penalty(options.diag_penalty, problem, layout)
     )
     method = choose_method(options, problem)
+    problem = with_solver(problem, method)
     climb, n_starts = climber(method, options), count_starts(method, options, problem)
     given = []
     if options.start_params is not None:
@@ -77,7 +78,7 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
             cells, (best, *others) = search_varying(problem, rng, further, climb, given)
             problem = with_cells(problem, cells)
         else:
-            best, *others = search(problem, rng, further, climb, given, scout=method == "newton")
+            best, *others = search(problem, rng, further, climb, given, scout=method != "em")
     if not np.isfinite(best.at.value):
         raise ELNoiseError("No start gave the data any probability. Check the constraints.")
     fit = Fit(layout, problem, best, scale, sampling, cells)

@@ -22,6 +22,7 @@ from ..inference.estimates import ON_BOUND, Estimates, base_terms, states
 from ..inference.fit import Fit
 from ..inference.nulls import needs_moments
 from ..inference.sampling import Sampling
+from .solvers import with_solver
 
 
 def _tilted_moments(fit: Fit, terms: Array) -> tuple[Array, Array, Array]:
@@ -110,12 +111,13 @@ def revive(inputs: Inputs, estimates: Estimates, sampling: Sampling) -> Fit:
     """The solver's view of a fit that was saved."""
     (problem, scale), layout, cells = inputs.prepared, inputs.spec.layout, None
     problem = replace(problem, l2=estimates.l2, diag_penalty=estimates.diag_penalty)
+    problem = with_solver(problem, estimates.retvals.get("method", "newton"))
     if estimates.shrunk is not None and estimates.vanished is not None:
         cells = SparseCells(estimates.shrunk, estimates.vanished)
         problem = with_cells(problem, cells)
     restriction = estimates.restriction[~needs_moments(estimates.restriction, layout)]
     problem = problem.restricted(*solver_forms(restriction, layout, scale))
     theta = problem.constraints.inside(scale.inverse(estimates.params))
-    order = Order.GRADIENT if estimates.retvals.get("method") == "lbfgs" else Order.HESSIAN
+    order = Order.HESSIAN if problem.keeps_hessian else Order.GRADIENT
     solution = Solution(theta, problem.objective(theta, order), estimates.status, ())
     return Fit(layout, problem, solution, scale, sampling, cells)

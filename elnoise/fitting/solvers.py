@@ -2,33 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from types import ModuleType
 
 from .._errors import ELNoiseError, check_choice, check_count
 from .._limits import MAX_ITERATIONS, MAX_STARTS, check_limit
-from ..core import em, newton
+from ..core import em, newton, quasi_newton
+from ..core.newton import Solution
 from ..core.problem import Problem
 from ..core.starts import N_STARTS, Climb
 from .options import FitOptions
 
-METHODS = ("auto", "newton", "em")
-
+METHODS = ("auto", "newton", "lbfgs", "em")
+_SOLVERS: dict[str, tuple[ModuleType, Callable[..., Solution]]] = {
+    "newton": (newton, Problem.climb_by_newton),
+    "lbfgs": (quasi_newton, Problem.climb_by_lbfgs),
+    "em": (em, em.climb_by_em),
+}
+_CHEAP_GRADIENT = 2e6  # rows × coefficients: a start by L-BFGS then takes a fraction of a second
 
 
 def choose_method(options: FitOptions, problem: Problem) -> str:
-    """The solver's name."""
+    """The solver's name. Newton's method stands in where L-BFGS cannot take the constraints."""
     check_choice("method", options.method, METHODS)
     if options.method == "em" and problem.noise.varies:
         raise ELNoiseError(
             "method='em' is the paper's algorithm, which updates constant rates. With "
             "noise_formula= use method='newton'."
         )
-    return "newton" if options.method == "auto" else options.method
+    if options.method == "em":
+        return "em"
+    return "lbfgs" if replace(problem, solver=options.method).uses_lbfgs else "newton"
+
+
+def with_solver(problem: Problem, method: str) -> Problem:
+    """`problem` with the solver that refits use after a fit by `method`."""
+    return replace(problem, solver="lbfgs" if method == "lbfgs" else "newton")
 
 
 def climber(method: str, options: FitOptions) -> Climb:
     """The solver, with the user's tolerance and iterations."""
-    solver = em if method == "em" else newton
+    solver, climb = _SOLVERS[method]
     tol = solver.TOLERANCE if options.tol is None else options.tol
     if not isinstance(tol, float | int) or not tol > 0:
         raise ELNoiseError(f"tol must be a positive number; got {tol!r}.")
@@ -36,7 +52,7 @@ def climber(method: str, options: FitOptions) -> Climb:
     if options.maxiter is not None:
         maxiter = check_count("maxiter", options.maxiter, 0)
         check_limit("iterations (maxiter)", maxiter, MAX_ITERATIONS)
-    return partial(em.climb_by_em if method == "em" else Problem.climb, tol=tol, maxiter=maxiter)
+    return partial(climb, tol=tol, maxiter=maxiter)
 
 
 def count_starts(method: str, options: FitOptions, problem: Problem) -> int:
@@ -46,9 +62,11 @@ def count_starts(method: str, options: FitOptions, problem: Problem) -> int:
         return int(options.n_starts)
     # With the rates known there is little to be found from further starts.
     if (
-        method != "newton"
+        method == "em"
         or options.start_params is not None
         or problem.constraints.fixed_cells.all()
     ):
+        return 1
+    if method == "lbfgs" and problem.sample.size * problem.n_coef > _CHEAP_GRADIENT:
         return 1
     return N_STARTS

@@ -13,7 +13,8 @@ from ..core.arrays import Array, null_space
 from ..core.constraints import check_dense
 from ..core.likelihood import Order, row_scores
 from ..core.newton import Solution
-from ..core.problem import FLAT, Problem
+from ..core.problem import Problem
+from ..core.runaway import FLAT
 from ..core.sample import Block, Sample
 from ..core.sparse_cells import SparseCells
 from ..design.scale import Scale

@@ -1,0 +1,103 @@
+"""One pass over the rows for constant rates: the gradient, and what a preconditioner needs.
+
+It costs rows × classes × columns, and holds nothing larger than the parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import TINY, Array
+from .likelihood import state_at
+from .noise import ConstantNoise
+from .sample import Block, Sample
+
+_NO_OVERFLOW = 150.0  # log odds under this can be exponentiated, and then squared, as they are
+
+
+@dataclass
+class RowSums:
+    """Sums over the rows, with r, ω and π as in `likelihood`."""
+
+    llf: float
+    by_coef: Array  # Σ (ω − π) x, for every class but the first
+    by_cell: Array  # Σ ∂ log f / ∂T, slots × true
+    cell_curvature: Array  # Σ (∂ log f / ∂T)², which is −Σ ∂² log f / ∂T²
+    # These two are empty unless asked for, and have a row for every class.
+    doubt: Array  # Σ π (1 − π) x
+    class_curvature: Array  # −Σ ∂² log f / ∂η² = Σ π (1 − π) − ω (1 − ω)
+
+    def add_doubt(self, block: Block, proba: Array, posterior: Array) -> None:
+        """Add a block to the last two sums."""
+        doubt = block.weigh(proba * (1 - proba))
+        self.doubt += doubt @ block.x.T
+        self.class_curvature += (doubt - block.weigh(posterior * (1 - posterior))).sum(axis=1)
+
+
+def _add_plain(sums: RowSums, block: Block, coef: Array, rates: Array) -> None:
+    """Rows with one label and no known class, whose factor t is one vector.
+
+    With e = exp(η), f = t·e / Σe and ω − π = e (t / t·e − 1 / Σe), so that neither π nor ω has
+    to be formed.
+    """
+    odds = np.empty((len(coef) + 1, len(block.index)))
+    odds[0] = 0.0
+    np.matmul(coef, block.x, out=odds[1:])
+    if block.offset is not None:
+        odds += block.offset
+    if block.offset is not None or odds.max() > _NO_OVERFLOW:
+        odds -= odds.max(axis=0)
+    np.exp(odds, out=odds)
+    sides = np.ones((2, len(odds)))
+    sides[0] = rates[block.label]
+    totals = sides @ odds
+    sums.llf += float(block.weigh(np.log(totals[0] / totals[1])).sum())
+    inverse = 1 / totals
+    weighted = block.weigh(inverse)
+    sums.by_cell[block.label] += odds @ weighted[0]
+    if sums.doubt.size:
+        sums.add_doubt(block, odds * inverse[1], odds * np.outer(sides[0], inverse[0]))
+    sides[1] = -1.0
+    residual = sides[:, 1:].T @ weighted
+    residual *= odds[1:]
+    sums.by_coef += residual @ block.x.T
+    np.square(odds, out=odds)
+    sums.cell_curvature[block.label] += odds @ (weighted[0] * inverse[0])
+
+
+def _add_any(sums: RowSums, block: Block, coef: Array, rates: Array, noise: ConstantNoise) -> None:
+    state = state_at(block.proba(coef), rates[:, :, None], noise, block)
+    sums.llf += float(block.weigh(state.log_likelihood).sum())
+    sums.by_coef += block.weigh(state.posterior[1:] - state.proba[1:]) @ block.x.T
+    if sums.doubt.size:
+        sums.add_doubt(block, state.proba, state.posterior)
+    scores = state.ratio if block.ratings is None else state.posterior
+    block.tally(scores, sums.by_cell)
+    block.tally(scores**2, sums.cell_curvature)
+
+
+def row_sums(
+    coef: Array, rates: Array, noise: ConstantNoise, sample: Sample, with_doubt: bool = False
+) -> RowSums:
+    """The sums at `coef` and T. They are not finite if a row is impossible."""
+    n_doubts = sample.n_classes if with_doubt else 0
+    sums = RowSums(
+        0.0,
+        np.zeros(coef.shape),
+        np.zeros(rates.shape),
+        np.zeros(rates.shape),
+        np.zeros((n_doubts, coef.shape[1])),
+        np.zeros(n_doubts),
+    )
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for block in sample.blocks:
+            if block.ratings is None and block.allowed is None:
+                _add_plain(sums, block, coef, rates)
+            else:
+                _add_any(sums, block, coef, rates, noise)
+        if noise.n_labels > 1:  # there ∂ log f / ∂T = ω / T
+            sums.by_cell /= np.maximum(rates, TINY)
+            sums.cell_curvature /= np.maximum(rates, TINY) ** 2
+    return sums

@@ -1,0 +1,211 @@
+"""Limited-memory BFGS for constant rates in a box. It never forms the Hessian.
+
+Each iteration
+
+1. takes the step of a simple model B₀ of the information: a `Preconditioner` for the coefficients,
+   and each rate's own curvature. The rates that this puts on a bound are held there;
+2. corrects that step, on the face that remains, by the latest changes S in the position and Y in
+   the negative gradient;
+3. backtracks along the projection of the step until the objective rises.
+
+With H₀ the inverse of B₀ on the face, Ŝ = H₀B₀S the part of S that lies in it, and D and L the
+diagonal and the strict lower triangle of S'Y, the BFGS matrix has this inverse on the face:
+
+    H₀ + U N⁻¹ U',    U = [Ŝ, H₀Y],    N = [(S − Ŝ)'B₀(S − Ŝ), L − Ŝ'Y; (L − Ŝ'Y)', −D − Y'H₀Y].
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import TINY, Array
+from .newton import ENOUGH_RISE, LONGEST_STEP, ROUNDING, Solution
+from .preconditioner import Preconditioner
+from .progress import progress
+from .runaway import is_separated, runs_away
+from .simplexes import Simplexes
+from .surface import Point, Surface
+
+TOLERANCE = 1e-8  # the decrement at which to stop; the objective is then within about 1e-7
+MAXITER = 2000
+
+_MEMORY = 20  # pairs of changes; more save few iterations
+_SCALES = (0.1, 10.0)  # how far the latest pair may rescale B₀
+_MOST_TRIALS = 25  # of a line search
+_BACKTRACK = (0.1, 0.5)  # the range of a trial's length over the last one's
+_AS_GOOD_AS_DONE = 1e-6  # a decrement that rounding in the objective can hide
+# A rate set to 0 too early makes rows nearly impossible. While the decrement is over the first of
+# these, a rate keeps the second's share of its distance from its bound.
+_FAR, _KEPT = 4.0, 0.1
+_REFRESH_GROWTH, _REFRESH_GAP = 1.5, 20  # the preconditioner is remade ever more rarely
+_FIRST_PROBE = 200  # iterations after which, and at each doubling, to look for a runaway
+
+
+@dataclass(frozen=True)
+class _Face:
+    """Where the simple model sends the rates, and the bounds that it had to keep."""
+
+    target: Array
+    free: Array
+    mobility: Array
+    lower: Array
+
+
+class _Memory:
+    """The latest pairs of changes, in a ring."""
+
+    def __init__(self, simplexes: Simplexes, n_coef: int) -> None:
+        self._simplexes, self._n_coef, self._count = simplexes, n_coef, 0
+        self._moves, self._changes = np.empty((2, _MEMORY, n_coef + len(simplexes.lower)))
+        self._responses = np.empty((_MEMORY, n_coef))  # H₀Y, for the coefficients
+        self._ages = np.zeros(_MEMORY)
+        self._cross = np.zeros((_MEMORY, _MEMORY))  # S'Y, where the move is not the older
+
+    def __len__(self) -> int:
+        return min(self._count, _MEMORY)
+
+    def clear(self) -> None:
+        self._count = 0
+
+    def add(self, move: Array, change: Array, precondition: Preconditioner) -> None:
+        if move @ change <= 0:  # the objective is not concave along this move
+            return
+        place = self._count % _MEMORY
+        self._count += 1
+        self._moves[place], self._changes[place], self._ages[place] = move, change, self._count
+        self._responses[place] = precondition(change[: self._n_coef])
+        self._cross[place, : len(self)] = self._changes[: len(self)] @ move
+
+    def refresh(self, precondition: Preconditioner) -> None:
+        self._responses[: len(self)] = precondition(self._changes[: len(self), : self._n_coef])
+
+    def correction(self, gradient: Array, coef_step: Array, face: _Face) -> Array:
+        """What the pairs add to the simple model's step, whose first part is `coef_step`."""
+        count, n_coef = len(self), self._n_coef
+        moves, changes = self._moves[:count], self._changes[:count]
+        rate_moves, rate_changes = moves[:, n_coef:], changes[:, n_coef:]
+        pulls = np.vstack([rate_changes, gradient[n_coef:]]) * face.mobility
+        on_face = self._simplexes.tangent(face.mobility * face.free)(np.vstack([rate_moves, pulls]))
+        basis = np.block(
+            [[moves[:, :n_coef], on_face[:count]], [self._responses[:count], on_face[count:-1]]]
+        )
+        products, off_face = basis @ changes.T, rate_moves - on_face[:count]
+        own, latest = np.diag(self._cross)[:count], (self._count - 1) % _MEMORY
+        scale = np.clip(own[latest] / max(products[count + latest, latest], TINY), *_SCALES)
+        is_later = self._ages[:count, None] > self._ages[:count]
+        across = np.where(is_later, self._cross[:count, :count], 0.0) - products[:count]
+        middle = np.block(
+            [
+                [(off_face / face.mobility) @ off_face.T / scale, across],
+                [across.T, -np.diag(own) - scale * products[count:]],
+            ]
+        )
+        unit, scales = np.tile(own**-0.5, 2), np.repeat([1.0, scale], count)
+        try:
+            weights = np.linalg.solve(middle * unit * unit[:, None], unit * scales * (basis @ gradient))
+        except np.linalg.LinAlgError:  # more pairs than dimensions
+            return np.zeros(len(gradient))
+        return (scale - 1) * np.append(coef_step, on_face[-1]) + (weights * unit * scales) @ basis
+
+
+def _face(surface: Surface, point: Point, is_far: bool) -> tuple[_Face, Array]:
+    """The simple model's step in the rates, and the gradient less what the columns' sums absorb."""
+    simplexes, n_coef = surface.simplexes, surface.n_coef
+    rates, mobility = point.position[n_coef:], surface.mobility(point)
+    pull = simplexes.reduced(point.gradient[n_coef:], mobility * simplexes.inside(rates))
+    lower, upper = simplexes.lower, simplexes.upper
+    if is_far:
+        lower = lower + _KEPT * (rates - lower)
+    for share in _BACKTRACK[1] ** np.arange(_MOST_TRIALS):
+        target = simplexes.projected(rates + share * mobility * pull, mobility, lower, upper)
+        if target is not None:
+            break
+    target = rates if target is None else target
+    face = _Face(target, (target > lower) & (target < upper), mobility, lower)
+    return face, np.append(point.gradient[:n_coef], pull)
+
+
+def _search(
+    surface: Surface, point: Point, gradient: Array, step: Array, face: _Face, with_doubt: bool
+) -> Point | None:
+    """Backtrack along the projection of `step` until the objective rises."""
+    simplexes, n_coef = surface.simplexes, surface.n_coef
+    longest = max(LONGEST_STEP, np.abs(point.position[:n_coef]).max())
+    length = min(1.0, longest / max(np.abs(step[:n_coef]).max(), TINY))
+    for _ in range(_MOST_TRIALS):
+        position = point.position + length * step
+        aim = np.where(face.free | (length < 1), position[n_coef:], face.target)
+        lower, upper = (np.where(face.free, end, aim) for end in (face.lower, simplexes.upper))
+        rates, shrink = simplexes.projected(aim, face.mobility, lower, upper), _BACKTRACK[1]
+        if rates is not None:
+            position[n_coef:] = rates
+            if (slope := gradient @ (position - point.position)) > 0:
+                trial = surface.at(position, with_doubt)
+                rise = trial.value - point.value
+                if rise >= ENOUGH_RISE * slope - ROUNDING * abs(point.value):
+                    return trial
+                shrink = np.clip(slope / (slope - rise) / 2, *_BACKTRACK)  # a parabola's peak
+        length *= shrink
+    return None
+
+
+def ascend(
+    surface: Surface, start: Array, tol: float, maxiter: int, judge: bool = True
+) -> Solution:
+    """Climb from `start`, an allowed point, until the decrement is under `tol`.
+
+    No step lowers the objective by more than its rounding error. Without `judge`, only the
+    plainest runaways are told from a maximum.
+    """
+    point, n_coef = surface.at(surface.position(start), with_doubt=True), surface.n_coef
+    history = [point.value]
+    if not np.isfinite(point.value):
+        return Solution(start, surface.evaluation(point), "stalled", tuple(history))
+    memory, decrement = _Memory(surface.simplexes, n_coef), np.inf
+    status, next_refresh, next_probe = "maxiter", 1.0, _FIRST_PROBE
+    with progress("Fitting") as bar:
+        while True:
+            if point.sums.doubt.size:
+                if len(history) > 1 and is_separated(surface, point):
+                    status = "runaway"
+                    break
+                precondition = surface.preconditioner(point)
+                memory.refresh(precondition)
+            face, gradient = _face(surface, point, decrement > _FAR)
+            rate_step = face.target - point.position[n_coef:]
+            step = np.append(precondition(gradient[:n_coef]), rate_step)
+            if len(memory):
+                step += memory.correction(gradient, step[:n_coef], face)
+            was_far, decrement = decrement > _FAR, gradient @ step
+            has_landed = not was_far and not rate_step[~face.free].any()
+            if abs(decrement) < tol and has_landed:
+                status = "converged"
+                break
+            if was_far and abs(decrement) < min(tol, _FAR):  # look again, with the true bounds
+                continue
+            if len(history) > maxiter:
+                break
+            refresh = len(history) >= next_refresh
+            trial = _search(surface, point, gradient, step, face, refresh) if decrement > 0 else None
+            if trial is None and len(memory):
+                memory.clear()
+                continue
+            if trial is None:
+                status = "converged" if decrement < _AS_GOOD_AS_DONE else "stalled"
+                break
+            if refresh:
+                next_refresh = min(next_refresh * _REFRESH_GROWTH, next_refresh + _REFRESH_GAP)
+            memory.add(trial.position - point.position, point.gradient - trial.gradient, precondition)
+            point = trial
+            history.append(point.value)
+            bar.update()
+            if judge and len(history) == next_probe:
+                next_probe *= 2
+                if runs_away(surface, point, at_rest=False):
+                    status = "runaway"
+                    break
+        if judge and status != "runaway" and runs_away(surface, point, status == "converged"):
+            status = "runaway"
+    return Solution(surface.theta(point.position), surface.evaluation(point), status, tuple(history))
