@@ -22,7 +22,9 @@ TOLERANCE = 1e-11
 MAXITER = 200
 ENOUGH_RISE = 1e-4  # the share of the promised rise that a step must deliver (Armijo's rule)
 ROUNDING = 1e-14  # the relative error of an objective summed over the rows
-LONGEST_STEP = 3.0  # in any coefficient, unless one is larger already: the model is not good further
+LONGEST_STEP = (
+    3.0  # in any coefficient, unless one is larger already: the model is not good further
+)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,9 @@ class Preconditioner:
     axes: Array | None  # None without a ridge
 
     @classmethod
-    def of(cls, sums: RowSums, total: float, ridge: Array | float, axes: Array | None) -> Preconditioner:
+    def of(
+        cls, sums: RowSums, total: float, ridge: Array | float, axes: Array | None
+    ) -> Preconditioner:
         """From sums with the doubt, over rows of weight `total`, and the ridge along `axes`."""
         doubt, n_classes = sums.doubt[:, :1], len(sums.doubt)
         curvature = np.maximum(sums.class_curvature[:, None], _LEAST_KEPT * doubt)

@@ -104,7 +104,9 @@ class Problem:
         box, noise = self.constraints.box, self.noise
         assert box is not None and isinstance(noise, ConstantNoise)
         counts = tuple(term for term in self.terms if isinstance(term, RateCounts))
-        return Surface(self.sample, noise, box.simplexes, counts, self.l2, self.ridge, self.ridge_axes)
+        return Surface(
+            self.sample, noise, box.simplexes, counts, self.l2, self.ridge, self.ridge_axes
+        )
 
     @property
     def penalised(self) -> bool:
@@ -203,7 +205,9 @@ class Problem:
         """The maximum nearest to `start`, which need not be allowed. The limits are Newton's."""
         if self.uses_lbfgs:
             return self.climb_by_lbfgs(
-                start, tol=max(tol / _LBFGS_STEPS, quasi_newton.TOLERANCE), maxiter=_LBFGS_STEPS * maxiter
+                start,
+                tol=max(tol / _LBFGS_STEPS, quasi_newton.TOLERANCE),
+                maxiter=_LBFGS_STEPS * maxiter,
             )
         return self.climb_by_newton(start, tol=tol, maxiter=maxiter)
 
@@ -215,14 +219,22 @@ class Problem:
             if np.isfinite(at.value):
                 break
         solution = maximise(
-            self.objective, point, region, tol=tol, maxiter=maxiter, fallback=self.update_rates, at=at
+            self.objective,
+            point,
+            region,
+            tol=tol,
+            maxiter=maxiter,
+            fallback=self.update_rates,
+            at=at,
         )
         return self.judged(solution)
 
     def climb_by_lbfgs(self, start: Array, *, tol: float, maxiter: int) -> Solution:
         """L-BFGS, finished by Newton's method where that is cheap."""
         for point in self._starts_near(start):
-            solution = quasi_newton.ascend(self.surface, point, tol, maxiter, not self.keeps_hessian)
+            solution = quasi_newton.ascend(
+                self.surface, point, tol, maxiter, not self.keeps_hessian
+            )
             if np.isfinite(solution.at.value):
                 break
         if not self.keeps_hessian:

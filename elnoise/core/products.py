@@ -34,7 +34,7 @@ class Solved:
 
 
 class Information:
-    """The negative Hessian at a point `with_doubt`, for moves of the coefficients and `free` rates."""
+    """The negative Hessian at a point `with_doubt`, in the coefficients and the `free` rates."""
 
     def __init__(self, surface: Surface, point: Point, free: Array) -> None:
         self.surface, (self._coef, self._cells) = surface, surface.parts(point.position)
@@ -83,7 +83,9 @@ class Information:
     def roughly_solved(self, pull: Array) -> Array:
         """The preconditioner's move for the gradient `pull`."""
         n_coef = self.surface.n_coef
-        return np.append(self._of_coef(pull[:n_coef]), self._tangent(self._mobility * pull[n_coef:]))
+        return np.append(
+            self._of_coef(pull[:n_coef]), self._tangent(self._mobility * pull[n_coef:])
+        )
 
     def _reduced(self, pull: Array) -> Array:
         n_coef = self.surface.n_coef
@@ -98,7 +100,7 @@ class Information:
         """
         move, residual, least = np.zeros(len(pull)), self._reduced(pull), np.inf
         direction = self.roughly_solved(residual)
-        size = residual @ direction
+        size = float(residual @ direction)
         enough = tol * max(size, TINY)
         with progress("Solving") as bar:
             for _ in range(maxiter):
@@ -112,7 +114,7 @@ class Information:
                 move += size / curvature * direction
                 residual = self._reduced(residual - size / curvature * product)
                 rough = self.roughly_solved(residual)
-                previous, size = size, residual @ rough
+                previous, size = size, float(residual @ rough)
                 direction = rough + size / previous * direction
                 bar.update()
         return Solved(move, size <= enough, least)

@@ -104,7 +104,9 @@ class _Memory:
         )
         unit, scales = np.tile(own**-0.5, 2), np.repeat([1.0, scale], count)
         try:
-            weights = np.linalg.solve(middle * unit * unit[:, None], unit * scales * (basis @ gradient))
+            weights = np.linalg.solve(
+                middle * unit * unit[:, None], unit * scales * (basis @ gradient)
+            )
         except np.linalg.LinAlgError:  # more pairs than dimensions
             return np.zeros(len(gradient))
         return (scale - 1) * np.append(coef_step, on_face[-1]) + (weights * unit * scales) @ basis
@@ -178,7 +180,7 @@ def ascend(
             step = np.append(precondition(gradient[:n_coef]), rate_step)
             if len(memory):
                 step += memory.correction(gradient, step[:n_coef], face)
-            was_far, decrement = decrement > _FAR, gradient @ step
+            was_far, decrement = decrement > _FAR, float(gradient @ step)
             has_landed = not was_far and not rate_step[~face.free].any()
             if abs(decrement) < tol and has_landed:
                 status = "converged"
@@ -188,7 +190,9 @@ def ascend(
             if len(history) > maxiter:
                 break
             refresh = len(history) >= next_refresh
-            trial = _search(surface, point, gradient, step, face, refresh) if decrement > 0 else None
+            trial = (
+                _search(surface, point, gradient, step, face, refresh) if decrement > 0 else None
+            )
             if trial is None and len(memory):
                 memory.clear()
                 continue
@@ -197,7 +201,9 @@ def ascend(
                 break
             if refresh:
                 next_refresh = min(next_refresh * _REFRESH_GROWTH, next_refresh + _REFRESH_GAP)
-            memory.add(trial.position - point.position, point.gradient - trial.gradient, precondition)
+            memory.add(
+                trial.position - point.position, point.gradient - trial.gradient, precondition
+            )
             point = trial
             history.append(point.value)
             bar.update()
@@ -208,4 +214,6 @@ def ascend(
                     break
         if judge and status != "runaway" and runs_away(surface, point, status == "converged"):
             status = "runaway"
-    return Solution(surface.theta(point.position), surface.evaluation(point), status, tuple(history))
+    return Solution(
+        surface.theta(point.position), surface.evaluation(point), status, tuple(history)
+    )

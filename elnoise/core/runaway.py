@@ -45,7 +45,9 @@ def runs_away(surface: Surface, point: Point, at_rest: bool) -> bool:
         return False
     point = surface.at(point.position, with_doubt=True)
     if surface.l2:  # only an intercept is free to run, and it empties its class
-        return bool(point.sums.doubt[:, 0].min() < _NO_DOUBT**2 * min(sample.total / sample.size, 1))
+        return bool(
+            point.sums.doubt[:, 0].min() < _NO_DOUBT**2 * min(sample.total / sample.size, 1)
+        )
     if is_separated(surface, point):
         return True
     information = Information(surface, point, np.zeros(len(point.position) - n_coef, dtype=bool))

@@ -134,7 +134,9 @@ class Simplexes:
             free = (rates == moved) & (lower < upper)
         return self._by_fixing(target, mobility, lower, upper)
 
-    def _by_fixing(self, target: Array, mobility: Array, lower: Array, upper: Array) -> Array | None:
+    def _by_fixing(
+        self, target: Array, mobility: Array, lower: Array, upper: Array
+    ) -> Array | None:
         """The same where Newton's method cycles between lower and upper bounds.
 
         In each column, the rates on the side that is overstepped by more are fixed for good.

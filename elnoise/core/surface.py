@@ -90,7 +90,9 @@ class Surface:
             pull = self.ridge_pull(coef)
             value, by_coef = value - float(np.vdot(pull, coef)) / 2, by_coef - pull
         gradient = np.append(by_coef, self.simplexes.summed(by_cell))
-        if not (np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(curvature).all()):
+        if not (
+            np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(curvature).all()
+        ):
             value = -np.inf
         return Point(position, value, gradient, llf, sums, by_cell, curvature)
 

@@ -61,11 +61,7 @@ def count_starts(method: str, options: FitOptions, problem: Problem) -> int:
         check_limit("starts (n_starts)", check_count("n_starts", options.n_starts), MAX_STARTS)
         return int(options.n_starts)
     # With the rates known there is little to be found from further starts.
-    if (
-        method == "em"
-        or options.start_params is not None
-        or problem.constraints.fixed_cells.all()
-    ):
+    if method == "em" or options.start_params is not None or problem.constraints.fixed_cells.all():
         return 1
     if method == "lbfgs" and problem.sample.size * problem.n_coef > _CHEAP_GRADIENT:
         return 1

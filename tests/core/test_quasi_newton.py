@@ -55,7 +55,9 @@ def rows():
 )
 def test_lbfgs_reaches_newtons_maximum(unaided, rows, formula, options):
     with caught():
-        newton, ours = (fit(rows, formula, method=m, n_starts=1, **options) for m in ("newton", "lbfgs"))
+        newton, ours = (
+            fit(rows, formula, method=m, n_starts=1, **options) for m in ("newton", "lbfgs")
+        )
     assert ours.converged and ours.mle_retvals["method"] == "lbfgs"
     history = ours.mle_retvals["history"]
     assert np.diff(history).min() > -1e-9
