@@ -148,7 +148,7 @@ def _search(
                 rise = trial.value - point.value
                 if rise >= ENOUGH_RISE * slope - ROUNDING * abs(point.value):
                     return trial
-                shrink = np.clip(slope / (slope - rise) / 2, *_BACKTRACK)  # a parabola's peak
+                shrink = float(np.clip(slope / (slope - rise) / 2, *_BACKTRACK))  # a parabola
         length *= shrink
     return None
 
