@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
@@ -34,6 +35,9 @@ NOISES = ("uniform", "by class", "borderline")
 # The ranking's constants were chosen on these, and on Gaussian designs. The rest are held out.
 DEVELOPED_ON = {"LabelMe", "Politeness", "NHANES smoking", "NHANES BMI", "Landsat"}
 NEIGHBOURS = 50  # borderline noise copies the class of one of so many nearest rows
+# A logit with constant noise, where each label's true chance of being wrong is known.
+COEF = np.array([[0, 0, 0], [-0.6, 3.0, -1.0], [-1.5, 0.5, 3.2]])
+RATES = np.array([[0.85, 0.03, 0.12], [0.10, 0.77, 0.04], [0.05, 0.20, 0.84]])
 
 
 @cache
@@ -128,7 +132,34 @@ def cleanlab_table(options):
     harness.write_table(options, "cleanlab", rows, note)
 
 
-PARTS = {"cleanlab": cleanlab_table}
+def against_truth(rng, n):
+    x = rng.standard_normal((n, 2))
+    proba = special.softmax(COEF[:, 0] + x @ COEF[:, 1:].T, axis=1)
+    true = rng.multinomial(1, proba).argmax(axis=1)
+    noisy = datasets.corrupt_labels(true, RATES, rng)
+    joint = proba * RATES[noisy]
+    exact = 1 - joint[np.arange(n), noisy] / joint.sum(axis=1)
+    data = pd.DataFrame({"x1": x[:, 0], "x2": x[:, 1], "noisy": noisy})
+    issues = ELNoisyLogit.from_formula("noisy ~ x1 + x2", data).fit().label_issues()
+    ours = issues["error_probability"].sort_index()
+    record = {
+        "Average precision": average_precision_score(noisy != true, ours),
+        "That of the true chances": average_precision_score(noisy != true, exact),
+        "Mean `error_probability`": ours.mean(),
+        "Mean true chance": exact.mean(),
+        "Mean excess, from 0.3 to 0.8": (ours - exact)[ours.between(0.3, 0.8)].mean(),
+    }
+    return [record]
+
+
+def constant_table(options):
+    draws = 7 * options.reps  # these fits are quick
+    frame = harness.replicate(against_truth, [{"n": n} for n in (600, 3000, 20000)], draws, options)
+    means = frame.drop(columns="rep").groupby("n").mean().map("{:.3f}".format)
+    harness.write_table(options, "ranking", means.reset_index(), f"Means of {draws} samples.")
+
+
+PARTS = {"cleanlab": cleanlab_table, "constant": constant_table}
 
 if __name__ == "__main__":
     harness.run_parts(PARTS, harness.arguments(__doc__, PARTS, reps=3).parse_args())

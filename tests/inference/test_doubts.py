@@ -86,12 +86,13 @@ def test_several_labels_follow_the_formulas():
     assert_allclose(doubt(results)[100:], expected[majority.index, 1 - majority], atol=1e-4)
 
 
-def test_constant_noise_is_ranked_as_by_the_true_model(three, three_fit):
-    linear = three[["x1", "x2"]].to_numpy() @ [[0, 3, 0.5], [0, -1, 3.2]] + [0, -0.6, -1.5]
-    exact = unit(np.exp(linear) * LOPSIDED[three["noisy"]])[three.index, three["noisy"]]
-    wrong, ours = three["noisy"] != three["true"], doubt(three_fit)
-    assert average_precision_score(wrong, ours) > average_precision_score(wrong, -exact) - 0.01
-    gaps = (ours - wrong).groupby(np.digitize(ours, [0.05, 0.3, 0.8])).mean()
+def test_constant_noise_is_ranked_as_by_the_true_model():
+    data = simulate(20_000)  # enough rows for the prior to fade, which leaves the echo's 0.05
+    linear = data[["x1", "x2"]].to_numpy() @ [[0, 3, 0.5], [0, -1, 3.2]] + [0, -0.6, -1.5]
+    exact = 1 - unit(np.exp(linear) * LOPSIDED[data["noisy"]])[data.index, data["noisy"]]
+    wrong, ours = data["noisy"] != data["true"], doubt(fit(data))
+    assert average_precision_score(wrong, ours) > average_precision_score(wrong, exact) - 0.005
+    gaps = (ours - exact).groupby(np.digitize(ours, [0.05, 0.3, 0.8])).mean()
     assert gaps.abs().max() < 0.05
 
 
@@ -123,7 +124,7 @@ def test_neither_a_runaway_nor_a_heavy_ridge_spoils_the_ranking(monkeypatch):
         runaway, shrunk = fit(data), fit(data, l2=300)
     assert runaway.mle_retvals["status"] == "runaway"
     expected = doubt(shrunk)
-    assert expected.between(1e-6, 1 - 1e-6).all()
+    assert expected.is_unique and expected.between(0, 1, inclusive="neither").all()
     assert_allclose(doubt(runaway), expected)
     monkeypatch.setattr(ranking, "_MAX_WORK", 1)
     assert_allclose(doubt(runaway), expected, atol=1e-6)
