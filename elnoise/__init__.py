@@ -18,6 +18,7 @@ from .classifier import NPClassifier, np_rule
 from .model import ELNoisyLogit
 from .report.document import Report
 from .results import ELNoisyLogitResults
+from .results.aipw_results import AIPWResults
 from .results.comparison import compare_fits
 from .results.distribution import ClassDistribution
 from .results.effects import MarginalEffects
@@ -29,12 +30,14 @@ from .results.outputs import (
     Prediction,
     SensitivityFrame,
 )
+from .results.planning import ValidationPlan
 from .saving import old_names as _old_names
 from .saving.files import load
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AIPWResults",
     "ClassDistribution",
     "ConstraintError",
     "ConvergenceWarning",
@@ -55,6 +58,7 @@ __all__ = [
     "Report",
     "ReportFrame",
     "SensitivityFrame",
+    "ValidationPlan",
     "compare_fits",
     "datasets",
     "load",

@@ -16,12 +16,16 @@ from .core.arrays import Array, Seed
 from .core.constraints import check_dense
 from .core.likelihood import Evaluation, Order, row_scores
 from .core.parallel import one_thread
+from .design.auxiliary import Auxiliary
 from .design.inputs import Inputs, Options, read_arrays, read_formula
 from .design.new_rows import new_design, new_frame
 from .design.predictor import Predictor
+from .fitting.aipw_call import run_aipw
 from .fitting.call import run_fit
 from .fitting.options import FitOptions, read_params
 from .results import ELNoisyLogitResults
+from .results.aipw_results import AIPWResults
+from .results.planning import ValidationPlan
 from .saving.files import Saved
 
 __all__ = ["ELNoisyLogit"]
@@ -286,6 +290,76 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             disp,
         )
         return ELNoisyLogitResults._of_fit(self, self._inputs, *run_fit(self._inputs, options))
+
+    def fit_aipw(
+        self,
+        validation_prob: PerRow | float | ValidationPlan | None = None,
+        auxiliary: Auxiliary | None = None,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: Seed = None,
+    ) -> AIPWResults:
+        """Estimate what clean labels would give, from the validated rows and no model of the noise.
+
+        It rests only on how the rows were chosen for validation. The model's `constraints`,
+        `noise_formula` and `validation_counts` have no part in it.
+
+        Parameters
+        ----------
+        validation_prob : str, array_like, float or ValidationPlan, optional
+            The chance that each row had of being validated, whether it was or not. By default it
+            is the validated share under the row's label (or majority vote), which is right for a
+            simple random sample and for one drawn by label.
+        auxiliary : str, list of str or data frame, optional
+            As ``"~ confidence + other_model"``: columns that help to guess the true class, and
+            stay out of the logit. Good ones narrow the intervals. Gaps in them drop no row.
+        cov_type : {"HC0", "HC1", "cluster", "bootstrap"}
+            The covariance; the default is the sandwich.
+        cov_kwds : dict, optional
+            As for `fit`.
+        rng : int or numpy.random.Generator, optional
+            The seed of the folds and the bootstrap; the default is fixed.
+
+        Returns
+        -------
+        AIPWResults
+
+        Raises
+        ------
+        DataError
+            If no row, or no row with some label, is validated, or a probability is not in (0, 1].
+        IdentificationError
+            If the validated rows are too few for the formula, or the covariates separate them.
+
+        Warns
+        -----
+        IdentificationWarning
+            If validation visibly does not follow the probabilities, or the validated rows are few
+            or partly separated.
+
+        Notes
+        -----
+        With ``V`` marking the validated rows, ``p`` their chances and ``q`` a cross-fitted guess at
+        the class, ``z = q + V / p * (onehot(Y) - q)`` has the true label's expectation however poor
+        the guess is. The coefficients solve ``sum_i x_i (z_i - pi(x_i)) = 0``.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
+        >>> res = model.fit_aipw(auxiliary="~ x2 + x3")
+        >>> res.class_proportions.round(1).tolist()
+        [0.5, 0.5]
+        """
+        caller = EvalEnvironment.capture(1).namespace
+        if isinstance(validation_prob, ValidationPlan):
+            validation_prob = validation_prob.validation_prob
+        with one_thread:
+            fit = run_aipw(
+                self._inputs, validation_prob, auxiliary, cov_type, cov_kwds, rng, caller
+            )
+        return AIPWResults._of_fit(self, fit)
 
     def _theta(self, params: Params) -> Array:
         values = read_params(params, self._inputs.spec.layout, "params")

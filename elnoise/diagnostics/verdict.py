@@ -15,8 +15,9 @@ from .curve import curve_check
 from .goodness import fit_check
 from .identification import basic_checks, information_checks
 from .independence import independence_checks
+from .model_free import model_free_check
 
-_FURTHER = (fit_check, curve_check, constant_noise_check, independence_checks)
+_FURTHER = (fit_check, curve_check, constant_noise_check, independence_checks, model_free_check)
 FURTHER_NAME = "the model's assumptions"
 
 

@@ -18,7 +18,7 @@ from ..inference.intervals import normal_quantile
 from . import exact
 from .from_fit import Classification
 from .goals import Weights
-from .rules import NO_COVARIANCE, Goal
+from .rules import NO_COVARIANCE, Goal, held_out_solver
 
 
 def _read_grid(grid: Mapping[Any, Any]) -> list[dict[Any, float]]:
@@ -49,9 +49,10 @@ def tradeoff(
     points, z = _read_grid(grid), normal_quantile(alpha)
     first = builder.goal(points[0], weights)
     task, names = builder.task(first), first.names(builder.layout.labels)
+    solve = held_out_solver if task.held_out else exact.solve
 
     def record(goal: Goal) -> dict[str, Any]:
-        answer = exact.solve(replace(task, limits=goal.limits))
+        answer = solve(replace(task, limits=goal.limits))
         errors, spread = np.full(len(names), np.nan), np.nan
         if answer.feasible:
             choice = task.decide(answer.costs)

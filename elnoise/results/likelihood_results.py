@@ -5,18 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import check_fraction
+from ..aipw.study import Study
+from ..core.arrays import Array
 from ..core.parallel import one_thread
+from ..design.scale import Scale
+from ..fitting.aipw_call import planning_basis
 from ..neyman_pearson.from_fit import Classification
 from ..report.document import Report
 from ..report.renaming import Names
 from ..report.summaries import estimate_tables, fit_facts, fit_notes
 from .figures import Plotted
+from .planning import Planned
 from .refits import Refitted
 from .rows import Predicted
 from .wald_tests import WaldTested
 
 
-class ELNoisyLogitResults(Refitted, Plotted, Predicted, WaldTested):
+class ELNoisyLogitResults(Refitted, Planned, Plotted, Predicted, WaldTested):
     """A fitted logit for noisy labels, from `ELNoisyLogit.fit`.
 
     The names that it shares with statsmodels' results mean the same, so it can stand in
@@ -33,6 +38,10 @@ class ELNoisyLogitResults(Refitted, Plotted, Predicted, WaldTested):
 
     def _rule_builder(self, rng: np.random.Generator) -> Classification:
         return Classification(self._row_uncertainty, self._rows, rng)
+
+    def _planning_basis(self) -> tuple[Study, Scale, Array, str]:
+        self._for_inference()
+        return planning_basis(self._inputs, self._sampling, self._predictor)
 
     @one_thread
     def summary(

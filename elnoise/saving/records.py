@@ -17,6 +17,7 @@ from ..design.formula.recipe import Factor, Piece, Recipe
 from ..design.predictor import Predictor
 from ..design.spec import Layout, Rows, Spec, Statements
 from ..diagnostics.checks import Check, skipped
+from ..fitting.aipw_call import Validation
 from ..inference.estimates import ON_BOUND, Estimates
 from ..inference.sampling import Sampling
 from ..neyman_pearson.from_fit import Scorer
@@ -40,6 +41,7 @@ RECORDS: dict[str, Any] = {
     "scorer": Scorer,
     "spec": Spec,
     "statements": Statements,
+    "validation": Validation,
 }
 
 

@@ -1,0 +1,1 @@
+"""Clean-label estimates from validated rows, by augmented inverse-probability weighting."""

@@ -1,0 +1,103 @@
+"""Which rows to validate, so that the estimates vary least.
+
+An estimate's influence in row i is a_i·(z_i − π_i). If the class has the probabilities q_i, its
+variance under chances p is
+
+    Var Σ a (q − π)  +  Σ v_i / p_i,        v_i = a_i' (diag q_i − q_i q_i') a_i,
+
+and for a given Σ p it is least when p_i is proportional to √v_i (Neyman's allocation). The v of the
+coefficients and shares are added up, each relative to its variance under a simple random sample.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ..core.arrays import TINY, Array
+from .equations import meat
+from .soft_logit import information, solved
+from .study import Study, blocks, indicators
+
+# Every row keeps this share of a simple random sample's chance. However wrong the guess is, the
+# variance from the validation is then at most 1 / 0.3 times that sample's.
+_LEAST_CHANCE = 0.3
+# To choose the chances, the guess is pulled this far towards its label's average, and that towards
+# the class shares, since a plan is hurt most by rows that were wrongly thought certain.
+_TOWARDS_LABEL, _TOWARDS_SHARES = 0.05, 0.002
+_WIDEST_RANGE = 40.0  # of the log of the constant of proportionality, to either side
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Chances for a further sample, and the variances of the coefficients and shares after it."""
+
+    chances: Array  # in the further sample
+    combined: Array  # of being in either sample
+    variances: Array
+    random_variances: Array  # after a simple random sample of the same size
+
+
+def _tempered(study: Study, guess: Array) -> Array:
+    labels = indicators(study.labels, study.n_classes) * study.weights
+    by_label = guess @ labels.T / np.maximum(labels.sum(axis=1), TINY)
+    shares = guess @ study.weights / study.weights.sum()
+    guess = guess + _TOWARDS_LABEL * (by_label[:, study.labels] - guess)
+    return guess + _TOWARDS_SHARES * (shares[:, None] - guess)
+
+
+def allocate(study: Study, guess: Array, proba: Array, to_user: Array, size: float) -> Allocation:
+    """Plan `size` more validated rows. The study's chances are those so far, and may be 0."""
+    n_classes, width, total = study.n_classes, len(study.x), study.weights.sum()
+    curvature = np.zeros((len(to_user),) * 2)
+    for rows in blocks(study.n_rows, len(to_user)):
+        curvature += information(proba[:, rows], study.x[:, rows], study.weights[rows])
+    levers = np.zeros((len(to_user) + n_classes, n_classes, width))
+    levers[:-n_classes, 1:] = solved(curvature, to_user.T).T.reshape(len(to_user), -1, width)
+    levers[-n_classes:, :, 0] = np.eye(n_classes) / total
+    shares, cautious = guess @ study.weights / total, _tempered(study, guess)
+    per_row = levers.shape[0] * n_classes
+
+    def through_guess(rows: slice) -> Array:
+        slopes = levers @ study.x[:, rows]
+        of_coef = (slopes[:-n_classes] * (guess[:, rows] - proba[:, rows])).sum(axis=1)
+        return np.vstack([of_coef, (guess[:, rows] - shares[:, None]) / total])
+
+    def spread(rows: slice, guess: Array) -> Array:
+        """v for each estimate, for one copy of each row."""
+        slopes, q = levers @ study.x[:, rows], guess[:, rows]
+        variance = (slopes**2 * q).sum(axis=1) - (slopes * q).sum(axis=1) ** 2
+        return variance.clip(0) * (study.weights[rows] / study.counts[rows]) ** 2
+
+    between = np.diag(meat(study, through_guess, per_row))
+
+    def variances(chances: Array) -> Array:
+        parts = blocks(study.n_rows, per_row)
+        return between + sum(
+            spread(rows, guess) @ (study.counts[rows] / chances[rows]) for rows in parts
+        )
+
+    before, open_counts = study.chances, study.counts * (study.known < 0)
+    even = size / open_counts.sum()
+    random_variances = variances(before + (1 - before) * even)
+    # The shares sum to 1, so together they count as K − 1 estimates.
+    importance = np.append(np.ones(len(to_user)), np.full(n_classes, 1 - 1 / n_classes))
+    importance /= random_variances
+    parts = [importance @ spread(rows, cautious) for rows in blocks(study.n_rows, per_row)]
+    need = np.sqrt(np.concatenate(parts))
+    need /= need.max()
+
+    def further(log_constant: float) -> Array:
+        wanted = (np.exp(log_constant) * need - before) / np.maximum(1 - before, TINY)
+        return wanted.clip(_LEAST_CHANCE * even, 1.0)
+
+    def surplus(log_constant: float) -> float:
+        return float(open_counts @ further(log_constant) - size)
+
+    chances = np.full(study.n_rows, even)
+    if surplus(_WIDEST_RANGE) > 0:
+        chances = further(optimize.brentq(surplus, -_WIDEST_RANGE, _WIDEST_RANGE))
+    combined = np.where(chances < 1, before + (1 - before) * chances, 1.0)
+    return Allocation(chances, combined, variances(combined), random_variances)

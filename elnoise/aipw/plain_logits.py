@@ -1,0 +1,80 @@
+"""The two logits that the corrected one is set beside: of the labels, and of the validated rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from ..core.arrays import Array, class_probabilities, row_products
+from ..design.scale import Scale
+from ..inference.sampling import standard_errors
+from .equations import meat
+from .soft_logit import LogitFit, SoftLogit, solved
+from .study import Study, indicators
+
+_SAME_CHANCE = 1e-9  # relative
+
+
+@dataclass(frozen=True)
+class PlainLogit:
+    """A logit that takes `classes` as the truth of the rows in `study`."""
+
+    study: Study
+    classes: Array
+    fit: LogitFit
+
+    @classmethod
+    def of(cls, study: Study, classes: Array, start: Array | None = None) -> PlainLogit:
+        """Fit it."""
+        outcomes = indicators(classes, study.n_classes)
+        return cls(
+            study, classes, SoftLogit(study.x, outcomes, study.weights, study.offset).fit(start)
+        )
+
+    def proba(self, rows: slice = slice(None)) -> Array:
+        """The fitted probabilities."""
+        return class_probabilities(self.fit.coef, self.study.x[:, rows], self.study.offset_of(rows))
+
+    def columns(self, scale: Scale) -> Array:
+        """The user's coefficients and the shares, then their standard errors; NaN for a runaway."""
+        study, total, n_classes = self.study, self.study.weights.sum(), self.study.n_classes
+        shares = np.bincount(self.classes, study.weights, n_classes) / total
+
+        def scores(rows: slice) -> Array:
+            outcomes = indicators(self.classes[rows], n_classes)
+            of_coef = row_products((outcomes - self.proba(rows))[1:], study.x[:, rows])
+            return np.vstack([of_coef, outcomes - shares[:, None]])
+
+        inverse = solved(self.fit.information, np.eye(self.fit.coef.size))
+        bread = linalg.block_diag(inverse, np.eye(n_classes) / total)
+        cov, n_coef = bread @ meat(study, scores, len(bread)) @ bread, self.fit.coef.size
+        errors = standard_errors(scale.covariance(cov[:n_coef, :n_coef]))
+        coef = np.array([scale(self.fit.coef.ravel()), errors])
+        if self.fit.runaway is not None:
+            coef[:] = np.nan
+        return np.hstack([coef, [shares, standard_errors(cov)[n_coef:]]])
+
+
+def is_simple_sample(study: Study, by_label: bool, level: float) -> bool:
+    """Whether every row had one chance: as given or, by a chi-square test, under every label."""
+    is_constant = bool(np.ptp(study.chances) <= _SAME_CHANCE * study.chances.max())
+    if is_constant or not by_label:
+        return is_constant
+    share = np.average(study.chances, weights=study.counts)
+    statistic = study.counts @ (study.chances - share) ** 2 / (share * (1 - share))
+    return bool(special.chdtrc(study.n_classes - 1, statistic) > level)
+
+
+def validated_alone(study: Study, weighted: bool) -> PlainLogit:
+    """The logit of the validated rows, `weighted` by one over their chances or not."""
+    rows, sampling = study.validated, study.sampling
+    part = study.rescaled(study.known >= 0)
+    counts, groups = (None if a is None else a[rows] for a in (sampling.counts, sampling.groups))
+    part = replace(
+        part,
+        weights=part.weights / part.chances if weighted else part.weights,
+        sampling=replace(sampling, counts=counts, groups=groups),
+    )
+    return PlainLogit.of(part, part.known)

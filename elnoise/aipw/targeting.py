@@ -1,0 +1,148 @@
+"""From a guess at the true class to memberships whose totals are right however poor it is.
+
+With V marking the validated rows, Y their class and w = 1/p − 1, the membership of a row is
+
+    z = V Y + (1 − V) q + V w (Y − q).
+
+The guess q is first moved, by a logit in the label and the covariates h, until Σ V w h (Y − q) = 0.
+The last term then drops out of every total over h. So the coefficients, the shares and one label's
+rates are those of rows filled with probabilities: shares are in [0, 1] and the logit has a root.
+
+A weak prior on the move along the covariates keeps q inside (0, 1) where a few validated rows all
+have one class. It is worth about half a row, and the covariance takes no credit for it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array, class_probabilities, inverse_root, softmax
+from .soft_logit import SoftLogit, class_ridge, information, solved
+from .study import Study, blocks, indicators
+
+_NEVER = -1000.0  # log odds whose probability is exactly 0
+_STEADY = 1e-8  # a ridge, per unit of weight, for directions in which no probability can move
+# The prior's precision for the log odds of a group of rows is 1/2, whatever the group's size. A
+# continuous column gets the sum over all the columns, so the total stops growing at this many.
+_MOST_PRIOR_COLUMNS = 5
+_PRIOR_KEPT = 0.1  # the share of the prior that counts as information where the rows give none
+
+
+def shortfall(matrix: Array, floor: Array) -> Array:
+    """F such that matrix + FF' is in every direction the larger of `matrix` and `floor`."""
+    total = matrix + floor
+    root = inverse_root(total)
+    shares, directions = np.linalg.eigh(root.T @ matrix @ root)
+    missing = 1 - 2 * shares
+    return total @ root @ directions[:, missing > 0] * np.sqrt(missing[missing > 0])
+
+
+def _prior(study: Study, weights: Array) -> Array:
+    """The ridge on the move: Σ leverage × weight × (x − mean)(x − mean)' on the covariates."""
+    n_classes, rows = study.n_classes, study.validated
+    precision = np.eye(n_classes + len(study.x) - 1) * _STEADY * weights.mean()
+    if len(study.x) > 1:
+        x = study.x[:, rows]
+        root = inverse_root((x * weights) @ x.T)
+        leverage = ((root.T @ x) ** 2).sum(axis=0) * weights
+        mass = leverage * weights / study.counts[rows] * min(1, _MOST_PRIOR_COLUMNS / len(x))
+        centred = x[1:] - (x[1:] @ mass / mass.sum())[:, None]
+        precision[n_classes:, n_classes:] += (centred * mass) @ centred.T
+    return class_ridge(precision, n_classes)
+
+
+@dataclass(frozen=True)
+class Targeted:
+    """A guess that balances on the labels and the covariates."""
+
+    study: Study
+    guess: Array  # q, classes × rows
+    seen: Array  # labels × classes: the validated rows that stand for others
+    prior: Array
+
+    @cached_property
+    def filled(self) -> Array:
+        """Classes × rows: the true class where it is known, and the guess elsewhere."""
+        filled = self.guess.copy()
+        filled[:, self.study.validated] = self.study.truth
+        return filled
+
+    @cached_property
+    def balanced(self) -> Array:
+        """h on the validated rows."""
+        return self.study.balanced(self.study.validated)
+
+    @cached_property
+    def own_guess(self) -> Array:
+        """q on the validated rows."""
+        return self.guess[:, self.study.validated]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of the unvalidated rows that each validated row stands for."""
+        return self.study.weights[self.study.validated] * self.study.stands_for
+
+    def _information(self, weights: Array) -> Array:
+        return sum(
+            (
+                information(self.own_guess[:, rows], self.balanced[:, rows], weights[rows])
+                for rows in blocks(len(weights), len(self.prior))
+            ),
+            np.zeros(self.prior.shape),
+        )
+
+    @cached_property
+    def information(self) -> Array:
+        """Minus the derivative of Σ V w h (Y − q) in the move."""
+        return self._information(self.weights)
+
+    @cached_property
+    def bread(self) -> Array:
+        """The inverse of `information`, with some of the prior where that is next to 0."""
+        extra = shortfall(self.information, _PRIOR_KEPT * self.prior)
+        return solved(self.information + extra @ extra.T, np.eye(len(extra)))
+
+    @cached_property
+    def expected_meat(self) -> Array:
+        """The variance of Σ V w h (Y − q) if the guess is right."""
+        each = self.weights / self.study.counts[self.study.validated]
+        meat = self._information(self.weights * each)
+        typical = self.weights @ each / self.weights.sum()
+        extra = shortfall(meat, _PRIOR_KEPT * typical * self.prior)
+        return meat + extra @ extra.T
+
+    @cached_property
+    def memberships(self) -> Array:
+        """z, classes × rows. Its residuals lose the little that the prior left out of balance."""
+        study, z = self.study, self.filled.copy()
+        if study.is_complete:
+            return z
+        residuals, q = study.truth - self.own_guess, self.own_guess
+        imbalance = (residuals[1:] * self.weights) @ self.balanced.T
+        move = (self.bread @ imbalance.ravel()).reshape(imbalance.shape)
+        change = np.pad(move @ self.balanced, [(1, 0), (0, 0)])
+        residuals -= q * (change - (q * change).sum(axis=0))
+        z[:, study.validated] += study.stands_for * residuals
+        return z
+
+
+def targeted(study: Study, logits: Array) -> Targeted:
+    """Move the guess that has these log odds until it balances."""
+    n_classes, rows = study.n_classes, study.validated
+    weights = study.weights[rows] * study.stands_for
+    labels = indicators(study.labels[rows], n_classes)
+    seen = (labels * study.counts[rows] * (weights > 0)) @ study.truth.T
+    if study.is_complete:
+        return Targeted(study, softmax(logits.copy()), seen, np.zeros((0, 0)))
+    # Balance gives a probability of 0 to a class that no validated row of the label has.
+    never = np.where((seen == 0) & seen.any(axis=1, keepdims=True), _NEVER, 0.0).T
+    offset, prior = logits + never.take(study.labels, axis=1), _prior(study, weights)
+    logit = SoftLogit(study.balanced(rows), study.truth, weights, offset[:, rows], prior)
+    move = logit.fit(np.zeros((n_classes - 1, len(logit.x)))).coef
+    offset[1:] += move.take(study.labels, axis=1)
+    return Targeted(
+        study, class_probabilities(move[:, n_classes:], study.x[1:], offset), seen, prior
+    )

@@ -1,0 +1,165 @@
+"""Neyman-Pearson rules whose errors are counted on validated rows, and so need no model.
+
+The logit only ranks the rows. A rule's error on class k is Σ z_k 1(call ≠ k) / Σ z_k, with the
+memberships z of the model-free fit, which has the right expectation for any fixed rule.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import DataError, ELNoiseError, listing
+from .._types import ClassMatrix
+from ..aipw.aipw_uncertainty import AIPWUncertainty
+from ..aipw.plain_logits import is_simple_sample
+from ..aipw.soft_logit import SoftLogit, class_ridge
+from ..aipw.study import indicators
+from ..core.arrays import Array
+from ..design.predictor import Predictor
+from ..design.spec import Rows
+from . import umbrella
+from .from_fit import Classification, Scorer, Trainable
+from .rules import Goal, Rule, build_rule, find_solver
+from .task import NUDGE, Task
+
+# The p-value under which the validated shares are taken to differ by label. A design that samples
+# by label is far under it, and a simple random sample must next to never be refused.
+_DIFFERENT_SHARES = 1e-4
+_SCORE_RIDGE = 0.1  # per standard deviation: it keeps the umbrella's score finite, and no more
+_LEAST_ERROR = 0.25  # of the limit, when a variance is carried from the estimate to the limit
+
+
+class ValidatedClassification(Classification):
+    """Builds rules from a model-free fit."""
+
+    def __init__(self, uncertainty: AIPWUncertainty, rows: Rows, rng: np.random.Generator) -> None:
+        self.uncertainty, self.rows, self.rng = uncertainty, rows, rng  # type: ignore[assignment]
+        self.layout, self.estimates = uncertainty.layout, uncertainty.estimates
+        self.equations, self.scale = uncertainty.equations, uncertainty.scale
+        self.predictor = Predictor(self.layout, self.estimates.params)
+        self.proportions = self.estimates.moments
+
+    def task(self, goal: Goal) -> Task:
+        """The task in which the memberships count the errors."""
+        masses = self.equations.targeted.memberships * self.equations.study.weights
+        masses /= masses.sum(axis=1, keepdims=True)
+        scores = self.equations.left_out_proba() / self.proportions[:, None]
+        return Task(scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells)
+
+    def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
+        """The rule with the least multipliers under which the counted errors meet the limits."""
+        task = self.task(goal)
+
+        def covariance(costs: Array) -> Array | None:
+            return self.model_covariance(goal, task.decide(costs))
+
+        def at_limits(costs: Array) -> Array | None:
+            """The covariance if the errors were at their limits, as in Wilson's interval.
+
+            A sample that happens to hold few of the errors also understates their variance.
+            """
+            if (cov := covariance(costs)) is None:
+                return None
+            limits, growth = goal.limits[task.limited], np.ones(len(cov))
+            errors = task.errors(costs)[task.limited].clip(_LEAST_ERROR * limits, limits)
+            growth[task.limited] = np.maximum(limits * (1 - limits) / (errors * (1 - errors)), 1)
+            return cov * np.sqrt(np.outer(growth, growth))
+
+        solve = find_solver(solver, self.rng, held_out=True)
+        spread = covariance if goal.delta is None else at_limits
+        rule = build_rule(task, goal, self.proportions, solve, spread, on_infeasible, "cx")
+        if goal.delta is not None and rule.costs is not None:
+            costs = rule.costs * self.proportions[goal.mistakes.true]
+            rule = replace(rule, errors_cov=covariance(costs))
+        return rule, Scorer(self.predictor)
+
+    def held_out(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
+        """Refuse sample splitting, which corrects with M alone."""
+        raise ELNoiseError(
+            "method='er' assumes that the noise depends on the true class alone, which fit_aipw() "
+            "does not. Its default method already counts the errors on the validated rows."
+        )
+
+    def _calibration_counts(self, protected: int) -> Array:
+        """How many copies of each row set the threshold. The rest train the score."""
+        study = self.equations.study
+        by_label = bool(self.estimates.retvals["by_label"])
+        if not (
+            study.sampling.independent and is_simple_sample(study, by_label, _DIFFERENT_SHARES)
+        ):
+            raise ELNoiseError(
+                "method='umbrella' needs the validated rows to be a simple random sample of "
+                "independent rows: no clusters, no sampling weights, and one probability under "
+                "every label. Use the default method with delta=, which allows for all of these."
+            )
+        counts = np.where(study.known == protected, study.counts, 0).astype(int)
+        unvalidated = study.counts @ ((study.known < 0) & (study.labels == protected))
+        # Unvalidated rows can train the score in their place, if there are as many.
+        return counts if unvalidated >= counts.sum() else self.rng.binomial(counts, 0.5)
+
+    def _trained(self, counts: Array, protected: int, estimator: Trainable | None) -> Scorer:
+        """A score learnt from `counts` copies of each row: from its class, or else its label."""
+        study = self.equations.study
+        classes = np.where(study.known >= 0, study.known, study.labels)
+        if estimator is not None:
+            builder = copy.copy(self)
+            builder.rows = replace(self.rows, labels=classes)
+            return builder._train(np.repeat(np.arange(len(counts)), counts), protected, estimator)
+        ridge = class_ridge(_SCORE_RIDGE * np.eye(len(study.x)), 2)
+        fit = SoftLogit(study.x, indicators(classes, 2), counts * 1.0, study.offset, ridge).fit()
+        params = np.append(self.scale(fit.coef.ravel()), self.estimates.params[fit.coef.size :])
+        return Scorer(Predictor(self.layout, params))
+
+    def umbrella(
+        self,
+        goal: Goal,
+        estimator: Trainable | None,
+        confusion: ClassMatrix | None,
+        bounds: tuple[float, float] | None,
+    ) -> tuple[Rule, Scorer]:
+        """A threshold at an order statistic of the validated rows of the protected class."""
+        if self.layout.n_classes != 2 or len(goal.limited) != 1:
+            raise ELNoiseError(
+                "method='umbrella' takes two classes and one limit. Use method='cx' with delta=."
+            )
+        if confusion is not None or bounds is not None:
+            raise ELNoiseError(
+                "confusion= and confusion_bounds= correct noisy labels, and this umbrella uses "
+                "validated ones. Leave them out."
+            )
+        delta = umbrella.DEFAULT_DELTA if goal.delta is None else goal.delta
+        protected, alpha = goal.protected, float(goal.limits[goal.limited[0]])
+        counts = self._calibration_counts(protected)
+        if (index := umbrella.order_index(int(counts.sum()), alpha, delta)) is None:
+            raise DataError(
+                f"The umbrella at alpha={alpha:g} and delta={delta:g} needs "
+                f"{umbrella.fewest_rows(alpha, delta)} validated rows that are truly "
+                f"{listing([goal.classes[protected]])} to set its threshold, and has "
+                f"{counts.sum()}. Raise alpha or delta, or use method='cx' with delta=."
+            )
+        scorer = self._trained(
+            self.equations.study.counts.astype(int) - counts, protected, estimator
+        )
+        scores = scorer.score(self.rows.design, protected)
+        chosen = np.sort(np.repeat(scores, counts))[index - 1]
+        threshold = float(chosen + NUDGE * abs(chosen))
+        choice = np.where(scores > threshold, 1 - protected, protected)
+        rule = Rule(
+            goal=replace(goal, delta=delta),
+            method="umbrella",
+            guarantee=f"The limit holds with probability {1 - delta:g} at any sample size, if "
+            "the validated rows are a simple random sample.",
+            costs=None,
+            threshold=threshold,
+            multipliers=np.full(1, np.nan),
+            dual_value=np.nan,
+            feasible=True,
+            working_limits=goal.limits,
+            errors=goal.mistakes.rates(self.task(goal).masses, choice).clip(0, 1),
+            errors_cov=self.model_covariance(goal, choice),
+            notes=(f"The threshold is score {index} of {counts.sum()} validated rows.",),
+        )
+        return rule, scorer

@@ -1,0 +1,95 @@
+"""The summary of a model-free fit, laid out from finished numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.checks import verdict
+from ..inference.estimates import ON_BOUND
+from .document import Table, facts
+from .summaries import Figures, check_notes, covariance, estimate_tables, observations
+from .trimming import trimmed
+
+_MOST_COMPARED = 40  # rows of the comparison
+_FEW_CLUSTERS = 30  # with fewer, the sandwich is known to run small
+_MOST_CHARACTERS = 300  # of a formula
+
+
+def _chances(figures: Figures) -> str:
+    low, high = figures.estimates.retvals["chances"]
+    span = f"{low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"{low:.3g} to {high:.3g}"
+    source = "the share under each label" if figures.estimates.retvals["by_label"] else "as given"
+    return f"{span}, {source}"
+
+
+def _worth(figures: Figures, worth: pd.Series) -> str | None:
+    """What the fit is worth in validated rows, for the coefficients and for the shares."""
+    n_coef = figures.spec.layout.n_coef
+    parts = {"coefficients": worth.iloc[:n_coef], "shares": worth.iloc[n_coef:]}
+    typical = {name: np.exp(np.log(part).mean(skipna=False)) for name, part in parts.items()}
+    words = [f"{rows:,.0f} for the {name}" for name, rows in typical.items() if np.isfinite(rows)]
+    return f"as many validated rows alone as {', '.join(words)}" if words else None
+
+
+def _facts(figures: Figures, worth: pd.Series) -> Table:
+    spec, auxiliary = figures.spec, figures.estimates.retvals["auxiliary"]
+    if not isinstance(auxiliary, str):
+        auxiliary = f"{auxiliary:,} columns" if auxiliary else ""
+    items = {
+        "Formula" if spec.formula else "Response": (spec.formula or spec.response)[
+            :_MOST_CHARACTERS
+        ],
+        "Auxiliary": auxiliary[:_MOST_CHARACTERS],
+        "Observations": observations(spec),
+        "Chance of validation": _chances(figures),
+        "Worth": _worth(figures, worth),
+        "Covariance": covariance(figures.estimates, figures.df),
+        "Diagnostics": verdict(figures.checks),
+    }
+    return facts("", {name: value for name, value in items.items() if value})
+
+
+def _comparison(frame: pd.DataFrame, full: bool) -> tuple[Table, list[str]]:
+    columns = {
+        "corrected": "corrected",
+        "corrected_std_err": "std err",
+        "validated": "validated alone",
+        "validated_std_err": "its std err",
+        "naive": "uncorrected",
+    }
+    shown = frame[list(columns)].rename(columns=columns)
+    shown, notes = trimmed(
+        shown, None if full else _MOST_COMPARED, "comparisons", "compare_naive()"
+    )
+    return Table("Beside the validated rows alone and the uncorrected labels", shown), notes
+
+
+def aipw_parts(
+    figures: Figures, comparison: pd.DataFrame, odds_ratios: bool, full: bool
+) -> tuple[list[Table], list[str]]:
+    """The tables and the notes. `comparison` is the results' ``compare_naive()``."""
+    estimates, layout = figures.estimates, figures.spec.layout
+    tables, cuts = estimate_tables(figures, odds_ratios, full)
+    beside, more_cuts = _comparison(comparison, full)
+    notes = {
+        "A rate of 0 has no validated row in its cell. It has an exact upper limit and no standard "
+        "error.": (estimates.cell_state == ON_BOUND).any(),
+        "The comparison is in log odds.": odds_ratios,
+        "The validated rows alone are weighted by one over their chances, which differ.": (
+            estimates.retvals["validated_weighted"]
+        ),
+        "A logit that is left blank in the comparison has no finite estimate.": (
+            comparison[["validated", "naive"]].isna().any(axis=None)
+        ),
+        "The reference class counts as negative; set reference= to change it.": (
+            layout.n_classes == 2 and isinstance(layout.classes[0], str)
+        ),
+        f"With fewer than {_FEW_CLUSTERS} clusters the standard errors tend to be too small.": (
+            estimates.cov_info.get("n_groups", np.inf) < _FEW_CLUSTERS
+        ),
+        "The estimates are of what clean labels would give. They assume that the validated classes "
+        "are right and that rows were validated with the chances above, and nothing else.": (True),
+    }
+    shown = check_notes(figures.checks) + [note for note, applies in notes.items() if applies]
+    return [_facts(figures, comparison["worth"]), *tables, beside], shown + cuts + more_cuts
