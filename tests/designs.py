@@ -107,3 +107,33 @@ def covered(results, values):
             at_bound = part != "coef" and value in (0, 1)
             record[f"{'bound' if at_bound else part}/{name}"] = hit
     return record
+
+
+def strong(rng, n, matrix, cluster_size=1):
+    """Two strong normal covariates. A cluster shares half the variance of everything random."""
+    normal = rng.standard_normal((4, n))
+    if cluster_size > 1:
+        shared = np.repeat(rng.standard_normal((4, n // cluster_size)), cluster_size, axis=1)
+        normal = (normal + shared) / np.sqrt(2)
+    chance = special.expit(STRONG[0] + STRONG[1:] @ normal[:2])
+    true, draw = (special.ndtr(normal[2]) < chance).astype(int), special.ndtr(normal[3])
+    data = pd.DataFrame({"x1": normal[0], "x2": normal[1], "true": true, "draw": draw})
+    return data.assign(noisy=(draw < matrix[1, true]).astype(int), cluster=np.arange(n) // cluster_size)
+
+
+def everything(rng, n, cluster_size):
+    """The strong design with clusters, unequal weights, rates that vary, and a tenth validated."""
+    data = strong(rng, n, np.eye(2), cluster_size)
+    flips = np.array([[-2.5, 0.5], [-1.5, -0.8]])[data["true"]]  # an intercept, a slope in x1
+    wrong = data["draw"] < special.expit(flips[:, 0] + flips[:, 1] * data["x1"])
+    known = data["true"].where(rng.random(n) < 0.1)
+    return data.assign(noisy=data["true"] ^ wrong, known=known, weight=rng.lognormal(0, 0.6, n))
+
+
+def strong_error(classifier):
+    """The exact error on true class 0 of a two-class rule in the strong design, by quadrature."""
+    nodes = special.ndtri((np.arange(400) + 0.5) / 400)
+    turned = np.stack(np.meshgrid(nodes, nodes)).reshape(2, -1).T @ [[0.8, 0.6], [-0.6, 0.8]]
+    mass = special.expit(-STRONG[0] - turned @ STRONG[1:])
+    called = classifier.predict({"x1": turned[:, 0], "x2": turned[:, 1]}).to_numpy()
+    return mass @ called / mass.sum()
