@@ -32,7 +32,9 @@ def clinic_coef(prevalence, slope=0.8):
 
     def share(a):
         return sum(
-            chance / 2 * average(lambda age, b=0.7 * e + 0.4 * sex: special.expit(a + slope * age + b))
+            chance
+            / 2
+            * average(lambda age, b=0.7 * e + 0.4 * sex: special.expit(a + slope * age + b))
             for e, chance in ((0, 0.7), (1, 0.3))
             for sex in (0, 1)
         )
@@ -74,19 +76,26 @@ def bent(rng, n, shape):
 
 def several(rng, n, classes, labels, strength=1.0, gaps=0.0):
     """Labels a, b, ... that err independently, a and b with equal sensitivities; and the truth."""
-    coef = np.array([[0, 0, 0], [-0.4, 1.5, -0.9], [-0.6, 0.5, 1.5]])[:classes] * [1, strength, strength]
+    coef = np.array([[0, 0, 0], [-0.4, 1.5, -0.9], [-0.6, 0.5, 1.5]])[:classes] * [
+        1,
+        strength,
+        strength,
+    ]
     x = np.c_[np.ones(n), rng.standard_normal((n, 2))]
     true = rng.multinomial(1, special.softmax(x @ coef.T, axis=1)).argmax(axis=1)
     accuracy = np.array([[0.88, 0.8, 0.82], [0.8, 0.8, 0.78], [0.85, 0.75, 0.8], [0.8, 0.85, 0.8]])
     tables = [
-        np.where(np.eye(classes), own, (1 - own) / (classes - 1)) for own in accuracy[:labels, :classes]
+        np.where(np.eye(classes), own, (1 - own) / (classes - 1))
+        for own in accuracy[:labels, :classes]
     ]
     data = pd.DataFrame({"x1": x[:, 1], "x2": x[:, 2], "true": true})
     for name, table in zip("abcd", tables, strict=False):
         data[name] = np.where(rng.random(n) < gaps, np.nan, flipped(rng, true, table))
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     grid = np.stack(np.meshgrid(1.0, nodes, nodes), axis=-1).reshape(-1, 3)
-    shares = np.average(special.softmax(grid @ coef.T, axis=1), 0, np.outer(weights, weights).ravel())
+    shares = np.average(
+        special.softmax(grid @ coef.T, axis=1), 0, np.outer(weights, weights).ravel()
+    )
     return data, truth(coef[1:], np.vstack(tables), shares)
 
 
@@ -118,7 +127,9 @@ def strong(rng, n, matrix, cluster_size=1):
     chance = special.expit(STRONG[0] + STRONG[1:] @ normal[:2])
     true, draw = (special.ndtr(normal[2]) < chance).astype(int), special.ndtr(normal[3])
     data = pd.DataFrame({"x1": normal[0], "x2": normal[1], "true": true, "draw": draw})
-    return data.assign(noisy=(draw < matrix[1, true]).astype(int), cluster=np.arange(n) // cluster_size)
+    return data.assign(
+        noisy=(draw < matrix[1, true]).astype(int), cluster=np.arange(n) // cluster_size
+    )
 
 
 def everything(rng, n, cluster_size):

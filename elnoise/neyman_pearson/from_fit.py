@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,11 +18,13 @@ from ..design.predictor import Predictor
 from ..design.spec import Rows
 from ..design.statements import class_matrix
 from ..inference.averages import within_classes
+from ..inference.bias import second_order_bias
 from ..inference.estimates import FIXED, Quantities
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
+from ..inference.sampling import standard_errors
 from . import umbrella
 from .goals import Limits, Weights, read_goal
-from .rules import Goal, Rule, build_rule, find_solver
+from .rules import Goal, Rule, build_rule, find_solver, normal_margins
 from .task import NUDGE, ROUNDING, Task
 
 # The covariance's work grows with the square of the parameters. Past this many it takes far longer
@@ -31,6 +34,7 @@ ROUTINE_PARAMETERS = 1_000
 # and at most.
 _ROUTINE_TERMS, _MOST_TERMS = 4_000, 20_000
 _FEWEST_HELD_OUT = 2  # rows of each label, to have a variance
+_MOST_BIAS = 0.5  # in standard errors: a larger second-order term is itself not to be trusted
 
 
 class Trainable(Protocol):
@@ -131,8 +135,26 @@ class Classification:
         def covariance(costs: Array) -> Array | None:
             return self.model_covariance(goal, task.decide(costs))
 
-        solve = find_solver(solver, self.rng)
-        rule = build_rule(task, goal, self.proportions, solve, covariance, on_infeasible, "cx")
+        @cache
+        def unbiased() -> Task:
+            params = self.fit.scale(self.fit.theta - second_order_bias(self.fit))
+            proba = Predictor(self.layout, params).proba(self.rows.design)
+            masses = Task.plug_in(
+                proba, self.rows.weights, goal.weights, goal.limits, goal.cells
+            ).masses
+            return replace(task, masses=masses)
+
+        def margin(costs: Array, delta: float) -> Array:
+            """t standard errors, and what the estimates' bias takes off each error."""
+            cov, sampling = covariance(costs), self.fit.sampling
+            margins = normal_margins(
+                delta, cov, sampling.df or max(sampling.n_groups - 1, 0) or None
+            )
+            most = _MOST_BIAS * standard_errors(np.asarray(cov))
+            return margins + (unbiased().errors(costs) - task.errors(costs)).clip(0, most)
+
+        solve, shares = find_solver(solver, self.rng), self.proportions
+        rule = build_rule(task, goal, shares, solve, covariance, on_infeasible, "cx", margin)
         return rule, Scorer(self.predictor)
 
     def _split(self, method: str, parts: list[int]) -> list[list[Array]]:

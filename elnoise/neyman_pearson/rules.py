@@ -9,7 +9,7 @@ Any source of probabilities or of estimated errors gets a rule in three steps:
    ``true = task.mistakes.true`` and ``made = task.mistakes.made(task.decide(c))``; see
    `sampling_covariance` for an example. Limits are tightened by the diagonal alone, and the rest
    serves the objective's standard error. The function returns None if the covariance costs too
-   much.
+   much. A caller that knows more, such as the errors' bias, also gives the margins themselves.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ from .task import HUGE_COST, NUDGE, ROUNDING, TINY_COST, Answer, Task
 
 Solver = Callable[[Task], Answer]
 Covariance = Callable[[Array], Array | None]  # costs -> the covariance of the task's errors
+Margins = Callable[[Array, float], Array]  # costs and delta -> how far to lower each error's limit
 
 SOLVERS, ON_INFEASIBLE = ("exact", "hooke-jeeves"), ("raise", "warn")
 NO_COVARIANCE = (
@@ -153,19 +154,18 @@ def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> 
     return partial(hooke_jeeves.solve, seed=int(rng.integers(2**31)))
 
 
-def _margins(task: Task, delta: float, cov: Array | None) -> Array:
-    """z standard errors of each limited error."""
+def normal_margins(delta: float, cov: Array | None, df: int | None = None) -> Array:
+    """z standard errors of each error, or t of them given `df`."""
     if cov is None:
         raise ELNoiseError(
             "delta= needs the errors' standard errors, and there are too many parameters, classes "
             "or cells to compute them. Leave delta out and set lower limits, or use fewer columns."
         )
-    return -special.ndtri(delta) * np.sqrt(np.diag(cov).clip(0))[task.limited]
+    quantile = special.ndtri(delta) if df is None else special.stdtrit(df, delta)
+    return -quantile * np.sqrt(np.diag(cov).clip(0))
 
 
-def _tightened(
-    task: Task, goal: Goal, solver: Solver, covariance: Covariance
-) -> tuple[Task, Answer]:
+def _tightened(task: Task, goal: Goal, solver: Solver, margin: Margins) -> tuple[Task, Answer]:
     """Solve under limits lowered by z standard errors, to a fixed point.
 
     A model-based error's standard error shrinks with it, so it is lowered on the logit scale, by
@@ -179,7 +179,7 @@ def _tightened(
     for turn in range(_TIGHTENINGS):
         if not answer.feasible:
             break
-        margins = _margins(task, goal.delta, covariance(answer.costs))
+        margins = margin(answer.costs, goal.delta)[task.limited]
         if not task.held_out:
             errors = task.errors(answer.costs)[task.limited]
             variance = np.maximum(errors * (1 - errors), _LEAST_VARIANCE)
@@ -200,7 +200,7 @@ def _tightened(
     return task, answer
 
 
-def _infeasible(task: Task, goal: Goal, covariance: Covariance) -> InfeasibleError:
+def _infeasible(task: Task, goal: Goal, margin: Margins) -> InfeasibleError:
     """The error, with limits that were tried and found to work."""
     limits, solver = task.limits[task.limited], held_out_solver if task.held_out else exact.solve
     shortfall = 0.0 if task.held_out else exact.shortfall(task)
@@ -210,7 +210,7 @@ def _infeasible(task: Task, goal: Goal, covariance: Covariance) -> InfeasibleErr
         return np.minimum(rounded_up, _HIGHEST_LIMIT)
 
     def works(extra: float) -> bool:
-        return _tightened(task.with_limits(relaxed(extra)), goal, solver, covariance)[1].feasible
+        return _tightened(task.with_limits(relaxed(extra)), goal, solver, margin)[1].feasible
 
     low = 0.0
     high = _ROUGH_STEP if task.held_out or goal.delta is not None else 1 / _STEPS_IN_ONE
@@ -274,13 +274,18 @@ def build_rule(
     covariance: Covariance,
     on_infeasible: str,
     method: str,
+    margin: Margins | None = None,
 ) -> Rule:
     """Solve `task` and describe the result. Its scores are probabilities over `proportions`."""
     check_choice("on_infeasible", on_infeasible, ON_INFEASIBLE)
+
+    def by_covariance(costs: Array, delta: float) -> Array:
+        return normal_margins(delta, covariance(costs))
+
     with progress("Classifier"):
-        working, answer = _tightened(task, goal, solver, covariance)
+        working, answer = _tightened(task, goal, solver, margin or by_covariance)
         if not answer.feasible and on_infeasible == "raise":
-            raise _infeasible(task, goal, covariance)
+            raise _infeasible(task, goal, margin or by_covariance)
     if not answer.feasible:
         warn(
             "The limits are infeasible. This rule has multipliers up to 200 and does not meet them."
