@@ -1,14 +1,14 @@
 """Coverage of the intervals, level and power of the tests, and how often the diagnostics pass."""
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from elnoise import ELNoiseError, ELNoisyLogit, datasets
 
+import designs
 import harness
+from designs import STRONG, average
 
-COEF = np.array([-0.5, 2.5, -1.5])
 MATRICES = {
     (2, "interior"): [[0.90, 0.20], [0.10, 0.80]],
     (2, "zero"): [[1.00, 0.20], [0.00, 0.80]],
@@ -23,31 +23,13 @@ SIZES = (2000, 10_000)
 GROUPS = {"coef": "Coefficients", "transition": "T", "confusion": "M", "proportions": "w"}
 
 
-def binary(rng, n, matrix, clustered=False):
-    """Two normal covariates. Clusters of ten share half the variance of everything random."""
-    normal = rng.standard_normal((4, n))
-    if clustered:
-        normal = (normal + np.repeat(rng.standard_normal((4, n // 10)), 10, axis=1)) / np.sqrt(2)
-    true = (special.ndtr(normal[2]) < special.expit(COEF[0] + COEF[1:] @ normal[:2])).astype(int)
-    noisy = (special.ndtr(normal[3]) < matrix[1, true]).astype(int)
-    data = pd.DataFrame({"x1": normal[0], "x2": normal[1], "noisy": noisy, "true": true})
-    data["cluster"] = np.arange(n) // 10
-    data.attrs = {"formula": "noisy ~ x1 + x2", "coef": [COEF.tolist()]}
-    return data
-
-
-def average(values):
-    """E values(s) for a standard normal s, by quadrature."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
-    return values(nodes) @ weights / weights.sum()
-
-
 def simulate(rng, classes, n, rates, clustered=False, **options):
     """A fit, and the truth for each of its tables."""
     matrix = np.array(MATRICES[classes, rates])
     if classes == 2:
-        data = binary(rng, n, matrix, clustered)
-        share = average(lambda s: special.expit(COEF[0] + np.linalg.norm(COEF[1:]) * s))
+        data = designs.strong(rng, n, matrix, 10 if clustered else 1)
+        data.attrs = {"formula": "noisy ~ x1 + x2", "coef": [STRONG.tolist()]}
+        share = average(lambda s: special.expit(STRONG[0] + np.linalg.norm(STRONG[1:]) * s))
         shares = np.array([1 - share, share])
     else:
         data, shares = datasets.make_multiclass("a", n, rng=rng, transition=matrix), [0.3, 0.3, 0.4]
@@ -56,21 +38,11 @@ def simulate(rng, classes, n, rates, clustered=False, **options):
         options["validated"] = data["true"].where(rng.random(n) < chance)
     cov = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}} if clustered else {}
     results = ELNoisyLogit.from_formula(data.attrs["formula"], data, **options).fit(**cov)
-    joint = matrix * shares
-    confusion = joint / joint.sum(axis=1, keepdims=True)
-    return results, dict(zip(GROUPS, (data.attrs["coef"], matrix, confusion, shares), strict=True))
+    return results, designs.truth(data.attrs["coef"], matrix, np.array(shares))
 
 
 def covered(results, truth):
-    """For every quantity, whether its interval covers the truth."""
-    record = {"converged": results.converged}
-    for part, values in truth.items():
-        frame, values = results.summary_frame(part), np.ravel(values)
-        inside = (frame["lower"] <= values + 1e-12) & (values - 1e-12 <= frame["upper"])
-        for (name, hit), value in zip(inside.items(), values, strict=True):
-            at_bound = part != "coef" and value in (0, 1)
-            record[f"{'bound' if at_bound else part}/{name}"] = hit
-    return record
+    return designs.covered(results, truth) | {"converged": results.converged}
 
 
 def wald_and_ratio(rng, classes, n, rates, clustered):
@@ -107,7 +79,7 @@ def validated(rng, n, varying):
     """Validation of 15% of the rows labelled 1 and 3% of the rest."""
     if not varying:
         return [covered(*simulate(rng, 2, n, "interior", validate=True))]
-    data = binary(rng, n, np.eye(2))
+    data = designs.strong(rng, n, np.eye(2))
     flips = np.array([[-2.5, 0.5], [-1.5, -0.8]])  # by true class: an intercept, a slope in x1
     chance = special.expit(flips[data["true"], 0] + flips[data["true"], 1] * data["x1"])
     data["noisy"] = data["true"] ^ (rng.random(n) < chance)
@@ -117,13 +89,15 @@ def validated(rng, n, varying):
     )
 
     def joint(x1):
-        one = average(lambda x2: special.expit(COEF[0] + COEF[1] * x1[:, None] + COEF[2] * x2))
+        one = average(
+            lambda x2: special.expit(STRONG[0] + STRONG[1] * x1[:, None] + STRONG[2] * x2)
+        )
         wrong = special.expit(flips[:, :1] + flips[:, 1:] * x1)
         return np.array([[1 - wrong[0], wrong[1]], [wrong[0], 1 - wrong[1]]]) * [1 - one, one]
 
     table = average(joint)
     values = (
-        COEF,
+        STRONG,
         table / table.sum(axis=0),
         table / table.sum(axis=1)[:, None],
         table.sum(axis=0),
@@ -132,11 +106,16 @@ def validated(rng, n, varying):
 
 
 def checks(rng, design, n):
-    if design in "ABC":
+    formula, options = "noisy ~ x1 + x2", {}
+    if design.startswith("strong"):
+        data = designs.strong(rng, n, designs.rates(0.1, 0.2))
+        if design != "strong":
+            options["validated"] = data["true"].where(rng.random(n) < 0.2)
+    elif design in "ABC":
         data = datasets.make_binary(design, n, 0.9, rng=rng)
     else:
         data = datasets.make_multiclass(design, n, 0.1, rng=rng)
-    results = ELNoisyLogit.from_formula(data.attrs["formula"], data).fit()
+    results = ELNoisyLogit.from_formula(data.attrs.get("formula", formula), data, **options).fit()
     return [{"ok": results.diagnostics().ok, "pvalue": results.test_fit().pvalue}]
 
 
@@ -214,19 +193,21 @@ def validated_table(options):
 
 def checks_table(options):
     sizes = {
-        "A": (1000, 2000, 5000),
+        "A": (1000, 5000),
         "B": (1000,),
         "C": (1000, 5000),
-        "a": (5000, 25_000),
+        "a": (5000,),
         "b": (5000,),
+        "strong": (2000,),
+        "strong, a fifth validated": (1000,),
     }
     cells = [{"design": design, "n": n} for design in sizes for n in sizes[design]]
     frame = harness.replicate(checks, cells, options.reps, options)
     rows = [
         {
-            "Design": design if design.isupper() else f"({design})",
+            "Design": f"({design})" if design in "abc" else design,
             "n": f"{n:,}",
-            "Diagnostics ok": harness.rate(part["ok"]),
+            "Verdict ok": harness.rate(part["ok"]),
             "`test_fit` rejects": harness.rate(part["pvalue"] <= 0.05),
         }
         for (design, n), part in frame.groupby(["design", "n"])
@@ -234,11 +215,129 @@ def checks_table(options):
     harness.write_table(options, "checks", rows, f"{options.reps:,} replicates a row.")
 
 
+SOURCES = ("none", "validated rows", "outside counts")
+
+
+def ordinary(rng, prevalence, n, source, noise=True):
+    """The clinic design. Intervals are looked at only where the verdict is ok."""
+    matrix, slope = (designs.rates(0.02, 0.2), 0.8) if noise else (np.eye(2), 1.0)
+    data, options = designs.clinic(rng, n, prevalence, matrix[1, 0], matrix[0, 1], slope), {}
+    if source == "outside counts":
+        options["validation_counts"] = designs.other_study(rng, matrix, [200, 100])
+    elif source != "none":
+        counts = [50, 50] if source == "validated rows" else [0, 100]
+        options["validated"] = designs.validate(rng, data, counts)
+    results = ELNoisyLogit.from_formula(designs.CLINIC, data, **options).fit()
+    if not results.diagnostics().ok:
+        return [{"ok": False}]
+    shares = np.array([1 - prevalence, prevalence])
+    truth = designs.truth(designs.clinic_coef(prevalence, slope), matrix, shares)
+    return [{"ok": True} | designs.covered(results, truth)]
+
+
+def ordinary_table(options):
+    cells = [
+        {"prevalence": prevalence, "n": n, "source": source, "noise": True}
+        for source in SOURCES
+        for prevalence in (0.05, 0.1, 0.3)
+        for n in (500, 2000)
+    ]
+    cells.append({"prevalence": 0.1, "n": 2000, "source": "label-positives only", "noise": True})
+    cells.append({"prevalence": 0.3, "n": 500, "source": "none", "noise": False})
+    frame, rows = harness.replicate(ordinary, cells, options.reps, options), []
+    for (prevalence, n, source, noise), part in frame.groupby(list(cells[0]), sort=False):
+        row = {"Outside information": source if noise else f"{source}; no noise, slope 1"}
+        row |= {"Prevalence": f"{prevalence:.0%}", "n": f"{n:,}", "ok": harness.rate(part["ok"])}
+        if part["ok"].mean() >= 0.1:
+            row |= {title: spread(part[part["ok"]], group) for group, title in GROUPS.items()}
+        rows.append(row)
+    note = f"{options.reps:,} replicates a row. Coverage is given where a tenth or more are ok."
+    harness.write_table(options, "clinic", rows, note)
+
+
+def wrong_shape(rng, shape):
+    results = ELNoisyLogit.from_formula("noisy ~ x1 + x2", designs.bent(rng, 2000, shape)).fit()
+    rejects = results.converged and results.el_test("no_noise").pvalue <= 0.05
+    return [{"rejects": rejects, "misleads": rejects and results.diagnostics().ok}]
+
+
+def shapes_table(options):
+    cells = [{"shape": shape} for shape in ("cloglog", "hidden factor", "x for log x")]
+    frame = harness.replicate(wrong_shape, cells, options.reps, options)
+    rows = [
+        {
+            "True curve": shape,
+            "`no_noise` rejected": harness.rate(part["rejects"]),
+            "Rejected, with the verdict ok": harness.rate(part["misleads"]),
+        }
+        for shape, part in frame.groupby("shape", sort=False)
+    ]
+    harness.write_table(options, "shapes", rows, f"{options.reps:,} replicates a row.")
+
+
+def limit(rng, n, size):
+    """A limit of 0.1 with delta=0.1, under clusters, weights, validation and varying rates."""
+    model = ELNoisyLogit.from_formula(
+        "noisy ~ x1 + x2",
+        designs.everything(rng, n, size),
+        validated="known",
+        noise_formula="~ x1",
+        sampling_weights="weight",
+    )
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    return [{"over": designs.strong_error(results.np_classifier(0.1, delta=0.1)) > 0.1}]
+
+
+def limit_table(options):
+    cells = [{"n": 2000, "size": 50}, {"n": 1000, "size": 10}]
+    frame = harness.replicate(limit, cells, options.reps, options)
+    rows = [
+        {"n": f"{n:,}", "Clusters": n // size, "Limit passed": harness.rate(part["over"])}
+        for (n, size), part in frame.groupby(["n", "size"])
+    ]
+    harness.write_table(options, "limit", rows, f"{options.reps:,} replicates a row.")
+
+
+def several(rng, classes, labels, n, strength):
+    """Each label is missing in a tenth of the rows."""
+    data, truth = designs.several(rng, n, classes, labels, strength, gaps=0.1)
+    results = ELNoisyLogit.from_formula(f"{' + '.join('abc'[:labels])} ~ x1 + x2", data).fit()
+    pvalue = results.el_test("T_a[1|1] = T_b[1|1]").pvalue
+    return [covered(results, truth) | {"pvalue": pvalue, "ok": results.diagnostics().ok}]
+
+
+def several_table(options):
+    cells = [
+        {"classes": classes, "labels": labels, "n": n, "strength": 1.0}
+        for classes in (2, 3)
+        for labels in (2, 3)
+        for n in (500, 2000)
+    ]
+    cells += [{"classes": 2, "labels": labels, "n": 2000, "strength": 0.5} for labels in (2, 3)]
+    frame, rows = harness.replicate(several, cells, options.reps, options), []
+    for (classes, labels, n, strength), part in frame.groupby(list(cells[0]), sort=False):
+        row = {"K": classes, "Labels": labels, "n": f"{n:,}"}
+        row |= {"Covariates": "ordinary" if strength == 1 else "weak"}
+        row |= {title: spread(part, group) for group, title in GROUPS.items()}
+        rows.append(
+            row
+            | {
+                "Equal sensitivities rejected": harness.rate(part["pvalue"] <= 0.05),
+                "ok": harness.rate(part["ok"]),
+            }
+        )
+    harness.write_table(options, "several", rows, replicates_note(options.reps))
+
+
 PARTS = {
     "main": main_tables,
     "boundary": boundary_table,
     "validated": validated_table,
     "checks": checks_table,
+    "clinic": ordinary_table,
+    "shapes": shapes_table,
+    "limit": limit_table,
+    "several": several_table,
 }
 
 if __name__ == "__main__":

@@ -194,11 +194,11 @@ class NPClassifier(Displayed, Saved):
         columns |= {"working_limit": rule.working_limits, "binds": binds}
         return pd.DataFrame(columns | {"multiplier": multipliers, "weight": rule.goal.weights})
 
-    def summary(self) -> Report:
-        """Return the guarantee, the estimated errors and the limits that bind, as a report."""
+    def summary(self, *, digits: int | None = None) -> Report:
+        """Return the guarantee, the errors and the limits that bind, with `digits` decimals."""
         cov, weights = self._rule.errors_cov, self._rule.goal.weights
         error = np.nan if cov is None else float(standard_errors(cov, weights))
-        return rule_summary(self._rule, self.summary_frame(), self.objective, error)
+        return rule_summary(self._rule, self.summary_frame(), self.objective, error, digits)
 
 
 @one_thread

@@ -128,6 +128,18 @@ class Classification:
         proba = self.predictor.proba(self.rows.design)
         return Task.plug_in(proba, self.rows.weights, goal.weights, goal.limits, goal.cells)
 
+    @property
+    def _few_clusters(self) -> tuple[int | None, float]:
+        """The degrees of freedom of a clustered error, and the factor by which it runs small.
+
+        Fitting p parameters takes about p of the clusters' degrees of freedom out of the scores.
+        """
+        sampling = self.fit.sampling
+        if sampling.groups is None:
+            return None, 1.0
+        df = sampling.df or sampling.n_groups - 1
+        return df, float(np.sqrt(df / max(df + 1 - self.estimates.n_free, df / 2)))
+
     def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """The paper's EL-CX, with its limits tightened if the goal has a delta."""
         task = self.task(goal)
@@ -146,10 +158,8 @@ class Classification:
 
         def margin(costs: Array, delta: float) -> Array:
             """t standard errors, and what the estimates' bias takes off each error."""
-            cov, sampling = covariance(costs), self.fit.sampling
-            margins = normal_margins(
-                delta, cov, sampling.df or max(sampling.n_groups - 1, 0) or None
-            )
+            cov = covariance(costs)
+            margins = normal_margins(delta, cov, self._few_clusters[0]) * self._few_clusters[1]
             most = _MOST_BIAS * standard_errors(np.asarray(cov))
             return margins + (unbiased().errors(costs) - task.errors(costs)).clip(0, most)
 

@@ -11,7 +11,9 @@ from .document import Report, Table, facts
 _METHODS = {"cx": "plug-in (EL-CX)", "er": "sample splitting (NPMC-ER)", "umbrella": "umbrella"}
 
 
-def rule_summary(rule: Rule, frame: pd.DataFrame, objective: float, error: float) -> Report:
+def rule_summary(
+    rule: Rule, frame: pd.DataFrame, objective: float, error: float, digits: int | None
+) -> Report:
     """The report of a classifier; `frame` has a row for each class, and then for each cell."""
     goal, notes = rule.goal, list(rule.notes)
     items = {
@@ -33,4 +35,6 @@ def rule_summary(rule: Rule, frame: pd.DataFrame, objective: float, error: float
         frame.index = pd.Index(goal.names([str(label) for label in goal.classes]), name="true")
         notes.insert(0, "A row a->b is the chance that a row of true class a is called b.")
     table = Table("Estimated errors by true class", frame.dropna(axis=1, how="all"))
-    return Report("Neyman-Pearson classifier", [facts("", items), table], tuple(notes))
+    return Report(
+        "Neyman-Pearson classifier", [facts("", items), table], tuple(notes), digits=digits
+    )

@@ -66,11 +66,13 @@ class ClassDistribution(Displayed):
         index = pd.MultiIndex.from_product([pd.Index(first, name=name), self._classes])
         return intervals.table(index, *columns)
 
-    def summary(self) -> Report:
-        """Return the means and quartiles as a report."""
+    def summary(self, *, digits: int | None = None) -> Report:
+        """Return the means and quartiles as a report, with `digits` decimals."""
         quartiles = self.quantile()["estimate"].to_numpy().reshape(3, -1).T
         frame = headed(self.mean(), 0.05).rename(columns={"estimate": "mean"})
         frame[["25%", "median", "75%"]] = quartiles
         refitted = f"The formula lacks {self._name}, so the model was refitted with it added."
         notes = [refitted] if self._is_refitted else []
-        return Report(f"Distribution of {self._name} by true class", [Table("", frame)], notes)
+        return Report(
+            f"Distribution of {self._name} by true class", [Table("", frame)], notes, digits=digits
+        )

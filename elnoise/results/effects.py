@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..inference import margins
 from ..report.document import Displayed, Report, Table
+from ..report.renaming import Names
 from ..report.trimming import headed
 
 _RATIO_NOTE = (
@@ -53,13 +54,19 @@ class MarginalEffects(Displayed):
         """
         return margins.with_tests(self._frame, alpha, self._df)
 
-    def summary(self, alpha: float = 0.05) -> Report:
+    def summary(
+        self, alpha: float = 0.05, *, digits: int | None = None, names: Names | None = None
+    ) -> Report:
         """Report the effects.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the intervals.
+        digits : int, optional
+            The decimals to show.
+        names : dict, optional
+            Names to show for the variables, as for `Report`.
 
         Returns
         -------
@@ -67,5 +74,9 @@ class MarginalEffects(Displayed):
         """
         table = Table("", headed(self.summary_frame(alpha), alpha, self._df))
         return Report(
-            self._title, [table], [_RATIO_NOTE] if margins.holds_ratios(self._frame) else []
+            self._title,
+            [table],
+            [_RATIO_NOTE] if margins.holds_ratios(self._frame) else [],
+            digits=digits,
+            names=names,
         )

@@ -17,6 +17,7 @@ from ..inference.ratio import Ratio
 from ..inference.uncertainty import USUAL_ALPHA
 from ..report import plots
 from ..report.document import Displayed, Report, Table, facts
+from ..report.renaming import Names
 from .exportable import ReportFrame
 
 if TYPE_CHECKING:
@@ -33,10 +34,14 @@ class _Test(Displayed):
         self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
         self.df, self.distribution = int(test.df), test.distribution
 
-    def _report(self, title: str, hypothesis: str, notes: Sequence[str]) -> Report:
+    def _report(
+        self, title: str, hypothesis: str, notes: Sequence[str], digits: int | None
+    ) -> Report:
         row = {"statistic": [self.statistic], "df": [self.df], "p-value": [self.pvalue]}
         head = facts("", {"Hypothesis": hypothesis, "Reference": self.distribution})
-        return Report(title, [head, Table("", pd.DataFrame(row, index=["result"]))], notes)
+        return Report(
+            title, [head, Table("", pd.DataFrame(row, index=["result"]))], notes, digits=digits
+        )
 
 
 class ELTestResult(_Test):
@@ -73,11 +78,11 @@ class ELTestResult(_Test):
         self.hypothesis, self.n_failed, self._notes = hypothesis, test.n_failed, test.notes
         self.restricted, self.unrestricted = restricted, unrestricted
 
-    def summary(self) -> Report:
-        """Return the test as a report."""
+    def summary(self, *, digits: int | None = None) -> Report:
+        """Return the test as a report, with `digits` decimals."""
         lost = [f"{self.n_failed} replicates failed and were left out."] if self.n_failed else []
         return self._report(
-            "Empirical likelihood ratio test", self.hypothesis, [*self._notes, *lost]
+            "Empirical likelihood ratio test", self.hypothesis, [*self._notes, *lost], digits
         )
 
 
@@ -100,15 +105,15 @@ class FitTestResult(_Test):
         super().__init__(test)
         self._hypothesis = test.hypothesis
 
-    def summary(self) -> Report:
-        """Return the test as a report."""
+    def summary(self, *, digits: int | None = None) -> Report:
+        """Return the test as a report, with `digits` decimals."""
         advice = (
             "The model misses part of the shape, and may be mistaking that for noise. Add squares, "
             "interactions or splines, and see whether the noise rates move."
         )
         is_of_shape = self._hypothesis == Goodness.hypothesis
         notes = [advice] if is_of_shape and self.pvalue < USUAL_ALPHA else []
-        return self._report("Goodness of fit", self._hypothesis, notes)
+        return self._report("Goodness of fit", self._hypothesis, notes, digits)
 
 
 class Diagnostics(Displayed):
@@ -203,6 +208,32 @@ class SensitivityFrame(ReportFrame):
 
     title = "Sensitivity to the noise rates"
     _row_labels = ("scenario", "parameter")
+
+    def summary(self, *, digits: int | None = None, names: Names | None = None) -> Report:
+        """Return the scenarios, and then their estimates, as a report.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+        names : dict, optional
+            Names to show for the variables, as for `Report`.
+
+        Returns
+        -------
+        Report
+        """
+        frame, own = pd.DataFrame(self), ["parameter", *intervals.COLUMNS]
+        if not {"scenario", *own} <= set(frame.columns):
+            return super().summary(digits=digits, names=names)
+        scenarios = frame.drop(columns=[*own, "unbounded"], errors="ignore").drop_duplicates(
+            "scenario"
+        )
+        tables = {
+            "Scenarios": scenarios.set_index("scenario"),
+            "Estimates": frame[["scenario", *own]].set_index(["scenario", "parameter"]),
+        }
+        return Report(self.title, tables, self.notes, digits=digits, names=names)
 
     def pooled(self, alpha: float = 0.05) -> ReportFrame:
         """Combine the scenarios, as probabilistic bias analysis does.
