@@ -89,9 +89,9 @@ def separated_columns(
     names = _columns(direction, layout, scale, deviation)
     if is_hopeless:
         raise IdentificationError(
-            f"Separation: {listing(names)} predicts the true class of validated rows without "
-            "exception, so a coefficient has no finite estimate. Drop or merge that term, or "
-            "validate more rows."
+            f"Separation by {listing(names)}: the true class of validated rows follows without "
+            "exception, so a coefficient has no finite estimate. Drop or merge terms, or validate "
+            "more rows."
         )
     return names
 

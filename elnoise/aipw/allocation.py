@@ -18,6 +18,7 @@ from scipy import optimize
 
 from ..core.arrays import TINY, Array
 from .equations import meat
+from .influence import unseen_errors
 from .soft_logit import information, solved
 from .study import Study, blocks, indicators
 
@@ -48,6 +49,15 @@ def _tempered(study: Study, guess: Array) -> Array:
     return guess + _TOWARDS_SHARES * (shares[:, None] - guess)
 
 
+def _with_unseen_errors(study: Study, guess: Array, chances: Array) -> Array:
+    """The guess with the errors that the covariance will allow for in cells that have few."""
+    expected = indicators(study.labels, study.n_classes) * (study.counts * chances)
+    cells = guess @ expected.T
+    extra = unseen_errors(cells) / (study.n_classes - 1) / np.maximum(cells.sum(axis=0), 1.0)
+    guess = guess + extra[:, study.labels]
+    return guess / guess.sum(axis=0)
+
+
 def allocate(study: Study, guess: Array, proba: Array, to_user: Array, size: float) -> Allocation:
     """Plan `size` more validated rows. The study's chances are those so far, and may be 0."""
     n_classes, width, total = study.n_classes, len(study.x), study.weights.sum()
@@ -57,7 +67,7 @@ def allocate(study: Study, guess: Array, proba: Array, to_user: Array, size: flo
     levers = np.zeros((len(to_user) + n_classes, n_classes, width))
     levers[:-n_classes, 1:] = solved(curvature, to_user.T).T.reshape(len(to_user), -1, width)
     levers[-n_classes:, :, 0] = np.eye(n_classes) / total
-    shares, cautious = guess @ study.weights / total, _tempered(study, guess)
+    shares = guess @ study.weights / total
     per_row = levers.shape[0] * n_classes
 
     def through_guess(rows: slice) -> Array:
@@ -74,14 +84,16 @@ def allocate(study: Study, guess: Array, proba: Array, to_user: Array, size: flo
     between = np.diag(meat(study, through_guess, per_row))
 
     def variances(chances: Array) -> Array:
-        parts = blocks(study.n_rows, per_row)
+        parts, q = blocks(study.n_rows, per_row), _with_unseen_errors(study, guess, chances)
         return between + sum(
-            spread(rows, guess) @ (study.counts[rows] / chances[rows]) for rows in parts
+            spread(rows, q) @ (study.counts[rows] / chances[rows]) for rows in parts
         )
 
     before, open_counts = study.chances, study.counts * (study.known < 0)
     even = size / open_counts.sum()
-    random_variances = variances(before + (1 - before) * even)
+    at_random = before + (1 - before) * even
+    random_variances = variances(at_random)
+    cautious = _tempered(study, _with_unseen_errors(study, guess, at_random))
     # The shares sum to 1, so together they count as K − 1 estimates.
     importance = np.append(np.ones(len(to_user)), np.full(n_classes, 1 - 1 / n_classes))
     importance /= random_variances

@@ -129,7 +129,8 @@ class Equations:
         chain[-n_classes:, :, width] = (
             np.eye(n_classes) - self.shares[:, None]
         ) / study.weights.sum()
-        totals = class_totals(self.table)
+        # A label with next to no row of a class says nothing of that column, and no more.
+        totals = np.maximum(class_totals(self.table), study.weights.min() / study.counts.max())
         for slot, true in np.ndindex(self.rates.shape):
             first, observed = slot - slot % n_classes, slot % n_classes
             slope = ((classes == observed) - self.rates[slot, true]) / totals[slot, true]

@@ -40,7 +40,8 @@ _MOST_LEVERAGE = 0.999  # a row that is fitted exactly has a residual of 0 / 0
 _LEAST_SPREAD = 1e-3  # of q (1 − q), when asking which rows could hide an error
 
 
-def _unseen(n_found: Array) -> Array:
+def unseen_errors(n_found: Array) -> Array:
+    """How many errors are added to those found."""
     return _UNSEEN_ERRORS * np.maximum(1 - n_found / _ENOUGH_ERRORS, 0.0)
 
 
@@ -172,7 +173,7 @@ class Totals:
         targeted, study = self.influence.targeted, self.influence.targeted.study
         cov, labels = np.zeros((self.size,) * 2), study.labels[study.validated]
         # Each class's share then gets the same allowance, however many labels could hide it.
-        unseen = _unseen(targeted.seen) / (study.n_classes - 1)
+        unseen = unseen_errors(targeted.seen) / (study.n_classes - 1)
         for label, true in np.argwhere((unseen > 0) & targeted.seen.any(axis=1, keepdims=True)):
             members = np.flatnonzero((labels == label) & (targeted.weights > 0))
             share = unseen[label, true] / targeted.seen[label].sum()
@@ -192,20 +193,21 @@ class Totals:
         are likely. The errors found are counted as Σ u² / s² over the validated rows.
         """
         targeted, study = self.influence.targeted, self.influence.targeted.study
-        second, fourth, found = np.zeros((3, self.size))
+        first, second, found = np.zeros((3, self.size))
         if study.is_complete:
             return found
+        expected = study.counts * study.chances
         each = study.weights / study.counts * (1 / study.chances - 1)
         for rows in blocks(study.n_rows, self.size):
-            q, squares = targeted.guess[:, rows], (self.values(rows) * each[rows]) ** 2
-            mass = np.maximum(q * (1 - q), _LEAST_SPREAD) * (study.counts * study.chances)[rows]
-            second += (squares @ mass[:, :, None]).ravel()
-            fourth += (squares**2 @ mass[:, :, None]).ravel()
+            q, sizes = targeted.guess[:, rows], np.abs(self.values(rows) * each[rows])
+            mass = np.maximum(q * (1 - q), _LEAST_SPREAD) * expected[rows]
+            first += (sizes @ mass[:, :, None]).ravel()
+            second += (sizes**2 @ mass[:, :, None]).ravel()
         scale = study.weights[study.validated] ** 2 / study.counts[study.validated]
         for rows in blocks(len(scale), self.size):
             found += self._through_residuals(np.arange(rows.start, rows.stop)) ** 2 @ scale[rows]
-        one_error = fourth / np.maximum(second, TINY)
-        return _unseen(found / np.maximum(one_error, TINY)) * one_error
+        one_error = (second / np.maximum(first, TINY)) ** 2
+        return unseen_errors(found / np.maximum(one_error, TINY)) * one_error
 
     def allowance(self, is_subset: Array) -> Array:
         """What is added to the sandwich. `is_subset` marks the quantities that get the third."""

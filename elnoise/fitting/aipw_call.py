@@ -37,6 +37,7 @@ from .options import read_sampling
 _VISIBLE = 1e-3  # a p-value; rare dummies give the test of the chances a heavy tail
 _DIFFERENT_SHARES = 0.01  # a p-value under which the validated rows alone must be weighted
 _ENOUGH_ROWS, _ENOUGH_PER_COEFFICIENT = 30, 5  # validated rows, for the normal approximation
+_ENOUGH_CLUSTERS = 20  # with validated rows: the sandwich learns the errors' variance from these
 _FEW_FAILURES = 0.05  # of the bootstrap's replicates
 
 
@@ -182,6 +183,12 @@ def _checks(study: Study, auxiliary: Array, by_label: bool, separated: list[str]
     checks.append(
         check("validated rows", "ok" if _is_enough(study) else "warn", n_validated, finding, remedy)
     )
+    if study.sampling.groups is not None and not study.is_complete:
+        n_clusters = len(np.unique(study.sampling.groups[study.validated]))
+        if n_clusters < min(_ENOUGH_CLUSTERS, len(np.unique(study.sampling.groups))):
+            finding = f"The validated rows are all in {n_clusters} of the clusters."
+            remedy = "The standard errors may be far too small. Validate rows in more clusters."
+            checks.append(check("validated clusters", "warn", n_clusters, finding, remedy))
     if separated:
         finding = (
             f"Separation in the validated rows: where {listing(separated)} sets them apart, none "

@@ -40,9 +40,9 @@ def aipw(data=DATA, formula=FORMULA, validated="known", model=None, **options):
         (
             {"validated": (DATA["x1"] > 0)[:300].astype(int)},
             IdentificationError,
-            "Separation: 'x1'",
+            "Separation by 'x1'",
         ),
-        ({"validated": (DATA["x2"] > 0).astype(int)}, IdentificationError, "Separation: 'x2'"),
+        ({"validated": (DATA["x2"] > 0).astype(int)}, IdentificationError, "Separation by 'x2'"),
         ({"auxiliary": "~ known"}, DataError, "'known' is missing in every row"),
         ({"auxiliary": "~ hnit"}, DataError, "hnit"),
         ({"auxiliary": 3}, DataError, "must be a formula"),
@@ -61,7 +61,7 @@ def test_a_group_whose_validated_rows_have_one_class():
     assert res.bse["group[T.True]"] > 1.2 and not res.diagnostics().ok
     assert np.isnan(res.compare_naive().loc["x2", "validated"])
     with pytest.raises(
-        IdentificationError, match="Separation: 'group"
+        IdentificationError, match="Separation by 'group"
     ):  # no label disagrees either
         aipw(data.assign(noisy=data["noisy"] | data["group"]), "noisy ~ x2 + group")
 
@@ -79,6 +79,9 @@ def test_validation_that_does_not_follow_its_chances():
 def test_few_validated_rows():
     with pytest.warns(IdentificationWarning, match="25 validated rows"):
         aipw(formula="noisy ~ x2", validated=DATA["true"][:25])
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": DATA.index // 40}}
+    with pytest.warns(IdentificationWarning, match="in 5 of the clusters"):
+        aipw(validated=DATA["true"][:200], **clusters)
 
 
 @pytest.mark.parametrize(
