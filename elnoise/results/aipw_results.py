@@ -288,6 +288,14 @@ class AIPWResults(Planned, Plotted, Predicted, WaldTested):
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
+        >>> model.fit_aipw().summary().title
+        'Logit corrected by validated rows (AIPW)'
         """
         figures = self._figures(check_fraction("alpha", alpha), full)
         tables, notes = aipw_parts(figures, pd.DataFrame(self.compare_naive()), odds_ratios, full)

@@ -65,6 +65,13 @@ class ValidationPlan(Displayed):
         pandas.Series
             True for the rows to validate, of which none is validated yet. With frequency weights,
             how many of each row's repeats.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> bool(250 < res.plan_validation(300).draw(rng=1).sum() < 350)
+        True
         """
         drawn = generator(rng).binomial(self._open_counts, self.probabilities.to_numpy())
         chosen = drawn if self._has_counts else drawn > 0

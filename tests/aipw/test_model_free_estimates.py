@@ -27,7 +27,8 @@ def test_with_every_row_validated_it_is_the_plain_logit(classes, cov_type):
     kwds = {"groups": np.arange(600) // 10} if cov_type == "cluster" else None
     ours = aipw(data, validated="true", cov_type=cov_type, cov_kwds=kwds)
     plain = (sm.Logit if classes == 2 else sm.MNLogit).from_formula("true ~ x1 + x2", data)
-    theirs = plain.fit(disp=False, cov_type=cov_type, cov_kwds=kwds or {})
+    extra = {"cov_kwds": kwds} if kwds else {}
+    theirs = plain.fit(disp=False, cov_type=cov_type, **extra)
     frame = ours.summary_frame("coef")
     assert_allclose(frame["estimate"], np.ravel(theirs.params, "F"), rtol=1e-7)
     assert_allclose(frame["std_err"], np.ravel(theirs.bse, "F"), rtol=1e-5)

@@ -33,6 +33,7 @@ def res(data):
     return model(data).fit_aipw()
 
 
+@pytest.mark.filterwarnings("ignore:DescStat.* currently returns a plain tuple")
 def test_with_every_row_validated_the_ratio_is_owens():
     data = simulate(300, 2)
     res, y = model(data, validated="true").fit_aipw(), data["true"].to_numpy(dtype=float)
