@@ -10,14 +10,15 @@ from scipy import sparse
 from .arrays import TINY, Array
 from .noise import column_sums
 from .problem import Problem
-from .sample import Block
+from .sample import Block, Sample
 
 _PRIOR_ROWS = 0.5  # added to each column of a start's T, so that no rate starts at 0
 # With under this many rows for each parameter there are many maxima, so guesses are screened...
 _SPARSE = 10
-# ...as many as this, within this many products for each EM step, for this many steps.
-_MOST_GUESSES, _FEWEST_GUESSES, _SCREENING_PRODUCTS, _SCREENING_STEPS = 100, 10, 2e6, 50
-_DISTINCT = 0.01  # in log-likelihood
+# ...as many as this, within this many products for each EM step, for at most this many steps.
+_MOST_GUESSES, _SCREENING_PRODUCTS, _SCREENING_STEPS = 100, 3e5, 60
+_SETTLED = 1e-4  # a gain in log-likelihood at which the screening stops
+_DISTINCT = 0.01  # a gap in log-likelihood, and the rows added to a screened start's columns
 
 
 def _guess(block: Block, n_classes: int, rng: np.random.Generator | None) -> Array:
@@ -49,44 +50,60 @@ def _ties(tie: Array) -> Array:
     return columns.swapaxes(1, 2).ravel()
 
 
-def _screened(problem: Problem, n_guesses: int, rng: np.random.Generator) -> list[Array]:
+def _incidence(sample: Sample) -> sparse.csr_array:
+    """Slots × rows of 1 where a row has a slot, with the rows in the blocks' order."""
+    ratings = np.hstack([np.asarray(block.ratings) for block in sample.blocks])
+    label, row = np.nonzero(ratings >= 0)
+    shape = sample.n_slots, ratings.shape[1]
+    return sparse.csr_array((np.ones(len(row)), (ratings[label, row], row)), shape)
+
+
+def _screened(problem: Problem, rng: np.random.Generator) -> list[Array]:
     """The expected counts at the distinct maxima that EM finds from many guesses, the best first.
 
-    All the guesses climb at once, with no covariates and no constraints but ties.
+    All the guesses climb at once, with no covariates and no constraints but ties. The first two
+    are the rows' shares of votes, and the rest are drawn from those. All but the first have a
+    prior that fades, since EM can never leave a rate of 0.
     """
     sample, n_classes, box = problem.sample, problem.sample.n_classes, problem.constraints.box
-    given, weights = np.zeros((sample.n_slots, sample.n_rows)), sample.row_weights
-    for block in sample.blocks:
-        slots, own = block.incidence
-        given[slots[:, None], block.index] = own.toarray() if sparse.issparse(own) else own
+    given = _incidence(sample)
+    weights = np.concatenate([block.weigh(np.ones(len(block.index))) for block in sample.blocks])
+    n_guesses = int(np.clip(_SCREENING_PRODUCTS / (given.nnz * n_classes), 2, _MOST_GUESSES))
     tie = np.arange(sample.n_slots * n_classes) if box is None else _ties(box.tie)
     members = sparse.csr_array((np.ones(len(tie)), (np.arange(len(tie)), tie)))
-    pool, present = members @ members.T, weights > 0
-    guesses = [sample.gather(lambda block: _guess(block, n_classes, rng)) for _ in range(n_guesses)]
-    given, weights, posterior = given[:, present], weights[present], np.array(guesses)[..., present]
+    votes = given.T @ np.tile(np.eye(n_classes), (problem.noise.n_labels, 1))
+    votes = np.repeat((votes / votes.sum(axis=1, keepdims=True))[:, None], n_guesses, axis=1)
+    votes[:, 2:] = rng.multinomial(1, votes[:, 2:])
+    posterior = np.ascontiguousarray(votes.swapaxes(1, 2))  # rows × classes × guesses
+    prior, llf = _PRIOR_ROWS / n_classes * (np.arange(n_guesses) > 0), np.full(n_guesses, -np.inf)
     for step in range(_SCREENING_STEPS):
-        counts = (posterior * weights @ given.T).swapaxes(1, 2)  # guesses × slots × true
-        pooled = (counts.reshape(n_guesses, -1) @ pool).reshape(n_guesses, -1, n_classes, n_classes)
-        pooled += _PRIOR_ROWS / n_classes / 2**step  # it fades: a rate at 0 could never leave
-        rates = pooled / pooled.sum(axis=2, keepdims=True)
-        joint = np.log(rates).reshape(counts.shape).swapaxes(1, 2) @ given
-        joint += np.log(np.maximum(posterior @ weights / weights.sum(), TINY))[..., None]
+        mass = posterior * weights[:, None, None]
+        counts = (given @ mass.reshape(len(mass), -1)).reshape(-1, n_guesses)  # cells × guesses
+        pooled = members @ (members.T @ counts) + prior / 2**step + TINY
+        pooled = pooled.reshape(-1, n_classes, n_classes * n_guesses)
+        logs = np.log(pooled / pooled.sum(axis=1, keepdims=True)).reshape(sample.n_slots, -1)
+        joint = (given.T @ logs).reshape(mass.shape) + np.log(
+            mass.sum(axis=0) / sample.total + TINY
+        )
         top = joint.max(axis=1, keepdims=True)
         posterior = np.exp(joint - top)
         total = posterior.sum(axis=1, keepdims=True)
         posterior /= total
-    llf = (top + np.log(total))[:, 0] @ weights
+        previous, llf = llf, weights @ (top + np.log(total))[:, 0]
+        if (llf - previous).max() < _SETTLED:
+            break
     order = np.argsort(-llf)
-    return list(counts[order[np.append(True, -np.diff(llf[order]) > _DISTINCT)]])
+    distinct = order[np.append(True, -np.diff(llf[order]) > _DISTINCT)]
+    return list(counts.T[distinct].reshape(len(distinct), -1, n_classes))
 
 
 def vote_starts(
     problem: Problem, coef: Array, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Starts whose T counts each label against a guess at the rows' classes.
+    """At most `count` starts, whose T counts each label against a guess at the rows' classes.
 
-    The first guess is the majority vote. The others give each row the class that one of its own
-    labels says, so that rows on which the labels disagree change sides.
+    With many rows the first guess is the majority vote. The others give each row the class that
+    one of its own labels says, so that rows on which the labels disagree change sides.
     """
     sample, majority = problem.sample, _counted(problem, None)
     voted = majority + _PRIOR_ROWS / sample.n_classes
@@ -97,13 +114,8 @@ def vote_starts(
         moved[:, 0] += odds[1:] - odds[0]  # `coef` has the shares of the majority vote
         return np.append(moved, problem.noise.from_matrix(counts / column_sums(counts)))
 
-    if count:
-        yield start(majority)
-    products = sample.n_rows * sample.n_slots * sample.n_classes
-    n_guesses, screened = min(int(_SCREENING_PRODUCTS / products), _MOST_GUESSES), []
-    if count > 1 and sample.total < _SPARSE * problem.size and n_guesses >= _FEWEST_GUESSES:
-        screened = _screened(problem, n_guesses, rng)[: count - 1]
-    for counts in screened:
-        yield start(counts, _DISTINCT)
-    for _ in range(count - 1 - len(screened)):
-        yield start(_counted(problem, rng))
+    if sample.total < _SPARSE * problem.size:
+        yield from (start(counts, _DISTINCT) for counts in _screened(problem, rng)[:count])
+        return
+    for number in range(count):
+        yield start(_counted(problem, rng) if number else majority)

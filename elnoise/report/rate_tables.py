@@ -58,7 +58,10 @@ def _by_role(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _side_by_side(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[str]]:
-    layout, frame = spec.layout, rates.accuracy
+    layout = spec.layout
+    frame = rates.accuracy.rename(
+        index=dict(zip(layout.classes, layout.labels, strict=True)), level=1
+    )
     caption = "Each label's accuracy, for each class against the rest"
     if layout.n_classes == 2:
         frame = frame.iloc[layout.others[0] :: 2].droplevel(1)
@@ -94,9 +97,10 @@ def rate_tables(
                 Table("Noise rates: observed label (rows) by true class (columns)", square)
             )
         is_error = np.tile(1 - np.eye(n_classes), (layout.n_labels, 1)).ravel()
-        frame = frame.iloc[
-            np.argsort(-matrix.ravel() * is_error + 1 - is_error, kind="stable")[:_CONFUSIONS]
-        ]
+        # By rate times rows, or a label with two ratings would lead the list.
+        rated = spec.slot_totals.reshape(-1, n_classes).sum(axis=1).repeat(n_classes**2)
+        size = np.where(is_error, matrix.ravel() * rated, -1.0)
+        frame = frame.iloc[np.argsort(-size, kind="stable")[:_CONFUSIONS]]
         caption = "The largest confusions: T[observed|true]"
         notes.append(
             "transition_matrix has all the rates, and summary_frame('transition') their intervals."

@@ -18,7 +18,7 @@ from .trimming import headed, trimmed
 _FEW_CLUSTERS = 30  # with fewer, the sandwich is known to run small
 # A model with more coefficients than the first shows the second many, in at most so many tables.
 _MOST_COEFFICIENTS, _COEFFICIENTS_SHOWN, _EQUATIONS_SHOWN = 80, 36, 3
-_MOST_SHARES = 25
+_MOST_SHARES, _MOST_NAMED = 25, 12
 _MOST_CHARACTERS = 300  # of a formula or of constraints
 
 
@@ -86,8 +86,10 @@ def _penalties(estimates: Estimates) -> str:
 def fit_facts(figures: Figures, aic: float, bic: float) -> Table:
     """The head of a likelihood fit's summary."""
     spec, estimates, outside = figures.spec, figures.estimates, figures.spec.outside_counts
+    n_labels = spec.layout.n_labels
+    response = spec.response if n_labels <= _MOST_NAMED else f"{n_labels:,} labels"
     items = {
-        "Formula" if spec.formula else "Response": _shortened(spec.formula or spec.response),
+        "Formula" if spec.formula else "Response": _shortened(spec.formula or response),
         "Noise formula": spec.noise_formula,
         "Constraints": _shortened(str(spec.constraints + estimates.restriction)),
         "Penalty": _shortened(_penalties(estimates)),

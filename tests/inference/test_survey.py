@@ -22,7 +22,7 @@ def survey():
 
 
 def domain_error(data, inside):
-    """svymean's error for a domain: its linearised values are 0 outside, but every cluster counts."""
+    """svymean's error for a domain: the rows outside add 0, but every cluster counts."""
     weight = data["weight"] * inside
     values = weight * (data["noisy"] - np.average(data["noisy"], weights=weight)) / weight.sum()
     totals = values.groupby([data["stratum"], data["psu"]]).sum().groupby(level=0)
@@ -72,7 +72,7 @@ def test_a_domains_empty_clusters_still_count(survey):
     results = fit(survey, "noisy ~ 1", subset=inside, **CLEAN)
     assert results.t_test("w[1] = 0.5").sd[0] == pytest.approx(domain_error(survey, inside))
     assert results.df_resid_inference == 12 and results.cov_kwds == {"n_groups": 18, "n_strata": 6}
-    with pytest.raises(elnoise.DataError, match="stratum 0 has only one cluster.*subset="):
+    with pytest.raises(elnoise.DataError, match=r"stratum 0 has only one cluster.*subset="):
         fit(survey[inside], "noisy ~ 1", **CLEAN)
 
 
