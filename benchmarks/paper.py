@@ -71,7 +71,6 @@ def binary(rng, case, n, m0):
             "NPC*": plain.np_classifier(alpha, confusion=known, **common),
             "NPC+": ours.np_classifier(alpha, **common),
             "Ours": ours.np_classifier(alpha),
-            "delta=": ours.np_classifier(alpha, delta=alpha),
         }
         for method, rule in rules.items():
             first, second = errors(rule, test)
@@ -112,7 +111,7 @@ def binary_tables(options):
     ]
     note = f"Ours is within {gaps[0]:.4f} of the paper in type I, and {gaps[1]:.4f} in type II."
     table("binary", "I", ("Vanilla", "NPC", "NPC*", "Ours"), note)
-    table("umbrella", "violations", ("NPC*", "NPC", "NPC mended", "NPC+", "delta="))
+    table("umbrella", "violations", ("NPC*", "NPC", "NPC mended", "NPC+"))
 
 
 def outcome(results, problem, test, **options):
@@ -267,13 +266,13 @@ def guarantee(rng, design, n, basis):
             datasets.make_binary(design, n, 0.9, rng=rng),
             datasets.make_binary(design, 100_000, 1.0, rng=rng),
         )
-        x = data[["x1", "x2", "x3"]]
+        x = data.filter(regex="^x")
         precision = np.linalg.inv(x.cov())
         for frame in (data, test):
             centred = (frame[x.columns] - x.mean()).to_numpy()
             frame["log_radius"] = np.log1p(((centred @ precision) * centred).sum(axis=1) / 10)
         results, limits, weights, delta = (
-            fit(data, formula=f"noisy ~ {BASES[basis]}"),
+            fit(data, formula=None if basis == "linear" else f"noisy ~ {BASES[basis]}"),
             {0: 0.05},
             {1: 1},
             0.05,
@@ -292,6 +291,7 @@ def guarantee_table(options):
         {"design": "a", "n": 5000, "basis": "linear"},
     ]
     wrong = [{"design": "C", "n": n, "basis": basis} for n in (1000, 5000) for basis in BASES]
+    wrong.insert(0, {"design": "B", "n": 1000, "basis": "linear"})
     frame = pd.concat(
         [
             harness.replicate(guarantee, cells, options.guarantee_reps, options),
@@ -319,7 +319,7 @@ def guarantee_table(options):
         options,
         "guarantees",
         rows,
-        f"{options.guarantee_reps:,} repetitions, and {options.reps} for case C.",
+        f"{options.guarantee_reps:,} repetitions, and {options.reps} for cases B and C.",
     )
 
 
