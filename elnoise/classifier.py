@@ -140,6 +140,13 @@ class NPClassifier(Displayed, Saved):
         -------
         pandas.Series
             Labels under the rows' own index; NaN where a covariate is missing.
+
+        Examples
+        --------
+        >>> from elnoise import np_rule
+        >>> proba = [[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]]
+        >>> np_rule(proba, {0: 0.15}).predict([[0.95, 0.05], [0.1, 0.9]]).tolist()
+        [0, 1]
         """
         frame, choice = self._classify(data)
         labels = pd.Series(_index(self.classes)[choice], index=frame.index, name="predicted")
@@ -160,6 +167,13 @@ class NPClassifier(Displayed, Saved):
         pandas.DataFrame
             By true class: ``error``, ``std_err``, ``limit``, ``excess`` (error less limit),
             ``weight`` and the number of ``rows`` of the class. Cells follow, as in `errors`.
+
+        Examples
+        --------
+        >>> from elnoise import np_rule
+        >>> proba = [[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]]
+        >>> np_rule(proba, {0: 0.15}).evaluate(proba, [0, 0, 1, 1])["error"].to_dict()
+        {0: 0.0, 1: 0.5}
         """
         frame, choice = self._classify(data)
         given = frames.select(frame).values(true_labels, "true_labels")
@@ -183,6 +197,13 @@ class NPClassifier(Displayed, Saved):
             By true class: ``error``, ``std_err``, ``limit``, ``working_limit`` (tightened for
             `delta`), whether it ``binds``, its ``multiplier``, and its ``weight``. Cells follow,
             as in `errors`.
+
+        Examples
+        --------
+        >>> from elnoise import np_rule
+        >>> proba = [[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]]
+        >>> np_rule(proba, {0: 0.15}).summary_frame()["binds"].to_dict()
+        {0: True, 1: False}
         """
         rule = self._rule
         multipliers = np.full(len(rule.errors), np.nan)
@@ -195,7 +216,24 @@ class NPClassifier(Displayed, Saved):
         return pd.DataFrame(columns | {"multiplier": multipliers, "weight": rule.goal.weights})
 
     def summary(self, *, digits: int | None = None) -> Report:
-        """Return the guarantee, the errors and the limits that bind, with `digits` decimals."""
+        """Report the guarantee, the errors and the limits that bind.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import np_rule
+        >>> proba = [[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]]
+        >>> np_rule(proba, {0: 0.15}).summary(digits=2).title
+        'Neyman-Pearson classifier'
+        """
         cov, weights = self._rule.errors_cov, self._rule.goal.weights
         error = np.nan if cov is None else float(standard_errors(cov, weights))
         return rule_summary(self._rule, self.summary_frame(), self.objective, error, digits)
@@ -232,6 +270,11 @@ def np_rule(
     -------
     NPClassifier
         Its ``predict`` takes probabilities.
+
+    References
+    ----------
+    Tian and Feng. Neyman-Pearson multi-class classification via cost-sensitive learning.
+    arXiv:2111.04597.
 
     Examples
     --------

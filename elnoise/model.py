@@ -32,7 +32,7 @@ __all__ = ["ELNoisyLogit"]
 
 
 class ELNoisyLogit(Saved, LikelihoodModel):
-    """A multinomial logit for the true class, fitted to labels that are sometimes wrong.
+    r"""A multinomial logit for the true class, fitted to labels that are sometimes wrong.
 
     Wherever an argument has one value for each row, a column name does too.
 
@@ -64,6 +64,7 @@ class ELNoisyLogit(Saved, LikelihoodModel):
     validation_counts : array_like, data frame or dict, optional
         Another study's counts of observed labels (rows) by true classes (columns), whose rates
         carry over to these data. With several labels, a dict from their names to such tables.
+        A polars frame, here and in `constraints`, has its rows in the order of its columns.
 
     See Also
     --------
@@ -71,13 +72,25 @@ class ELNoisyLogit(Saved, LikelihoodModel):
 
     Notes
     -----
-    The fit maximises ``sum_i log sum_k T[y_i, k] pi_k(x_i)``, which has the same maximiser as the
-    profile empirical likelihood of the density ratio model in [1]_.
+    With :math:`\pi_k(x)` the logit's probability of true class :math:`k`, and :math:`T_{lk}` the
+    chance that a row of that class gets the label :math:`l`, the fit maximises
+
+    .. math:: \ell = \sum_i \log \sum_k T_{y_i k} \, \pi_k(x_i).
+
+    The profile empirical likelihood of the density ratio model in [1]_ has the same maximiser.
 
     References
     ----------
     .. [1] Zhang, Tian and Li. Neyman-Pearson multiclass classification under label noise via
        empirical likelihood. arXiv:2603.21623.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> data = datasets.make_binary()
+    >>> model = ELNoisyLogit(data["noisy"], data[["x1", "x2", "x3"]].assign(const=1))
+    >>> model.fit().class_proportions.round(2).tolist()
+    [0.52, 0.48]
     """
 
     _kind = "model"
@@ -151,6 +164,14 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         Returns
         -------
         ELNoisyLogit
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2", data, constraints="symmetric")
+        >>> model.exog_names
+        ['Intercept', 'x1', 'x2']
         """
         options = Options(
             missing,
@@ -273,7 +294,16 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         ConvergenceWarning
             If no finite maximum was reached.
         IdentificationWarning
-            If a diagnostic check fails.
+            If a check that runs with the fit fails. The summary runs the rest.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.fit().params.round(2).tolist()
+        [-3.07, 1.73, 2.23, 1.71, 0.12, 0.09]
+        >>> model.fit(method="lbfgs", l2=1).mle_retvals["method"]
+        'lbfgs'
         """
         options = FitOptions(
             method,
@@ -299,7 +329,7 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         cov_kwds: Mapping[str, Any] | None = None,
         rng: Seed = None,
     ) -> AIPWResults:
-        """Estimate what clean labels would give, from the validated rows and no model of the noise.
+        r"""Estimate what clean labels would give, from validated rows and no model of the noise.
 
         It rests only on how the rows were chosen for validation. The model's `constraints`,
         `noise_formula` and `validation_counts` have no part in it.
@@ -339,9 +369,14 @@ class ELNoisyLogit(Saved, LikelihoodModel):
 
         Notes
         -----
-        With ``V`` marking the validated rows, ``p`` their chances and ``q`` a cross-fitted guess at
-        the class, ``z = q + V / p * (onehot(Y) - q)`` has the true label's expectation however poor
-        the guess is. The coefficients solve ``sum_i x_i (z_i - pi(x_i)) = 0``.
+        This is augmented inverse-probability weighting. With :math:`V_i` marking the validated
+        rows, :math:`p_i` their chances, :math:`Y_i` the true class's indicators and :math:`q_i` a
+        cross-fitted guess at those,
+
+        .. math:: z_i = q_i + \frac{V_i}{p_i} (Y_i - q_i)
+
+        has the true label's expectation however poor the guess is. The coefficients solve
+        :math:`\sum_i x_i (z_i - \pi(x_i)) = 0`.
 
         Examples
         --------
@@ -376,33 +411,139 @@ class ELNoisyLogit(Saved, LikelihoodModel):
         return self._inputs.prepared[1].inverse.forms(derivatives)
 
     def loglike(self, params: Params) -> float:
-        """Return the log-likelihood at `params`, which are ordered as in the results."""
+        """Compute the log-likelihood, with any `validation_counts` and no penalty.
+
+        Parameters
+        ----------
+        params : array_like
+            Ordered or named as `ELNoisyLogitResults.params`.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> round(float(model.loglike([-3, 2, 2, 2, 0.1, 0.1])), 1)
+        -960.0
+        """
         return self._inputs.prepared[0].objective(self._theta(params), Order.VALUE).llf
 
     def score(self, params: Params) -> Array:
-        """Return the gradient of `loglike`."""
+        """Compute the gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            Ordered or named as `ELNoisyLogitResults.params`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> bool(abs(model.score(model.fit().params)).max() < 0.001)
+        True
+        """
         return self._by_params(self._derivatives(params, Order.GRADIENT).gradient)
 
     def score_obs(self, params: Params) -> Array:
-        """Return each row's weighted contribution to `score`, rows × parameters."""
+        """Compute each row's weighted contribution to `score`.
+
+        Parameters
+        ----------
+        params : array_like
+            Ordered or named as `ELNoisyLogitResults.params`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Rows × parameters.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.score_obs([-3, 2, 2, 2, 0.1, 0.1]).shape
+        (2000, 6)
+        """
         problem, theta = self._inputs.prepared[0], self._theta(params)
         check_dense(problem.size)
         scores = problem.sample.gather(lambda b: b.weigh(row_scores(theta, problem.noise, b)))
         return self._by_params(scores.T)
 
     def hessian(self, params: Params) -> Array:
-        """Return the Hessian of `loglike`."""
+        """Compute the Hessian of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            Ordered or named as `ELNoisyLogitResults.params`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Parameters × parameters.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.hessian([-3, 2, 2, 2, 0.1, 0.1]).shape
+        (6, 6)
+        """
         check_dense(self._inputs.spec.layout.n_params)
         return self._by_params(self._by_params(self._derivatives(params, Order.HESSIAN).hessian).T)
 
     def information(self, params: Params) -> Array:
-        """Return the observed information, the negative of `hessian`."""
+        """Compute the observed information, the negative of `hessian`.
+
+        Parameters
+        ----------
+        params : array_like
+            Ordered or named as `ELNoisyLogitResults.params`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Parameters × parameters.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.information([-3, 2, 2, 2, 0.1, 0.1]).shape
+        (6, 6)
+        """
         return -self.hessian(params)
 
     def predict(self, params: Params, exog: NewData | None = None) -> Array:
-        """Return the true classes' probabilities at `params`, for new rows `exog` or its own.
+        """Compute the true classes' probabilities at given parameters.
 
-        An array with the design's columns, such as ``model.exog``, is taken as it is.
+        Parameters
+        ----------
+        params : array_like
+            As for `loglike`, or a NumPy array of the coefficients alone.
+        exog : data frame, dict or array, optional
+            New rows; by default the model's own. An array with the design's columns, such as
+            ``model.exog``, is taken as it is.
+
+        Returns
+        -------
+        numpy.ndarray
+            Rows × classes.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.predict([-3, 2, 2, 2, 0.1, 0.1], {"x1": 1, "x2": 1, "x3": 0}).round(2).tolist()
+        [[0.27, 0.73]]
         """
         layout = self._inputs.spec.layout
         is_design = type(exog) is np.ndarray and exog.shape[1:] == (layout.design.width,)

@@ -102,6 +102,7 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
     Examples
     --------
     >>> from elnoise import datasets
+    >>> from elnoise.sklearn import ELNoisyClassifier
     >>> data = datasets.make_binary()
     >>> fitted = ELNoisyClassifier().fit(data[["x1", "x2", "x3"]], data["noisy"])
     >>> fitted.transition_matrix_.round(1)
@@ -146,6 +147,15 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         -------
         ELNoisyClassifier
             This estimator, fitted.
+
+        Examples
+        --------
+        >>> from elnoise import datasets
+        >>> from elnoise.sklearn import ELNoisyClassifier
+        >>> data = datasets.make_binary()
+        >>> X, y = data[["x1", "x2", "x3"]].to_numpy(), data["noisy"]
+        >>> ELNoisyClassifier().fit(X, y).classes_.tolist()
+        [0, 1]
         """
         _check_same_order(X, y, sample_weight)
         matrix, labels = validate_data(self, X, y, dtype=np.float64)
@@ -220,6 +230,15 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         -------
         numpy.ndarray
             Rows × classes.
+
+        Examples
+        --------
+        >>> from elnoise import datasets
+        >>> from elnoise.sklearn import ELNoisyClassifier
+        >>> data = datasets.make_binary()
+        >>> X, y = data[["x1", "x2", "x3"]].to_numpy(), data["noisy"]
+        >>> ELNoisyClassifier().fit(X, y).predict_proba([[1, 1, 0]]).round(2).tolist()
+        [[0.32, 0.68]]
         """
         design = self._design(X)
         return self.results_.predict(design).to_numpy(copy=True)
@@ -236,6 +255,15 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         -------
         numpy.ndarray
             One label for each row.
+
+        Examples
+        --------
+        >>> from elnoise import datasets
+        >>> from elnoise.sklearn import ELNoisyClassifier
+        >>> data = datasets.make_binary()
+        >>> X, y = data[["x1", "x2", "x3"]].to_numpy(), data["noisy"]
+        >>> ELNoisyClassifier(alpha={0: 0.05}).fit(X, y).predict([[0, 0, 0], [1, 1, 1]]).tolist()
+        [0, 1]
         """
         check_is_fitted(self)
         if self.classifier_ is None:

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import doctest
 import inspect
 import io
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 
 import pytest
+from matplotlib import pyplot
 
 import elnoise
 import elnoise.sklearn
@@ -30,6 +32,13 @@ LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model
 LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
 SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [elnoise, elnoise.datasets, elnoise.sklearn]
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    pyplot.close("all")
 
 
 def imported_layers(path):
@@ -69,7 +78,7 @@ def test_import_leaves_the_optional_packages_alone():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@pytest.mark.parametrize("module", [elnoise, elnoise.datasets, elnoise.sklearn])
+@pytest.mark.parametrize("module", MODULES)
 def test_public_names_are_documented(module):
     reference = (ROOT / "docs" / "reference.rst").read_text()
     for name in module.__all__:
@@ -78,6 +87,56 @@ def test_public_names_are_documented(module):
         for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
             if not member.startswith("_") and (callable(value) or isinstance(value, property)):
                 assert inspect.getdoc(value), f"{name}.{member}"
+
+
+def public_callables():
+    """Each public function and class, and each method that elnoise gives a class, once."""
+    items = {}
+    for item in (getattr(module, name) for module in MODULES for name in module.__all__):
+        if not callable(item) or (inspect.isclass(item) and issubclass(item, Exception)):
+            continue
+        items[item.__qualname__] = item
+        for name in dir(item) if inspect.isclass(item) else ():
+            method = inspect.getattr_static(item, name)
+            method = getattr(method, "__func__", method)
+            is_ours = inspect.isfunction(method) and method.__module__.startswith("elnoise")
+            if is_ours and not name.startswith("_"):
+                items[method.__qualname__] = method
+    return items
+
+
+PUBLIC = public_callables()
+MADE_BY_USERS = {"ELNoisyLogit", "ELNoisyClassifier", "Report", "ReportFrame"}
+
+
+def section(item, title):
+    """The unindented lines of one section of a docstring."""
+    text = re.search(
+        rf"^{title}\n-+\n(.*?)(?=^\w+ ?\w*\n-+$|\Z)", inspect.getdoc(item), re.S | re.M
+    )
+    return re.findall(r"^\S.*", text[1], re.M) if text else []
+
+
+def test_docstrings_name_every_parameter_and_result():
+    assert len(PUBLIC) > 100
+    for name, item in PUBLIC.items():
+        if inspect.isclass(item) and name not in MADE_BY_USERS:
+            continue
+        signature = inspect.signature(item)
+        heads = [line.split(" : ")[0] for line in section(item, "Parameters")]
+        named = re.findall(r"\w+", " ".join(heads))
+        assert sorted(named) == sorted(set(signature.parameters) - {"self", "cls"}), name
+        if not inspect.isclass(item):
+            assert bool(section(item, "Returns")) == (signature.return_annotation != "None"), name
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples_run(name):
+    """pytest's own collector would miss the methods, as the classes claim another module."""
+    (example,) = doctest.DocTestFinder(recurse=False).find(PUBLIC[name], name, module=False)
+    assert example.examples and section(PUBLIC[name], "Examples")
+    complaints = []
+    assert not doctest.DocTestRunner().run(example, out=complaints.append).failed, complaints[0]
 
 
 @pytest.mark.parametrize(

@@ -299,6 +299,13 @@ class Exported:
         -------
         str
             What ``summary().as_text()`` returns; see `Report.as_text`.
+
+        Examples
+        --------
+        >>> from elnoise import ReportFrame
+        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
+        >>> frame.as_text().splitlines()[-1]
+        'a  0.1250'
         """
         return self.summary().as_text()
 
@@ -309,6 +316,13 @@ class Exported:
         -------
         str
             What ``summary().as_html()`` returns; see `Report.as_html`.
+
+        Examples
+        --------
+        >>> from elnoise import ReportFrame
+        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
+        >>> frame.as_html().splitlines()[1]
+        '<h4>Fit</h4>'
         """
         return self.summary().as_html()
 
@@ -319,6 +333,13 @@ class Exported:
         -------
         str
             What ``summary().as_latex()`` returns; see `Report.as_latex`.
+
+        Examples
+        --------
+        >>> from elnoise import ReportFrame
+        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
+        >>> "0.1250" in frame.as_latex()
+        True
         """
         return self.summary().as_latex()
 
@@ -329,6 +350,13 @@ class Exported:
         -------
         str
             What ``summary().as_markdown()`` returns; see `Report.as_markdown`.
+
+        Examples
+        --------
+        >>> from elnoise import ReportFrame
+        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
+        >>> frame.as_markdown().splitlines()[2]
+        '|  | rate |'
         """
         return self.summary().as_markdown()
 
@@ -339,6 +367,13 @@ class Exported:
         -------
         str
             What ``summary().as_csv()`` returns; see `Report.as_csv`.
+
+        Examples
+        --------
+        >>> from elnoise import ReportFrame
+        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
+        >>> frame.as_csv().splitlines()[-1]
+        'a,0.125'
         """
         return self.summary().as_csv()
 

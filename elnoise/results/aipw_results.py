@@ -56,6 +56,14 @@ class AIPWResults(Planned, Plotted, Predicted, WaldTested):
     ----------
     model : ELNoisyLogit
         The model that was fitted.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> data = datasets.make_binary()
+    >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
+    >>> model.fit_aipw().transition_matrix.to_numpy().round(1).tolist()
+    [[0.9, 0.1], [0.1, 0.9]]
     """
 
     _kind = "aipw results"

@@ -247,7 +247,24 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of `params`, with zeros for rates fixed or on a bound.
 
-        With no arguments it is a labelled frame. The arguments are statsmodels'.
+        Parameters
+        ----------
+        *args, **kwargs
+            statsmodels' own, such as ``r_matrix``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With any argument, what statsmodels returns.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.cov_params().loc[["x1", "x2"], ["x1", "x2"]].round(3)
+               x1     x2
+        x1  0.065  0.071
+        x2  0.071  0.087
         """
         if args or kwargs:
             return super().cov_params(*args, **kwargs)
@@ -266,7 +283,16 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         -------
         pandas.DataFrame
             The ends, in columns 0 and 1. A rate's interval stays within [0, 1]; on a bound it
-            is that of `conf_int_el`.
+            is that of `conf_int_el`, approximated if more than six bounds bind.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.conf_int().loc[["x1", "T[1|0]"]].round(2)
+                   0     1
+        x1      1.23  2.23
+        T[1|0]  0.09  0.16
         """
         return self._tables.params(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
@@ -284,6 +310,15 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         -------
         pandas.DataFrame
             Columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.summary_frame("proportions").round(2)
+              estimate  std_err  lower  upper
+        w[0]      0.52     0.01   0.49   0.55
+        w[1]      0.48     0.01   0.45   0.51
         """
         return self._tables.part(part, alpha)
 
@@ -296,6 +331,13 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
             By label and class: the ``rows`` that have the label, its ``sensitivity`` and
             ``specificity``, and its positive and negative predictive values ``PPV`` and ``NPV``.
             The intervals of the rates behind them are in `summary_frame`.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.label_accuracy()["sensitivity"].round(2).tolist()
+        [0.88, 0.91]
         """
         return ReportFrame(
             label_accuracy(self._spec, self._quantities), title="Accuracy of the labels"
@@ -309,6 +351,13 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         Diagnostics
             Every check, with the verdict that the summary and classifiers carry too. Those that
             need more than the fit itself run at the first call.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.diagnostics().verdict
+        'ok'
         """
         return Diagnostics(self._all_checks)
 
@@ -316,6 +365,14 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """Drop every training row, keeping the summary, the diagnostics and predictions.
 
         The model object that was fitted, and its other results, keep their rows.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.remove_data()
+        >>> res.predict({"x1": 1, "x2": 1, "x3": 0})[1].round(2).tolist()
+        [0.71]
         """
         if self._inputs.rows is None:
             return
@@ -347,6 +404,13 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
             Where to write. Read it with `load` or `elnoise.load`.
         remove_data : bool
             Save no training row. This object keeps them.
+
+        Examples
+        --------
+        >>> import io
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.save(io.BytesIO(), remove_data=True)
         """
         saved = copy.copy(self)
         if remove_data:

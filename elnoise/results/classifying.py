@@ -64,7 +64,8 @@ class Classified(BaseResults):
             The default is the mean error of the classes with no limit; ``"overall"`` is the
             overall error.
         method : {"cx", "er", "umbrella"}
-            The plug-in rule; sample splitting; or, for two classes, the umbrella threshold.
+            Estimate the errors from the fit (the plug-in rule); count them on held-out rows; or,
+            for two classes, put the threshold at an order statistic of held-out scores.
         delta : float, optional
             Hold each limit with probability 1 − `delta`, not just on average. The umbrella's
             default is 0.05.
@@ -91,6 +92,14 @@ class Classified(BaseResults):
         ------
         InfeasibleError
             If no rule meets the limits. It gives the nearest limits that can be met.
+
+        References
+        ----------
+        Zhang, Tian and Li. Neyman-Pearson multiclass classification under label noise via empirical
+        likelihood. arXiv:2603.21623.
+
+        Tian and Feng. Neyman-Pearson multi-class classification via cost-sensitive learning.
+        arXiv:2111.04597.
 
         Examples
         --------

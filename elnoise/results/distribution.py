@@ -27,6 +27,13 @@ class ClassDistribution(Displayed):
 
     Each method returns ``estimate``, ``std_err``, ``lower`` and ``upper``, with intervals at level
     1 − `alpha`.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.class_distribution("x1").mean()["estimate"].round(2).to_dict()
+    {0: 0.05, 1: 1.11}
     """
 
     @one_thread
@@ -47,17 +54,75 @@ class ClassDistribution(Displayed):
         vars(self).update(vars(type(self)(results, old.values, state["_name"], True)))
 
     def mean(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean, by class."""
+        """Estimate the mean in each class.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By class.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.class_distribution("x1").mean()["std_err"].round(2).to_dict()
+        {0: 0.05, 1: 0.05}
+        """
         return intervals.table(self._classes, *self._within.mean(alpha))
 
     def cdf(self, points: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the share at or below each of `points`, by point and class."""
+        """Estimate the share of each class at or below some values.
+
+        Parameters
+        ----------
+        points : array_like
+            The values.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By point and class.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.class_distribution("x1").cdf([0])["estimate"].round(2).tolist()
+        [0.49, 0.21]
+        """
         points = np.ravel(points).astype(float)
         check_limit("points", len(points), MAX_POINTS)
         return self._long(self._within.cdf(points, alpha), points, "point")
 
     def quantile(self, q: ArrayLike = (0.25, 0.5, 0.75), alpha: float = 0.05) -> pd.DataFrame:
-        """Return the quantiles at the levels `q`, by level and class."""
+        """Estimate quantiles in each class.
+
+        Parameters
+        ----------
+        q : array_like
+            The levels, between 0 and 1.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By level and class.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.class_distribution("x1").quantile(0.5)["estimate"].round(1).tolist()
+        [0.0, 1.1]
+        """
         check_limit("quantiles", np.size(q), MAX_POINTS)
         levels = np.array([check_fraction("q", level) for level in np.ravel(q)])
         return self._long(self._within.quantile(levels, alpha), levels, "q")
@@ -67,7 +132,24 @@ class ClassDistribution(Displayed):
         return intervals.table(index, *columns)
 
     def summary(self, *, digits: int | None = None) -> Report:
-        """Return the means and quartiles as a report, with `digits` decimals."""
+        """Report the means and quartiles.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.class_distribution("x1").summary(digits=2).title
+        'Distribution of x1 by true class'
+        """
         quartiles = self.quantile()["estimate"].to_numpy().reshape(3, -1).T
         frame = headed(self.mean(), 0.05).rename(columns={"estimate": "mean"})
         frame[["25%", "median", "75%"]] = quartiles

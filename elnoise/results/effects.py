@@ -51,6 +51,16 @@ class MarginalEffects(Displayed):
         pandas.DataFrame
             ``estimate``, ``std_err``, ``lower``, ``upper``, ``z`` and ``pvalue``. A ratio's
             interval and test are made on the log scale.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.get_margeff().summary_frame()[["estimate", "lower", "upper"]].round(2)
+            estimate  lower  upper
+        x1      0.15   0.13   0.16
+        x2      0.19   0.18   0.20
+        x3      0.14   0.13   0.16
         """
         return margins.with_tests(self._frame, alpha, self._df)
 
@@ -71,6 +81,13 @@ class MarginalEffects(Displayed):
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.get_margeff(scale="ratio").summary(digits=2).title
+        'Risk ratios for P(true = 1), averaged over the rows'
         """
         table = Table("", headed(self.summary_frame(alpha), alpha, self._df))
         return Report(

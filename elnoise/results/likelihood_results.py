@@ -31,6 +31,13 @@ class ELNoisyLogitResults(Refitted, Planned, Plotted, Predicted, WaldTested):
     ----------
     model : ELNoisyLogit
         The model that was fitted.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.transition_matrix.to_numpy().round(2).tolist()
+    [[0.88, 0.09], [0.12, 0.91]]
     """
 
     _kind = "results"
@@ -71,6 +78,13 @@ class ELNoisyLogitResults(Refitted, Planned, Plotted, Predicted, WaldTested):
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.summary(odds_ratios=True, digits=2, names={"x1": "Age"}).tables[1].index.tolist()
+        ['Intercept', 'Age', 'x2', 'x3']
         """
         figures = self._figures(check_fraction("alpha", alpha), full)
         tables, cuts = estimate_tables(figures, odds_ratios, full)

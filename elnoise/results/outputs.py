@@ -65,6 +65,13 @@ class ELTestResult(_Test):
         The fit that it was compared with: the original, unless the test found a better maximum.
     n_failed : int
         Bootstrap replicates that found no finite maximum.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.el_test("symmetric").restricted.params[["T[1|0]", "T[0|1]"]].round(2).tolist()
+    [0.11, 0.11]
     """
 
     def __init__(
@@ -79,7 +86,25 @@ class ELTestResult(_Test):
         self.restricted, self.unrestricted = restricted, unrestricted
 
     def summary(self, *, digits: int | None = None) -> Report:
-        """Return the test as a report, with `digits` decimals."""
+        """Report the test.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.el_test("symmetric").summary().tables[1].round(2)
+                statistic  df  p-value
+        result       1.88   1     0.17
+        """
         lost = [f"{self.n_failed} replicates failed and were left out."] if self.n_failed else []
         return self._report(
             "Empirical likelihood ratio test", self.hypothesis, [*self._notes, *lost], digits
@@ -97,6 +122,14 @@ class FitTestResult(_Test):
         The number of further coefficients.
     distribution : str
         The reference, and what it is adjusted for.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> test = res.test_fit()
+    >>> round(test.statistic, 1), test.df
+    (3.2, 4)
     """
 
     _hypothesis = Goodness.hypothesis
@@ -106,7 +139,25 @@ class FitTestResult(_Test):
         self._hypothesis = test.hypothesis
 
     def summary(self, *, digits: int | None = None) -> Report:
-        """Return the test as a report, with `digits` decimals."""
+        """Report the test.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.test_fit().summary().tables[1].round(2)
+                statistic  df  p-value
+        result       3.24   4     0.52
+        """
         advice = (
             "The model misses part of the shape, and may be mistaking that for noise. Add squares, "
             "interactions or splines, and see whether the noise rates move."
@@ -128,6 +179,14 @@ class Diagnostics(Displayed):
     table : pandas.DataFrame
         One row a check: ``status`` (ok, note, skipped, warn or fail), ``value``,
         ``finding``, ``remedy``.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> checks = res.diagnostics()
+    >>> checks.ok, checks.table.loc["anchor rows", "status"]
+    (True, 'ok')
     """
 
     def __init__(self, checks: Sequence[Check]) -> None:
@@ -138,7 +197,19 @@ class Diagnostics(Displayed):
         self.table = table.set_index("name").rename_axis("check")
 
     def summary(self) -> Report:
-        """Return the checks as a report, with the remedies as notes."""
+        """Report the checks, with the remedies as notes.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.diagnostics().summary().tables[1].loc["convergence", "finding"]
+        'The fit converged to a finite maximum.'
+        """
         remedies = [f"{name}: {text}" for name, text in self.table["remedy"].items() if text]
         tables = [
             facts("", {"Verdict": self.verdict}),
@@ -154,6 +225,13 @@ class Prediction:
     ----------
     predicted, se : pandas.DataFrame
         The predictions and their standard errors, rows × classes.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).predicted[1].round(2).tolist()
+    [0.71]
     """
 
     _df: int | None = None
@@ -182,6 +260,15 @@ class Prediction:
         pandas.DataFrame
             One row for each input row. The columns have two levels: ``estimate``, ``std_err``,
             ``lower`` and ``upper``, then the class.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> frame = res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).summary_frame()
+        >>> frame.xs(1, axis=1, level=1).round(2)
+           estimate  std_err  lower  upper
+        0      0.71     0.04   0.63   0.78
         """
         frame, interval = (
             self.predicted,
@@ -192,7 +279,27 @@ class Prediction:
         return pd.concat(parts, axis=1, keys=intervals.COLUMNS)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the ``lower`` and ``upper`` parts of `summary_frame`."""
+        """Compute intervals for the predictions.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``lower`` and ``upper`` parts of `summary_frame`.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> ends = res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).conf_int()
+        >>> ends.xs(1, axis=1, level=1).round(2)
+           lower  upper
+        0   0.63   0.78
+        """
         return self.summary_frame(alpha)[["lower", "upper"]]
 
 
@@ -204,6 +311,13 @@ class SensitivityFrame(ReportFrame):
     has ``rejected`` it, its ``status``, the verdict of its ``diagnostics``, and ``unbounded``: the
     estimate or, for a share of 0, where beyond its bound the data would put it. The test rests on
     the model, and is made only if the fit with estimated rates passes its checks.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.sensitivity({"T[1|1]": 0.9})["parameter"].tolist()
+    ['Intercept', 'x1', 'x2', 'x3', 'w[0]', 'w[1]']
     """
 
     title = "Sensitivity to the noise rates"
@@ -222,6 +336,13 @@ class SensitivityFrame(ReportFrame):
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.sensitivity({"T[1|1]": 0.9}).summary(digits=2).title
+        'Sensitivity to the noise rates'
         """
         frame, own = pd.DataFrame(self), ["parameter", *intervals.COLUMNS]
         if not {"scenario", *own} <= set(frame.columns):
@@ -248,6 +369,15 @@ class SensitivityFrame(ReportFrame):
         ReportFrame
             For each parameter, the median and interval over both the scenarios, equally weighted,
             and sampling error. Rejected scenarios count too, unless you filter them out first.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.sensitivity({"T[1|1]": [0.85, 0.9]}).pooled().tail(2).round(2)
+              estimate  std_err  lower  upper
+        w[0]      0.51     0.02   0.48   0.54
+        w[1]      0.49     0.02   0.46   0.52
         """
         frame = pooled(self, check_fraction("alpha", alpha))
         return ReportFrame(frame, title="Estimates pooled over the assumed rates")
@@ -269,6 +399,13 @@ class SensitivityFrame(ReportFrame):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.sensitivity({"T[1|1]": [0.85, 0.9]}).plot_estimates("w[1]").axes[0].get_ylabel()
+        'w[1]'
         """
         rates = list(self.columns[1 : self.columns.get_loc("parameter")])
         parameter = parameter or self["parameter"].iloc[-1]

@@ -34,6 +34,13 @@ class ValidationPlan(Displayed):
     precision : pandas.DataFrame
         For each coefficient and class share, the ``std_err`` to expect from ``fit_aipw``, and the
         ``random_std_err`` after a simple random sample of the same size.
+
+    Examples
+    --------
+    >>> from elnoise import ELNoisyLogit, datasets
+    >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+    >>> res.plan_validation(300).precision.columns.tolist()
+    ['std_err', 'random_std_err']
     """
 
     def __init__(
@@ -78,7 +85,19 @@ class ValidationPlan(Displayed):
         return pd.Series(chosen, self.probabilities.index, name="validate")
 
     def summary(self) -> Report:
-        """Return the plan as a report."""
+        """Report the range of the chances, and the standard errors to expect.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.plan_validation(300).summary().tables[1].columns.tolist()
+        ['this plan', 'random sample']
+        """
         chances = self.probabilities[self._open_counts > 0]
         items = {
             "Rows to validate": f"{self._open_counts @ self.probabilities:,.0f}",

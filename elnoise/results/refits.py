@@ -109,6 +109,19 @@ class Refitted(LikelihoodBase):
         Returns
         -------
         ELTestResult
+
+        References
+        ----------
+        Zhang, Tian and Li. Neyman-Pearson multiclass classification under label noise via empirical
+        likelihood. arXiv:2603.21623.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> test = res.el_test("T[1|0] = T[0|1]")
+        >>> test.distribution, round(test.pvalue, 2)
+        ('chi-square', 0.17)
         """
         check_choice("method", method, ("asymptotic", "bootstrap"))
         statements = parse(hypothesis, self._layout)
@@ -138,6 +151,13 @@ class Refitted(LikelihoodBase):
         -------
         lower, upper : float
             An end is infinite if the data never reject in that direction.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> [round(float(end), 2) for end in res.conf_int_el("T[1|1]")]
+        [0.87, 0.94]
         """
         variable, fit = find_variable(name, self._layout), self._for_inference()
         if fit.problem.penalised:
@@ -160,6 +180,13 @@ class Refitted(LikelihoodBase):
             A score test for each class's score squared and cubed, the covariates' Mahalanobis
             radius, and radius × score, in every equation. With several labels and no covariate
             it is G² for the table of their combinations.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> round(res.test_fit().pvalue, 2)
+        0.52
         """
         fit = self._for_inference()
         if self._layout.raters and fit.problem.sample.n_columns == 1:
@@ -178,6 +205,15 @@ class Refitted(LikelihoodBase):
             For each pair that shares 20 rows or more (at most 300 pairs): the ``rows``, the
             ``excess_agreement`` per row, its ``z`` and ``pvalue``. These are NaN where the model
             leaves nothing to test. The p-values do not allow for the number of pairs.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary(n=200)
+        >>> data["again"] = datasets.corrupt_labels(data["true"], 0.2)
+        >>> res = ELNoisyLogit.from_formula("noisy + again ~ x1 + x2 + x3", data).fit()
+        >>> res.test_independence()["pvalue"].round(1).to_dict()
+        {('noisy', 'again'): 0.6}
         """
         if not self._layout.raters:
             raise ELNoiseError("test_independence needs several labels, as in 'a + b + c ~ x'.")
@@ -220,6 +256,16 @@ class Refitted(LikelihoodBase):
         -------
         SensitivityFrame
             The coefficients and class proportions in each scenario.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> frame = res.sensitivity({"T[1|1]": [0.8, 0.9]})
+        >>> frame.query("parameter == 'w[1]'")[["T[1|1]", "estimate", "rejected"]].round(2)
+            T[1|1]  estimate  rejected
+        5      0.8      0.51      True
+        11     0.9      0.48     False
         """
         run = Run.checked("n_draws", n_draws, 1, rng, n_jobs, disp)
         fit, own = self._for_inference(), self._estimates.restriction
@@ -238,6 +284,15 @@ class Refitted(LikelihoodBase):
             For each coefficient and class proportion: ``naive``, ``naive_std_err``,
             ``corrected``, ``corrected_std_err`` and ``change``. Both fits have the same rows,
             weights, ridge and clusters; the naive errors are never bootstrapped.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.compare_naive().loc[["x1", "w[1]"], ["naive", "corrected"]].round(2)
+              naive  corrected
+        x1     0.76       1.73
+        w[1]   0.50       0.48
         """
         ours = pd.concat([self.summary_frame("coef"), self.summary_frame("proportions")])
         naive, errors = naive_estimates(self._fit)

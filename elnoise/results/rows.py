@@ -96,6 +96,13 @@ class Predicted(BaseResults):
         -------
         pandas.DataFrame
             Rows × classes, under the rows' own index; NaN where a covariate is missing.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.predict({"x1": [0, 2], "x2": [1, 1], "x3": [0, 0]})[1].round(2).tolist()
+        [0.3, 0.93]
         """
         return self._predict(data, exog, which)[0]
 
@@ -112,6 +119,13 @@ class Predicted(BaseResults):
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).se[1].round(2).tolist()
+        [0.04]
         """
         frame, design, z = self._predict(data, exog, which)
         errors = predictions.prediction_errors(
@@ -131,6 +145,15 @@ class Predicted(BaseResults):
         -------
         pandas.DataFrame
             One row for each input row, and a column ``T[observed|true]`` for each cell.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.predict_transition().head(2).round(2)
+           T[0|0]  T[0|1]  T[1|0]  T[1|1]
+        0    0.88    0.09    0.12    0.91
+        1    0.88    0.09    0.12    0.91
         """
         recipe = self._layout.noise_design
         if data is None:
@@ -159,6 +182,13 @@ class Predicted(BaseResults):
         -------
         pandas.DataFrame
             Rows × classes.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.posterior({"x1": 1, "x2": 1, "x3": 0, "noisy": 0})[1].round(2).tolist()
+        [0.21]
         """
         if data is None:
             if observed is not None:
@@ -304,6 +334,13 @@ class Predicted(BaseResults):
         Returns
         -------
         ClassDistribution
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.class_distribution("x1").mean()["estimate"].round(2).tolist()
+        [0.05, 1.11]
         """
         values = frames.numbers(self._inputs.column(covariate, "covariate"), "The covariate")
         if not np.isfinite(values).all():
@@ -330,6 +367,14 @@ class Predicted(BaseResults):
         -------
         ReportFrame
             ``estimate``, ``std_err``, ``lower`` and ``upper``, by subgroup and true class.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> data = datasets.make_binary()
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", data).fit()
+        >>> res.get_proportions(by=data["x1"] > 0)["estimate"].round(2).tolist()
+        [0.71, 0.29, 0.41, 0.59]
         """
         classes = self._layout.class_index("true")
         if by is None:

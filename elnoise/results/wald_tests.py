@@ -29,6 +29,13 @@ class WaldTested(BaseResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> round(float(res.t_test("x1 = x3").pvalue), 2)
+        0.85
         """
         statements, use_t = (
             parse_contrast(r_matrix, self._layout),
@@ -53,6 +60,13 @@ class WaldTested(BaseResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> round(float(res.wald_test("x1 = x2, x2 = x3").statistic), 1)
+        35.2
         """
         statements, use_f = (
             parse_contrast(r_matrix, self._layout),
@@ -61,7 +75,24 @@ class WaldTested(BaseResults):
         return wald.wald_test(self._tables, statements, self.df_resid_inference if use_f else None)
 
     def f_test(self, r_matrix: Contrast) -> ContrastResults:
-        """Return ``wald_test(r_matrix, use_f=True)``."""
+        """Test linear hypotheses jointly, as `wald_test` does with ``use_f=True``.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            As for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> round(float(res.f_test("(x1 = 0), (x2 = 0)").fvalue), 1)
+        29.3
+        """
         return self.wald_test(r_matrix, use_f=True)
 
     def wald_test_terms(
@@ -87,10 +118,36 @@ class WaldTested(BaseResults):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.wald_test_terms().table["statistic"].round(1).to_dict()
+        {'Intercept': 48.3, 'x1': 46.5, 'x2': 57.5, 'x3': 52.6}
         """
         extra, combine = extra_constraints or (), combine_terms or ()
         return wald.wald_test_terms(self._tables, skip_single, extra, combine)
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> None:
-        """Refuse: statsmodels' version assumes one equation. Give the contrasts to `t_test`."""
+        """Refuse, since statsmodels' version assumes one equation. Use `t_test` instead.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+
+        Raises
+        ------
+        ELNoiseError
+            Always.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.t_test_pairwise("x1")
+        Traceback (most recent call last):
+        elnoise.ELNoiseError: t_test_pairwise is not available. Give the contrasts to t_test.
+        """
         raise ELNoiseError("t_test_pairwise is not available. Give the contrasts to t_test.")

@@ -79,7 +79,7 @@ def load(file: File | bytes, namespace: Mapping[str, Any] | None = None) -> Any:
 
     Returns
     -------
-    ELNoisyLogitResults, NPClassifier or ELNoisyLogit
+    ELNoisyLogitResults, AIPWResults, NPClassifier or ELNoisyLogit
 
     Examples
     --------
@@ -124,6 +124,13 @@ class Saved:
         ----------
         fname : path or binary file
             Where to write; a pipe will do. Read it with `load` or `elnoise.load`.
+
+        Examples
+        --------
+        >>> import io
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> model.save(io.BytesIO())
         """
         if not isinstance(fname, str | os.PathLike):
             _send(self._content().getbuffer(), fname)
@@ -141,7 +148,30 @@ class Saved:
 
     @classmethod
     def load(cls, fname: File, namespace: Mapping[str, Any] | None = None) -> Self:
-        """Load an object of this class, as `elnoise.load` does."""
+        """Load an object of this class, as `elnoise.load` does.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            What `save` wrote.
+        namespace : dict, optional
+            The formula's own functions, by name.
+
+        Returns
+        -------
+        object
+            An instance of this class. A file that holds another kind is refused.
+
+        Examples
+        --------
+        >>> import io
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
+        >>> file = io.BytesIO()
+        >>> model.save(file)
+        >>> ELNoisyLogit.load(io.BytesIO(file.getvalue())).formula
+        'noisy ~ x1 + x2 + x3'
+        """
         loaded = load(fname, namespace)
         if not isinstance(loaded, cls):
             raise ELNoiseError(f"The file holds a {type(loaded).__name__}. Use elnoise.load.")
