@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
@@ -553,6 +554,6 @@ class ELNoisyLogit(Saved, LikelihoodModel):
             design = np.asarray(exog, dtype=float)
         else:
             design = new_design(layout.design, new_frame(layout, exog))
-        if np.shape(params) == (layout.n_coef,) and not hasattr(params, "index"):
+        if np.shape(params) == (layout.n_coef,) and not isinstance(params, pd.Series | Mapping):
             params = np.append(params, np.zeros(layout.noise.size))  # the rates play no part
         return Predictor(layout, read_params(params, layout, "params")).proba(design).T

@@ -12,11 +12,23 @@ from .._errors import check_choice, check_fraction
 from ..core.arrays import TINY, Array
 from ..design.spec import Spec
 from .estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
-from .intervals import share, table, wald
+from .intervals import normal_quantile, share, table, wald
 from .uncertainty import Uncertainty
 
 PARTS = ("coef", "odds_ratios", "transition", "confusion", "proportions", "drm")
 _IS_ZERO = 1e-9  # a rate under this is on its bound but for rounding
+_FEW_ERRORS = 20  # with more known errors in a cell, its rate is near enough to normal
+
+
+def few_known_errors(spec: Spec, estimates: Estimates) -> Array:
+    """The cells of T whose rates lean on a few known errors, and so are skewed.
+
+    A model-free fit has none: its coefficients and shares do not follow from its rates.
+    """
+    layout, seen = spec.layout, spec.known_classes
+    is_error = np.tile(1 - np.eye(layout.n_classes), (layout.n_labels, 1)) > 0
+    few = is_error & (seen > 0) & (seen < _FEW_ERRORS) & (estimates.cell_state == FREE)
+    return few & np.isfinite(estimates.llf)
 
 
 @dataclass(frozen=True)
@@ -110,17 +122,39 @@ class Tables:
             columns[2] = np.where(is_one & (state == ON_BOUND), least, columns[2])
         return columns.reshape(4, -1, layout.n_classes)
 
+    def _skewed(self, columns: Array, variables: slice, alpha: float) -> Array:
+        """The ends of some variables' intervals, moved out for rates with few known errors.
+
+        Such a rate's error shrinks with its estimate, so its own interval reaches up by u, more
+        than z errors. A variable with the regression slope b on it then needs b² (u² − z² error²)
+        more in its squared reach, on the side of b's sign.
+        """
+        few = few_known_errors(self.spec, self.estimates)
+        if not few.any():
+            return columns[2:]
+        rate, error, _, upper = self.transition(alpha)[:, few]
+        jacobian = self.quantities.jacobian
+        of_rates = jacobian[self.spec.layout.n_params + np.flatnonzero(few)]
+        slopes = jacobian[variables] @ (of_rates @ self.uncertainty.cov).T
+        slopes = slopes / np.maximum(error**2, TINY)
+        excess = ((upper - rate) ** 2 - (normal_quantile(alpha, self.df) * error) ** 2).clip(0)
+        down, up = (np.maximum(sign * slopes, 0.0) ** 2 @ excess for sign in (-1, 1))
+        value, reach = columns[0], (columns[2:] - columns[0]) ** 2
+        return np.array([value - np.sqrt(reach[0] + down), value + np.sqrt(reach[1] + up)])
+
     def proportions(self, alpha: float) -> Array:
         """The four columns for w."""
         layout, size = self.spec.layout, np.array(self.spec.nobs)
         errors = self.errors[-layout.n_classes :]
         columns = np.array(share(self.quantities.proportions, errors, size, alpha, self.df))
+        columns[2:] = self._skewed(columns, np.s_[-layout.n_classes :], alpha).clip(0, 1)
         return self._with_profiles(columns, layout.n_variables - layout.n_classes, alpha)
 
     def coef(self, alpha: float) -> Array:
         """The four columns for the coefficients."""
         n_coef = self.spec.layout.n_coef
         columns = np.array(wald(self.estimates.params[:n_coef], self.bse[:n_coef], alpha, self.df))
+        columns[2:] = self._skewed(columns, np.s_[:n_coef], alpha)
         has_slopes = len(self.spec.layout.design.names) > 1
         return columns if has_slopes else self._with_profiles(columns, 0, alpha)
 

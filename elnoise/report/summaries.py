@@ -11,6 +11,7 @@ import pandas as pd
 from ..design.spec import Spec
 from ..diagnostics.checks import Check, verdict, with_status
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
+from ..inference.tables import few_known_errors
 from .document import Table, facts
 from .rate_tables import Rates, rate_tables
 from .trimming import headed, trimmed
@@ -218,6 +219,11 @@ def fit_notes(figures: Figures) -> list[str]:
         notes.append(
             "An estimate on its bound has a likelihood ratio interval and no standard error. The "
             "other errors and intervals allow for its uncertainty."
+        )
+    if figures.has_errors and few_known_errors(spec, estimates).any():
+        notes.append(
+            "Some rates rest on few known errors and may well be higher, so the other intervals "
+            "reach further on one side than their standard errors give. Go by the intervals."
         )
     if spec.layout.n_classes == 2 and isinstance(spec.layout.classes[0], str):
         notes.append("The reference class counts as negative; set reference= to change it.")

@@ -11,7 +11,7 @@ from scipy import special
 import elnoise
 
 import designs
-from support import FORMULA, LOPSIDED, jacobian, simulate
+from support import FORMULA, LOPSIDED, fit, jacobian, simulate
 
 SURVEY = pd.DataFrame({"noisy": [1, 0], "n": [50, 3280]})
 TABLE = np.array([[369, 27], [2, 130]])
@@ -131,3 +131,13 @@ def test_tables_that_the_model_rules_out(two):
         elnoise.ELNoisyLogit.from_formula(
             FORMULA, two, noise_formula="~ x1", validation_counts=TABLE
         )
+
+
+def test_a_share_reaches_as_far_as_its_profile_where_errors_are_few():
+    data = designs.clinic(np.random.default_rng(0), 2000, 0.1)
+    results = fit(data, designs.CLINIC, validation_counts=[[199, 20], [1, 80]])
+    row, lowest = results.summary_frame("proportions").loc["w[1]"], results.conf_int_el("w[1]")[0]
+    assert row["lower"] < min(lowest, row["estimate"] - 2.1 * row["std_err"])
+    reach = results.conf_int().loc["Intercept"] - results.params["Intercept"]
+    assert (reach / results.bse["Intercept"]).tolist()[0] < -2.1 and reach[1] < -reach[0]
+    assert "few known errors" in str(results.summary()).replace("\n  ", " ")

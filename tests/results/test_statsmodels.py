@@ -78,6 +78,7 @@ def test_statsmodels_spellings(reference, binary_fit):
     )
     for exog in (model.exog, model.exog.copy(), reference):
         assert_allclose(model.predict(results.params[::-1], exog), results.predict())
+    assert_allclose(model.predict(results.params[:3].tolist(), reference), results.predict())
     with pytest.raises(elnoise.ConstraintError, match="names differ in"):
         model.loglike(results.params.rename({"x1": "age"}))
     with pytest.raises(elnoise.ConstraintError, match="inside a sum"):
