@@ -1,16 +1,29 @@
 """Sphinx settings."""
 
+import sys
+from pathlib import Path
+
 import elnoise
+
+sys.path.append(str(Path(__file__).parent / "extensions"))
 
 project = "elnoise"
 author = "The elnoise developers"
 release = elnoise.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "mathml", "run_examples"]
 exclude_patterns = ["_build", "measured/*.md"]
 html_theme = "furo"
 html_show_copyright = False
-default_role = "literal"
-myst_heading_anchors = 2
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+html_math_renderer = "mathml"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+default_role = "py:obj"  # a name in backticks links to its entry, if it has one
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True}
+toc_object_entries_show_parents = "hide"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {name: f"elnoise.{name}" for name in elnoise.__all__ if name[0].isupper()}

@@ -155,11 +155,13 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch)
             assert printed.getvalue().split() == shown.split()
 
 
-def test_the_demonstration_runs():
+def test_the_demonstration_shows_the_readmes_example():
     done = subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-m", "elnoise"],
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert "-3474.801" in done.stdout and "Neyman-Pearson classifier" in done.stdout
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    assert shown in done.stdout and re.search(r"Diagnostics +ok\n", shown)
+    assert re.search(r"true +naive +corrected", done.stdout)
