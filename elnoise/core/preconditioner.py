@@ -21,6 +21,7 @@ from .first_order import RowSums
 # Noise takes curvature from the plain logit's, and far from a maximum it can take all.
 _LEAST_KEPT = 0.2
 _LEAST_CURVATURE = 1e-10  # per row, for a class whose every probability is 0 or 1
+_NEARLY_DIAGONAL = 0.5  # the ridge's other entries then change no curvature by a larger share
 
 
 class RidgeAxes:
@@ -45,19 +46,23 @@ class Preconditioner:
     curvature: Array  # a_k
     centre: Array  # m_k
     of_slopes: Array  # 1 / (a_k + l2 × eigenvalue)
-    axes: Array | None  # None without a ridge
+    axes: Array | None  # None where the columns' own axes will do
 
     @classmethod
     def of(
-        cls, sums: RowSums, total: float, ridge: Array | float, axes: Array | None
+        cls, sums: RowSums, total: float, l2: float, ridge: Array, ridge_axes: RidgeAxes
     ) -> Preconditioner:
-        """From sums with the doubt, over rows of weight `total`, and the ridge along `axes`."""
+        """From sums with the doubt, over rows of weight `total`, and l2 R."""
         doubt, n_classes = sums.doubt[:, :1], len(sums.doubt)
         curvature = np.maximum(sums.class_curvature[:, None], _LEAST_KEPT * doubt)
         # Only differences between classes count, so each class's own step goes too far.
         curvature = (curvature + _LEAST_CURVATURE * total) * n_classes / (n_classes - 1)
         centre = sums.doubt[:, 1:] / np.maximum(doubt, TINY)
-        return cls(curvature, centre, 1 / (curvature + ridge), axes)
+        values, axes = np.diag(ridge)[1:], None
+        off_diagonal = np.sqrt(max(np.vdot(ridge, ridge) - values @ values, 0.0))
+        if l2 * off_diagonal > _NEARLY_DIAGONAL * (curvature.min() + l2 * values.min(initial=1.0)):
+            values, axes = ridge_axes.of(ridge)
+        return cls(curvature, centre, 1 / (curvature + l2 * values), axes)
 
     def __call__(self, gradients: Array) -> Array:
         """The steps for flat gradients in the coefficients, along the last axis."""

@@ -16,14 +16,14 @@ diagonal and the strict lower triangle of S'Y, the BFGS matrix has this inverse 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import TINY, Array
 from .newton import ENOUGH_RISE, LONGEST_STEP, ROUNDING, Solution
 from .preconditioner import Preconditioner
-from .progress import progress
+from .progress import Bar, progress
 from .runaway import is_separated, runs_away
 from .simplexes import Simplexes
 from .surface import Point, Surface
@@ -32,14 +32,15 @@ TOLERANCE = 1e-8  # the decrement at which to stop; the objective is then within
 MAXITER = 2000
 
 _MEMORY = 20  # pairs of changes; more save few iterations
-_SCALES = (0.1, 10.0)  # how far the latest pair may rescale B₀
+_SCALES = (0.7, 1.5)  # how far the latest pair may rescale B₀
 _MOST_TRIALS = 25  # of a line search
 _BACKTRACK = (0.1, 0.5)  # the range of a trial's length over the last one's
 _AS_GOOD_AS_DONE = 1e-6  # a decrement that rounding in the objective can hide
 # A rate set to 0 too early makes rows nearly impossible. While the decrement is over the first of
 # these, a rate keeps the second's share of its distance from its bound.
 _FAR, _KEPT = 4.0, 0.1
-_REFRESH_GROWTH, _REFRESH_GAP = 1.5, 20  # the preconditioner is remade ever more rarely
+_REFRESH_GROWTH, _REFRESH_GAP = 0.7, 20  # the preconditioner is remade ever more rarely
+_ROUGH_DECREMENT = 1e-10  # for each coefficient, well above single precision's error in it
 _FIRST_PROBE = 200  # iterations after which, and at each doubling, to look for a runaway
 
 
@@ -69,13 +70,13 @@ class _Memory:
     def clear(self) -> None:
         self._count = 0
 
-    def add(self, move: Array, change: Array, precondition: Preconditioner) -> None:
+    def add(self, move: Array, change: Array, response: Array) -> None:
         if move @ change <= 0:  # the objective is not concave along this move
             return
         place = self._count % _MEMORY
         self._count += 1
         self._moves[place], self._changes[place], self._ages[place] = move, change, self._count
-        self._responses[place] = precondition(change[: self._n_coef])
+        self._responses[place] = response
         self._cross[place, : len(self)] = self._changes[: len(self)] @ move
 
     def refresh(self, precondition: Preconditioner) -> None:
@@ -146,6 +147,11 @@ def _search(
             if (slope := gradient @ (position - point.position)) > 0:
                 trial = surface.at(position, with_doubt)
                 rise = trial.value - point.value
+                if max(slope, abs(rise)) < surface.error:  # the gradients are the more exact
+                    rise = (
+                        slope + (trial.gradient - point.gradient) @ (position - point.position) / 2
+                    )
+                    trial = replace(trial, value=point.value + rise)
                 if rise >= ENOUGH_RISE * slope - ROUNDING * abs(point.value):
                     return trial
                 shrink = float(np.clip(slope / (slope - rise) / 2, *_BACKTRACK))  # a parabola
@@ -153,67 +159,92 @@ def _search(
     return None
 
 
+class _Ascent:
+    """A climb under way. What it has learnt outlasts a change in the surface's precision."""
+
+    def __init__(self, surface: Surface, start: Array, maxiter: int, judge: bool) -> None:
+        self.position, self.maxiter, self.judge = surface.position(start), maxiter, judge
+        self.exact, self.history = surface, [-np.inf]
+        self._memory, self._decrement = _Memory(surface.simplexes, surface.n_coef), np.inf
+        self._next_refresh, self._next_probe = 1.0, _FIRST_PROBE
+
+    def _step(self, surface: Surface, point: Point, coef_step: Array) -> tuple[Array, Array, _Face]:
+        """The gradient on the simplexes, the step, and its face."""
+        while True:
+            was_far = self._decrement > _FAR
+            face, gradient = _face(surface, point, was_far)
+            step = np.append(coef_step, face.target - point.position[surface.n_coef :])
+            if len(self._memory):
+                step += self._memory.correction(gradient, coef_step, face)
+            self._decrement = float(gradient @ step)
+            if not was_far or self._decrement > _FAR:
+                return gradient, step, face
+
+    def _is_running_away(self, point: Point) -> bool:
+        if point.sums.doubt.size and is_separated(self.exact, point):
+            return True
+        if not self.judge or len(self.history) < self._next_probe:
+            return False
+        self._next_probe *= 2
+        return runs_away(self.exact, point, at_rest=False)
+
+    def run(self, surface: Surface, tol: float, bar: Bar) -> tuple[Point, str]:
+        """Climb `surface` until the decrement is under `tol`: the last point, and the status."""
+        point, n_coef, memory = surface.at(self.position, True), surface.n_coef, self._memory
+        # The values so far are from a rougher surface, or there are none.
+        self.history = [value - self.history[-1] + point.value for value in self.history[:-1]]
+        self.history.append(point.value)
+        if not np.isfinite(point.value):
+            return point, "stalled"
+        while True:
+            if point.sums.doubt.size:
+                precondition = surface.preconditioner(point)
+                coef_step = precondition(point.gradient[:n_coef])
+                memory.refresh(precondition)
+            gradient, step, face = self._step(surface, point, coef_step)
+            has_landed = surface.error > 0 or not step[n_coef:][~face.free].any()
+            if abs(self._decrement) < tol and has_landed:
+                return point, "converged"
+            if len(self.history) > self.maxiter:
+                return point, "maxiter"
+            refresh, trial = len(self.history) >= self._next_refresh, None
+            if self._decrement > 0:
+                trial = _search(surface, point, gradient, step, face, refresh)
+            if trial is None and len(memory):
+                memory.clear()
+                continue
+            if trial is None:
+                return point, "converged" if self._decrement < _AS_GOOD_AS_DONE else "stalled"
+            if refresh:
+                self._next_refresh += min(self._next_refresh * _REFRESH_GROWTH, _REFRESH_GAP)
+            last_step, coef_step = coef_step, precondition(trial.gradient[:n_coef])
+            move, change = trial.position - point.position, point.gradient - trial.gradient
+            memory.add(move, change, last_step - coef_step)
+            point, self.position = trial, trial.position
+            self.history.append(point.value)
+            bar.update()
+            if self._is_running_away(point):
+                return point, "runaway"
+
+
 def ascend(
     surface: Surface, start: Array, tol: float, maxiter: int, judge: bool = True
 ) -> Solution:
     """Climb from `start`, an allowed point, until the decrement is under `tol`.
 
-    No step lowers the objective by more than its rounding error. Without `judge`, only the
-    plainest runaways are told from a maximum.
+    Many rows are climbed in single precision at first, but the end is always in double. No step
+    lowers the objective by more than its rounding error. Without `judge`, only the plainest
+    runaways are told from a maximum.
     """
-    point, n_coef = surface.at(surface.position(start), with_doubt=True), surface.n_coef
-    history = [point.value]
-    if not np.isfinite(point.value):
-        return Solution(start, surface.evaluation(point), "stalled", tuple(history))
-    memory, decrement = _Memory(surface.simplexes, n_coef), np.inf
-    status, next_refresh, next_probe = "maxiter", 1.0, _FIRST_PROBE
+    ascent, rough, sample = _Ascent(surface, start, maxiter, judge), surface.rough(), surface.sample
+    rough_tol = max(tol, _ROUGH_DECREMENT * surface.n_coef * sample.total / sample.size)
     with progress("Fitting") as bar:
-        while True:
-            if point.sums.doubt.size:
-                if len(history) > 1 and is_separated(surface, point):
-                    status = "runaway"
-                    break
-                precondition = surface.preconditioner(point)
-                memory.refresh(precondition)
-            face, gradient = _face(surface, point, decrement > _FAR)
-            rate_step = face.target - point.position[n_coef:]
-            step = np.append(precondition(gradient[:n_coef]), rate_step)
-            if len(memory):
-                step += memory.correction(gradient, step[:n_coef], face)
-            was_far, decrement = decrement > _FAR, float(gradient @ step)
-            has_landed = not was_far and not rate_step[~face.free].any()
-            if abs(decrement) < tol and has_landed:
-                status = "converged"
-                break
-            if was_far and abs(decrement) < min(tol, _FAR):  # look again, with the true bounds
-                continue
-            if len(history) > maxiter:
-                break
-            refresh = len(history) >= next_refresh
-            trial = (
-                _search(surface, point, gradient, step, face, refresh) if decrement > 0 else None
-            )
-            if trial is None and len(memory):
-                memory.clear()
-                continue
-            if trial is None:
-                status = "converged" if decrement < _AS_GOOD_AS_DONE else "stalled"
-                break
-            if refresh:
-                next_refresh = min(next_refresh * _REFRESH_GROWTH, next_refresh + _REFRESH_GAP)
-            memory.add(
-                trial.position - point.position, point.gradient - trial.gradient, precondition
-            )
-            point = trial
-            history.append(point.value)
-            bar.update()
-            if judge and len(history) == next_probe:
-                next_probe *= 2
-                if runs_away(surface, point, at_rest=False):
-                    status = "runaway"
-                    break
-        if judge and status != "runaway" and runs_away(surface, point, status == "converged"):
+        if rough is not None and ascent.run(rough, rough_tol, bar)[1] == "runaway":
+            point, status = surface.at(ascent.position), "runaway"
+        else:
+            point, status = ascent.run(surface, tol, bar)
+        can_judge = judge and status != "runaway" and np.isfinite(point.value)
+        if can_judge and runs_away(surface, point, status == "converged"):
             status = "runaway"
-    return Solution(
-        surface.theta(point.position), surface.evaluation(point), status, tuple(history)
-    )
+    theta = surface.theta(point.position)
+    return Solution(theta, surface.evaluation(point), status, tuple(ascent.history))

@@ -20,6 +20,13 @@ _DENSE_SLOTS = 48  # up to this many slots in a block, dense products beat spars
 _PER_ROW = ("index", "x", "z", "weights", "allowed", "offset", "ratings")
 
 
+def _columns(array: Array, keep: Array) -> Array:
+    """Some positions along the last axis, laid out in memory as `array` is."""
+    if array.flags.c_contiguous:
+        return array.take(keep, axis=-1)
+    return array.T.take(keep, axis=0).T
+
+
 @dataclass(frozen=True)
 class Block:
     """Rows that share an observed label or, if they have several, a majority vote.
@@ -44,6 +51,11 @@ class Block:
     def total(self) -> float:
         """The rows' total weight."""
         return float(len(self.index) if self.weights is None else self.weights.sum())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows have one label and no known class."""
+        return self.ratings is None and self.allowed is None
 
     def proba(self, coef: Array) -> Array:
         """π, classes × rows."""
@@ -78,7 +90,7 @@ class Block:
         """The rows with their weights times `factor`, less those that it zeroes."""
         keep, weighted = np.flatnonzero(factor), replace(self, weights=self.weigh(factor))
         kept: dict[str, Any] = {
-            name: array.take(keep, axis=-1)
+            name: _columns(array, keep)
             for name in _PER_ROW
             if (array := getattr(weighted, name)) is not None
         }
@@ -146,6 +158,10 @@ class Sample:
     def as_clean(self) -> Sample:
         """The sample with one label a row and nothing validated, for the plain logit."""
         return self.mapped(lambda block: replace(block, allowed=None, ratings=None))
+
+    def in_single_precision(self) -> Sample:
+        """A copy whose plain rows take half the time to multiply, for `first_order`."""
+        return self.mapped(lambda b: replace(b, x=b.x.astype(np.float32)) if b.is_plain else b)
 
     def gather(self, values: Callable[[Block], Array]) -> Array:
         """Per-row `values` of every block, put back in the model's row order."""

@@ -5,7 +5,7 @@ A position is the coefficients and then the rates of `Simplexes`, the diagonal's
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -22,6 +22,8 @@ from .simplexes import Simplexes
 # A rate that no row speaks to has no curvature. It gets this much for each row of its column...
 _LEAST_CURVATURE = 0.05
 _LEAST_ROWS = 1e-3  # ...which has at least this many
+_WORTH_A_COPY = 2e6  # rows × coefficients, under which a pass is mostly Python's own time
+_ROW_ERROR = 1e-5  # a safe bound on the error of a row's log-likelihood in single precision
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,20 @@ class Surface:
     l2: float
     ridge: Array
     ridge_axes: RidgeAxes
+    error: float = 0.0  # of its values, beyond double precision's
 
     @property
     def n_coef(self) -> int:
         """The number of coefficients."""
         return (self.sample.n_classes - 1) * self.sample.n_columns
+
+    def rough(self) -> Surface | None:
+        """The same in single precision, where that is quicker."""
+        sample = self.sample
+        if sample.size * self.n_coef < _WORTH_A_COPY or self.noise.n_labels > 1:
+            return None
+        error = _ROW_ERROR * sample.total / np.sqrt(sample.size)
+        return replace(self, sample=sample.in_single_precision(), error=float(error))
 
     def parts(self, position: Array) -> tuple[Array, Array]:
         """The coefficients as a matrix, and T; or a move's parts."""
@@ -98,8 +109,9 @@ class Surface:
 
     def preconditioner(self, point: Point) -> Preconditioner:
         """The inverse of a stand-in for the coefficients' information."""
-        values, axes = self.ridge_axes.of(self.ridge) if self.l2 else (0.0, None)
-        return Preconditioner.of(point.sums, self.sample.total, self.l2 * values, axes)
+        return Preconditioner.of(
+            point.sums, self.sample.total, self.l2, self.ridge, self.ridge_axes
+        )
 
     def mobility(self, point: Point) -> Array:
         """The inverse of each rate's curvature on the way to its own maximum.
