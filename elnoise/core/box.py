@@ -21,6 +21,24 @@ _BISECTIONS = 60  # halvings that take an interval of length 2 down to rounding
 _MOST_TURNS = 500  # of alternating projections; ties within a column or across labels need one
 
 
+def _groups(links: Array, shape: tuple[int, int]) -> Array:
+    """A number for each cell, the same for those that a chain of `links` joins."""
+    n_cells = shape[0] * shape[1]
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (n_cells, n_cells))
+    return csgraph.connected_components(graph, directed=False)[1].reshape(shape)
+
+
+def _diagonal_links(tie: Array) -> Array:
+    """Pairs of diagonal cells that are equal because the rest of their columns are."""
+    n_classes = tie.shape[1]
+    cells = np.arange(tie.size).reshape(-1, n_classes, n_classes).swapaxes(1, 2)
+    on_diagonal = np.eye(n_classes, dtype=bool)
+    rest = np.sort(tie.ravel()[cells[:, ~on_diagonal]].reshape(-1, n_classes - 1), axis=1)
+    _, first, which = np.unique(rest, axis=0, return_index=True, return_inverse=True)
+    diagonal = cells[:, on_diagonal].ravel()
+    return np.array([diagonal, diagonal[first[which.ravel()]]])
+
+
 @dataclass(frozen=True)
 class Box:
     """Each array has an entry for each cell, slots × true."""
@@ -46,9 +64,10 @@ class Box:
             value = forms.rhs[width == 1] / slope
             np.maximum.at(lower, cell, np.where(is_equality | (slope > 0), value, 0.0))
             np.minimum.at(upper, cell, np.where(is_equality | (slope < 0), value, 1.0))
-        graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (n_cells, n_cells))
-        tie = csgraph.connected_components(graph, directed=False)[1]
-        return cls(lower.reshape(shape), upper.reshape(shape), tie.reshape(shape))._tightened()
+        tie = _groups(links, shape)
+        if links.size:
+            tie = _groups(np.hstack([links, _diagonal_links(tie)]), shape)
+        return cls(lower.reshape(shape), upper.reshape(shape), tie)._tightened()
 
     def _tightened(self) -> Box:
         """The box with the bounds that ties and the columns' sums imply."""
@@ -107,6 +126,13 @@ class Box:
 
     def nearest(self, cells: Array) -> Array:
         """An allowed T close to `cells`, whose columns sum to 1."""
+        if self.contains(cells):
+            return cells
+        simplexes = self.simplexes
+        means, mobility = simplexes.rates(self.averaged(cells)), 1 / np.bincount(self.tie.ravel())
+        rates = simplexes.projected(means, mobility, simplexes.lower, simplexes.upper)
+        if rates is not None:
+            return rates[self.tie]
         for _ in range(_MOST_TURNS):
             if self.contains(cells):
                 return cells

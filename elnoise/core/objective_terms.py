@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .arrays import Array
-from .likelihood import Evaluation
+from .likelihood import Evaluation, value_only
 from .noise import ConstantNoise
 
 
@@ -25,6 +25,9 @@ class Term(Protocol):
 
     def add_to(self, theta: Array, at: Evaluation) -> float:
         """Return its value, and add its derivatives to those that `at` holds."""
+
+    def curvature(self, theta: Array, direction: Array) -> float:
+        """Its negative second derivative along `direction`."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class Ridge:
             at.hessian[:n_coef, :n_coef] -= np.kron(centring, self.form)
         return -float(pull @ theta[:n_coef]) / 2
 
+    def curvature(self, theta: Array, direction: Array) -> float:
+        return -2 * self.add_to(direction, value_only(0.0))
+
 
 @dataclass(frozen=True)
 class NoiseRidge:
@@ -62,6 +68,9 @@ class NoiseRidge:
         if at.hessian.size:
             at.hessian[own, own] -= self.precision
         return -float(self.precision @ theta[own] ** 2) / 2
+
+    def curvature(self, theta: Array, direction: Array) -> float:
+        return -2 * self.add_to(direction, value_only(0.0))
 
 
 @dataclass(frozen=True)
@@ -86,6 +95,10 @@ class RateCounts:
             second = np.diag(self._over_rates(theta, 2))
             at.hessian[-size:, -size:] -= noise.lifted(noise.lifted(second).T)
         return value
+
+    def curvature(self, theta: Array, direction: Array) -> float:
+        change = self.noise.lowered(direction[-self.noise.size :])
+        return float(self._over_rates(theta, 2) @ change**2)
 
     def meat(self, theta: Array, along: Array) -> Array:
         """The sampling covariance of the gradient along some directions in the parameters.

@@ -27,6 +27,8 @@ START_MARGIN, _WIDE_MARGIN = 1e-3, 0.05
 _SHRINK_SLOPES = (1.0, 0.3, 0.0)  # for a start whose probabilities underflow
 _M_STEP_ITERATIONS = 30  # the M-step is concave, and only has to improve
 _CHEAP_HESSIAN = 1e10  # operations, a fraction of a second: Newton then finishes for L-BFGS
+_COLUMNS_PER_EXP = 40  # the columns whose products take as long as a class's elementwise work
+_CHEAP_START = 1e7  # rows × coefficients: L-BFGS then climbs in a fraction of a second
 _LBFGS_STEPS = 10  # its iterations that count as one of Newton's
 
 
@@ -86,11 +88,22 @@ class Problem:
         return float(self.sample.size) * dense**2 + 10.0 * self.size**3
 
     @property
+    def gradient_cost(self) -> float:
+        """Roughly the operations of a gradient, counting an exponential and its company."""
+        sample = self.sample
+        return 4.0 * sample.size * sample.n_classes * (sample.n_columns + _COLUMNS_PER_EXP)
+
+    @property
     def uses_lbfgs(self) -> bool:
         """Whether L-BFGS climbs. It needs constraints that are a box."""
         if self.solver == "auto":
             return self.constraints.light is not None
         return self.solver == "lbfgs" and self.constraints.box is not None
+
+    @property
+    def has_cheap_starts(self) -> bool:
+        """Whether further starts are worth their time."""
+        return not self.uses_lbfgs or self.sample.size * self.n_coef < _CHEAP_START
 
     @property
     def keeps_hessian(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import ConvergenceWarning, ELNoiseError, IdentificationWarning, warn
 from ..core import tuning
 from ..core.arrays import Array, generator
+from ..core.constraints import check_dense
 from ..core.problem import Problem
 from ..core.progress import showing
 from ..core.sparse_cells import SparseCells, search_varying, with_cells
@@ -63,6 +64,8 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     problem = replace(
         problem, diag_penalty=read_diag_penalty(options.diag_penalty, problem, layout)
     )
+    if sampling.cov_type == "bootstrap":
+        check_dense(problem.size)
     method = choose_method(options, problem)
     problem = with_solver(problem, method)
     climb, n_starts = climber(method, options), count_starts(method, options, problem)

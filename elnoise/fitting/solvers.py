@@ -21,7 +21,6 @@ _SOLVERS: dict[str, tuple[ModuleType, Callable[..., Solution]]] = {
     "lbfgs": (quasi_newton, Problem.climb_by_lbfgs),
     "em": (em, em.climb_by_em),
 }
-_CHEAP_GRADIENT = 2e6  # rows × coefficients: a start by L-BFGS then takes a fraction of a second
 
 
 def choose_method(options: FitOptions, problem: Problem) -> str:
@@ -63,6 +62,4 @@ def count_starts(method: str, options: FitOptions, problem: Problem) -> int:
     # With the rates known there is little to be found from further starts.
     if method == "em" or options.start_params is not None or problem.constraints.fixed_cells.all():
         return 1
-    if method == "lbfgs" and problem.sample.size * problem.n_coef > _CHEAP_GRADIENT:
-        return 1
-    return N_STARTS
+    return N_STARTS if problem.has_cheap_starts else 1

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from .._limits import MAX_DENSE_PARAMETERS
 from ..core.arrays import Array, null_space
 from ..core.constraints import check_dense
 from ..core.likelihood import Order, row_scores
@@ -19,6 +20,7 @@ from ..core.sample import Block, Sample
 from ..core.sparse_cells import SparseCells
 from ..design.scale import Scale
 from ..design.spec import Layout
+from .matrix_free import USUAL_STEPS, Solver
 from .sampling import Sampling
 
 RowValues = Callable[[Block], Array]  # anything × the block's rows
@@ -27,6 +29,7 @@ RowValues = Callable[[Block], Array]  # anything × the block's rows
 AFFORDABLE = 4e10
 # A flat direction's entries under this share of its largest are rounding, not a part of it.
 _NOT_FLAT = 1e-3
+_MOST_SINGLY = 20  # functions of a model too large to invert; each costs about a fit
 
 
 def weighted_parts(sample: Sample, values: RowValues) -> Iterator[tuple[Array, Array]]:
@@ -115,9 +118,33 @@ class Fit:
         others = self.problem.beside_rows(self.theta, Order.GRADIENT).gradient
         return (self.solution.at.gradient - others) / self.problem.sample.total
 
+    @cached_property
+    def solver(self) -> Solver:
+        """Products with the inverse information, for a model whose constraints are a box."""
+        return Solver(self.problem, self.theta)
+
+    def solves_singly(self, n_functions: int) -> bool:
+        """Whether so many functions' errors are best found without the whole inverse."""
+        problem = self.problem
+        if self.affordable or problem.constraints.light is None:
+            return False
+        if problem.size > MAX_DENSE_PARAMETERS:
+            return n_functions <= _MOST_SINGLY
+        return n_functions * USUAL_STEPS * problem.gradient_cost < problem.hessian_cost
+
     def levers(self, jacobian: Array) -> Array:
         """jacobian × information⁻¹: how much each score moves each function."""
+        if self.solves_singly(len(jacobian)):
+            return self.solver.levers(jacobian)
         return jacobian @ self.curvature.inverse
+
+    def _unknown(self, jacobian: Array) -> Array:
+        """A huge variance for the functions that change along a flat direction."""
+        if self.solves_singly(len(jacobian)):
+            moved = np.diag(self.solver.undetermined(jacobian) * np.linalg.norm(jacobian, axis=1))
+        else:
+            moved = jacobian @ self.curvature.flat
+        return moved @ moved.T / FLAT**2
 
     def sandwich(self, jacobian: Array, values: RowValues | None = None) -> Array:
         """The covariance of functions of the parameters, holding those on a bound there.
@@ -154,11 +181,11 @@ class Fit:
             bread = np.hstack([levers, of_means])
             cov = self.sampling.sandwich(bread, weighted_parts(sample, scores))
         cov = cov * self.sampling.correction(sample.total, problem.constraints.n_free)
-        unknown = jacobian @ self.curvature.flat / FLAT
-        return cov + sum(outside) + unknown @ unknown.T
+        return cov + sum(outside) + self._unknown(jacobian)
 
     def joint_sandwich(self, terms: Array) -> tuple[Array, Array]:
         """The averages of `terms`, and the covariance of the solver's parameters and them."""
+        check_dense(self.problem.size)
         sample, moments = self.problem.sample, self.problem.moments(self.theta, terms)
         mean, jacobian = (part / sample.total for part in moments.total(sample))
         both = np.vstack([np.eye(self.problem.size), jacobian])

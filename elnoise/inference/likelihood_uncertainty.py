@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._errors import ConvergenceWarning, warn
 from ..core.arrays import Array
+from ..core.constraints import check_dense
 from ..core.likelihood import split
 from ..core.moments import Terms
 from ..core.parallel import one_thread
@@ -21,7 +22,8 @@ from .bounds import Bounds
 from .estimates import ON_BOUND, Estimates, base_terms, states
 from .extension import with_columns
 from .fit import Fit, RowValues
-from .uncertainty import ClassValues, Ends, Uncertainty
+from .intervals import normal_quantile
+from .uncertainty import USUAL_ALPHA, ClassValues, Ends, Uncertainty
 
 
 class LikelihoodUncertainty(Uncertainty):
@@ -54,7 +56,11 @@ class LikelihoodUncertainty(Uncertainty):
         """What the bounds add to the covariance of functions of the solver's parameters."""
         if not self._is_regular:
             return 0.0
-        moved = jacobian @ self.bounds.spread.T
+        if self.fit.solves_singly(len(jacobian)):
+            z = normal_quantile(USUAL_ALPHA, self.fit.sampling.df)
+            moved = self.fit.solver.bound_moves(jacobian, z) / z
+        else:
+            moved = jacobian @ self.bounds.spread.T
         return moved @ moved.T
 
     @cached_property
@@ -95,11 +101,13 @@ class LikelihoodUncertainty(Uncertainty):
     def _of_terms(self, terms: Terms, more: Array | float = 0.0) -> tuple[Array, Array]:
         """The means of `terms`, and the covariance of them plus functions with Jacobian `more`."""
         sample, moments = self.fit.problem.sample, self.fit.problem.moments(self.fit.theta, terms)
+        if not self.fit.solves_singly(len(moments.rows(sample.blocks[0]))):
+            check_dense(self.fit.problem.size)
         mean, jacobian = (part / sample.total for part in moments.total(sample))
         return mean, self._of_solver(jacobian + more, lambda b: moments.rows(b) - mean[:, None])
 
     def of_estimates(self, jacobian: Any) -> Array:
-        if self.at_hand or "cov" in vars(self):
+        if self.at_hand or not self.fit.solves_singly(jacobian.shape[0]):
             return super().of_estimates(jacobian)
         fit, size = self.fit, self.fit.problem.size
         jacobian = jacobian.toarray() if sparse.issparse(jacobian) else jacobian

@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special, stats
 
-from ..core.arrays import SINGULAR, Array, inverse_root
+from ..core.arrays import SINGULAR, TINY, Array, inverse_root
 from ..core.likelihood import Order, row_scores
+from ..core.objective_terms import Term
 from ..core.problem import blank, with_terms
 from ..core.region import TIGHT, nonnegative_fit, unmoved
 from ..core.sample import Block
 from .fit import Fit, weighted_parts
+from .matrix_free import Solver
 from .nulls import Null
 from .sampling import Sampling
 
@@ -25,6 +27,8 @@ NO_EVIDENCE = 1e-8  # a ratio under this is the solver's rounding
 _RANK = 1e-8  # for unit vectors in whitened coordinates
 # Directions on a circle and on a sphere: p-values to about three digits, and to a few per cent.
 _ANGLES, _SOBOL_POINTS = 720, 2048
+_MOST_IN_CONES = 250  # statements of a large model: each direction is a least squares on them all
+_MOST_PATHS = 3  # along which a large model's design effect is measured; each costs about a fit
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class NullDistribution:
     on_bound: bool
     adjusted_for: tuple[str, ...]
     design_df: int | None = None  # with it the chi-square becomes df × F, as for a Wald test
+    conservative: bool = False  # whether it ignores bounds that would make the ratio smaller
 
     def pvalue(self, statistic: float) -> float:
         """The chance of a ratio at least as large."""
@@ -51,6 +56,7 @@ class NullDistribution:
     def name(self) -> str:
         """The distribution, in words."""
         name = "chi-bar-square" if self.on_bound else "chi-square"
+        name = f"{name} (conservative)" if self.conservative else name
         return (
             f"{name}, adjusted for {' and '.join(self.adjusted_for)}" if self.adjusted_for else name
         )
@@ -125,12 +131,63 @@ def _spreads(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Array, Array]
     return plain, actual, np.hstack([jacobian, plain[size:, size:] / sample.total])
 
 
+def _is_quick(fit: Fit, null: Null) -> bool:
+    """Whether the cones of a large model can be worked out in a few seconds."""
+    return fit.affordable and len(null.forms[0]) + len(null.forms[1]) <= _MOST_IN_CONES
+
+
+def _design_effects(fit: Fit, null: Null, theta: Array) -> Array:
+    """The variance of the scores over their information, along the paths that leave the null.
+
+    Of many statements, an evenly spread few stand for all.
+    """
+    problem, sample, forms = fit.problem, fit.problem.sample, null.forms[0] + null.forms[1]
+    forms = forms[np.unique(np.linspace(0, len(forms) - 1, _MOST_PATHS).astype(int))]
+    named = np.ravel(abs(forms.matrix).sum(axis=0))[problem.size :] > 0
+    solver = Solver(problem, theta, freed=named)
+    paths = solver.levers(problem.constraints.on_parameters(forms).matrix)
+    parts = list(weighted_parts(sample, lambda b: row_scores(theta, problem.noise, b, paths)))
+    plain = Sampling(counts=sample.row_weights).meat(parts)
+    mean, weights = sum(part.sum(axis=1) for _, part in parts) / sample.total, sample.row_weights
+    actual = fit.sampling.meat((at, part - np.outer(mean, weights[at])) for at, part in parts)
+    actual *= replace(fit.sampling, cov_type="HC0").correction(sample.total, len(paths))
+    actual = np.diag(plain if fit.sampling.independent else actual)
+
+    def curvature(terms: tuple[Term, ...]) -> Array:
+        return np.array([sum(term.curvature(theta, path) for term in terms) for path in paths])
+
+    information = np.diag(plain) + curvature(problem.terms)
+    return (actual + curvature(problem.outside_data)) / np.maximum(information, TINY)
+
+
+def _from_box(fit: Fit, null: Null, theta: Array) -> NullDistribution:
+    """The distribution for a hypothesis on the rates of a large model, without its information.
+
+    One statement that can be left on one side only gives half a chi-square. With more statements
+    of which some are such, the chi-square on all of them errs on the safe side.
+    """
+    model, box = fit.problem.constraints.box, null.constraints.box
+    assert model is not None and box is not None
+    newly_fixed = box.fixed & ~model.fixed
+    at_an_end = (box.lower <= model.lower + TIGHT) | (box.upper >= model.upper - TIGHT)
+    one_sided = len(null.forms[1]) > 0 or bool((newly_fixed & at_an_end).any())
+    df, reasons = model.n_free - box.n_free + len(null.forms[1]), adjustments(fit)
+    effects = _design_effects(fit, null, theta) if reasons else np.ones(1)
+    effect = effects[effects > SINGULAR].mean() if (effects > SINGULAR).any() else 1.0
+    factors = np.array([0.0, effect] if one_sided and df == 1 else [effect])
+    return NullDistribution(
+        df, factors, one_sided and df == 1, reasons, fit.sampling.df, one_sided and df > 1
+    )
+
+
 def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     """The distribution for `null`, whose restricted estimate is `theta`.
 
     One-sided statements are taken at their least favourable point, where all bind. Bounds that
     the hypothesis does not name are held if both fits are on them, and otherwise ignored.
     """
+    if null.constraints.light is not None and not len(null.terms) and not _is_quick(fit, null):
+        return _from_box(fit, null, theta)
     region, extra = fit.problem.region, len(null.terms)
     tight = region.above.slack(theta) <= TIGHT
     forced = tight & unmoved(region.above.matrix, null.constraints.region.directions)

@@ -82,7 +82,9 @@ class Null:
         if len(self.terms):
             return solution, terms
         within = self.within(problem)
-        if not solution.converged or full.at.value - solution.at.value > _SUSPECT_DROP:
+        is_suspect = full.at.value - solution.at.value > _SUSPECT_DROP
+        # A large model has countless close maxima: the one to compare is the fit's own neighbour.
+        if not solution.converged or (is_suspect and within.has_cheap_starts):
             solution = best_first(within, [solution, search(within, generator(None))[0]])[0]
         if is_switched(within, solution) and not is_switched(problem, full):
             solution = _unswitched(within, full.theta) or solution
@@ -95,7 +97,7 @@ def _unswitched(problem: Problem, start: Array) -> Solution | None:
     Otherwise a hypothesis such as a slope of the wrong sign could be met by renaming the classes.
     """
     noise, n_classes = problem.noise, problem.noise.n_classes
-    if noise.varies:
+    if noise.varies or problem.constraints.light is not None:
         return None
     j, k = np.triu_indices(n_classes, 1)
     gain, pair = np.zeros((len(j), noise.n_labels, n_classes, n_classes)), np.arange(len(j))

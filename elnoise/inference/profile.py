@@ -63,7 +63,7 @@ class Profile:
     def _start(self, null: Null, values: Array) -> Array:
         """The nearest solution so far, moved as the information predicts."""
         theta = self.nearest(values)[1]
-        if len(null.forms[0]) and self.fit.affordable:
+        if len(null.forms[0]):
             forms = null.equal.matrix
             levers = self.fit.levers(forms)
             pull = np.linalg.lstsq(levers @ forms.T, null.equal.slack(theta), rcond=_RANK)[0]

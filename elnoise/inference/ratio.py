@@ -120,8 +120,8 @@ def _doubts(restricted: Fit) -> list[str]:
 
 def _adds_no_bound(problem: Problem, null: Null) -> bool:
     """Whether the model's equalities settle all of the hypothesis's inequalities."""
-    if null.constraints.light is not None:
-        return False
+    if (box := null.constraints.light) is not None and (own := problem.constraints.box) is not None:
+        return bool((box.lower == own.lower).all() and (box.upper == own.upper).all())
     return len(null.constraints.region.above) <= len(problem.region.above)
 
 
@@ -177,8 +177,10 @@ def ratio_test(fit: Fit, hypothesis: Statements, bootstrap: bool, run: Run) -> R
         "the fit is penalised": problem.penalised,
         "the hypothesis leaves some parameters unidentified": unidentified,
     }
+    # Hundreds of refits of a large model are for the user to ask for.
+    can_force = fit.sampling.independent and not (problem.uses_lbfgs and problem.constraints.light)
     for why in (why for why, applies in forced.items() if applies and not bootstrap):
-        if fit.sampling.independent:
+        if can_force:
             notes.append(f"The p-value is from the bootstrap, because {why}.")
         else:
             notes.append(f"The p-value is approximate, because {why}.")
@@ -194,6 +196,6 @@ def ratio_test(fit: Fit, hypothesis: Statements, bootstrap: bool, run: Run) -> R
         terms,
         improved,
     )
-    if bootstrap or (any(forced.values()) and fit.sampling.independent):
+    if bootstrap or (any(forced.values()) and can_force):
         return _bootstrap(result, problem, null, bool(unidentified), run)
     return result

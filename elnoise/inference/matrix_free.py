@@ -1,0 +1,115 @@
+"""A few functions' errors in a large model, from products with the information alone."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import ConvergenceWarning, warn
+from ..core.arrays import TINY, Array
+from ..core.problem import Problem
+from ..core.products import Information
+from ..core.progress import progress
+from ..core.runaway import FLAT
+
+# The residual's squared length, as a share of the first. A sandwich is then good to about 1e-4.
+_TOLERANCE = 1e-10
+_MOST_STEPS = 2000
+USUAL_STEPS = 150  # what a solution takes, for comparing its cost with the whole inverse's
+_BISECTIONS = 40
+_NEARLY_ALL = -1 + 1e-12  # the most that rows can lose of their likelihood
+
+
+class Solver:
+    """The information at allowed parameters, with the rates on a bound held but for `freed`."""
+
+    def __init__(self, problem: Problem, theta: Array, freed: Array | None = None) -> None:
+        self._surface = surface = problem.surface
+        self._point = surface.at(surface.position(theta), with_doubt=True)
+        self._rates = self._point.position[surface.n_coef :]
+        self._free = surface.simplexes.inside(self._rates)
+        if freed is not None:
+            self._free |= (surface.simplexes.summed(1.0 * freed) > 0) & surface.simplexes.movable
+        self._information = Information(surface, self._point, self._free)
+        self._solved: dict[bytes, tuple[Array, bool]] = {}
+
+    def _pull(self, row: Array) -> Array:
+        """A derivative in the parameters, as one in the surface's coordinates."""
+        surface, noise = self._surface, self._surface.noise
+        by_cell = np.zeros(surface.simplexes.tie.shape)
+        by_cell[tuple(noise.cells.T)] = row[surface.n_coef :]
+        return np.append(row[: surface.n_coef], surface.simplexes.summed(by_cell))
+
+    def _solve(self, row: Array) -> tuple[Array, bool]:
+        flat = FLAT * self._surface.sample.total
+        solved = self._information.solved(self._pull(row), _TOLERANCE, _MOST_STEPS, flat)
+        if solved.curvature < flat:
+            return self._information.roughly_solved(self._pull(row)), True
+        if not solved.converged:
+            warn(
+                "The information is so ill-conditioned that this standard error may be too "
+                "small. Fit with a stronger ridge (l2=).",
+                ConvergenceWarning,
+            )
+        return solved.move, False
+
+    def _moves(self, jacobian: Array) -> list[tuple[Array, bool]]:
+        """For each row, its solution and whether that met a flat direction. The latest are kept."""
+        keys, earlier = [row.tobytes() for row in jacobian], self._solved
+        self._solved = {}
+        with progress("Standard errors", len(keys)) as bar:
+            for key, row in zip(keys, jacobian, strict=True):
+                self._solved[key] = earlier[key] if key in earlier else self._solve(row)
+                bar.update()
+        return [self._solved[key] for key in keys]
+
+    def levers(self, jacobian: Array) -> Array:
+        """jacobian × information⁻¹."""
+        moves = [self._surface.theta(move) for move, _ in self._moves(jacobian)]
+        return np.reshape(moves, jacobian.shape)
+
+    def undetermined(self, jacobian: Array) -> Array:
+        """Which functions change along a direction with no information."""
+        return np.array([is_flat for _, is_flat in self._moves(jacobian)], dtype=bool)
+
+    @cached_property
+    def _held(self) -> Array:
+        return self._surface.simplexes.movable & ~self._free
+
+    def _on_held(self, pull: Array) -> Array:
+        """The slope as each held rate grows and the free rates of its column make room."""
+        surface = self._surface
+        mobility = surface.mobility(self._point) * self._free
+        return surface.simplexes.reduced(pull[surface.n_coef :], mobility)[self._held]
+
+    def _reaches(self, z: float) -> Array:
+        """The change in each held rate at which the objective has dropped by z²/2.
+
+        With the rate's gradient g and curvature h, and n = g − its slope, a change u loses about
+        −n log(1 − u) − (g²/h) log(1 + u h / g).
+        """
+        surface, point, held = self._surface, self._point, self._held
+        lower, upper = surface.simplexes.lower[held], surface.simplexes.upper[held].clip(None, 1)
+        pull = np.maximum(point.gradient[surface.n_coef :][held], TINY)
+        rows = pull - self._on_held(point.gradient)
+        steepness = np.maximum(surface.simplexes.summed(point.cell_curvature)[held] / pull, TINY)
+        rates = self._rates[held]
+        near, far = np.zeros(len(rates)), lower + upper - 2 * rates
+        for _ in range(_BISECTIONS):
+            change = (near + far) / 2
+            gain = pull / steepness * np.log1p(np.maximum(steepness * change, _NEARLY_ALL))
+            short = -rows * np.log1p(-change) - gain < z**2 / 2
+            near, far = np.where(short, change, near), np.where(short, far, change)
+        return near
+
+    def bound_moves(self, jacobian: Array, z: float) -> Array:
+        """How each function has moved where each bound's profile has dropped; functions × bounds.
+
+        Releasing the bound e moves the rest by −H⁻¹He, and so a function by (J − (JH⁻¹)H) e.
+        """
+        slopes = [
+            self._on_held(self._pull(row) - self._information.times(move))
+            for row, (move, _) in zip(jacobian, self._moves(jacobian), strict=True)
+        ]
+        return np.reshape(slopes, (len(jacobian), self._held.sum())) * self._reaches(z)
