@@ -1,121 +1,341 @@
-"""Real label noise in NHANES, with validated subsamples; and label_issues beside cleanlab."""
+"""Real label noise with validated subsamples: fit_aipw and its rivals.
+
+Each data set has the true label on every row, and stands for a population. A draw resamples its
+rows and hides the true label of all but a few hundred.
+"""
+
+import contextlib
+import functools
+import time
+import warnings
+from typing import NamedTuple
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import average_precision_score
-from sklearn.model_selection import cross_val_predict
-from sklearn.preprocessing import StandardScaler
+import pandas as pd
+import patsy
+import statsmodels.api as sm
 
-from elnoise import ELNoisyLogit, datasets
+from elnoise import ELNoiseError, ELNoisyLogit, datasets
 
 import harness
 
-SURVEYS = {  # the class to protect at alpha = 0.10, the noise formula, more shares to validate
-    "smoking": ("user", "~ log_cadmium", (0.2, 0.5)),
-    "bmi": ("obese", "~ waist_cm + arm_circ_cm + height_cm", ()),
+Z = 1.959964
+MOST_OF_A_LABEL = 0.8  # sampling by label takes equal numbers, but never all of a rare label
+MODELS = "gemini_flash + gemini_pro + llama31 + gpt4o_mini + mistral_v03"
+JUDGES = "olz_gpt4o + rmit_gpt4o + rmit_llama70b + rmit_llama8b + trema_4prompts + nist_instruct0"
+BLOOD = "log_cadmium + log_lead + log_wbc + hemoglobin + bmi + race"
+
+
+class Study(NamedTuple):
+    file: str
+    terms: str
+    auxiliary: str
+    n_validated: int
+
+
+STUDIES = {
+    "Smoking": Study("nhanes_smoking", "age + female + education", BLOOD, 500),
+    "BMI": Study("nhanes_bmi", "age + female + race", "waist_cm + arm_circ_cm + height_cm", 500),
+    "Wilms": Study("wilms_histology", "age + relaps + I(stage > 2)", "dead + specwgt", 500),
+    "Politeness": Study("politeness", "f3 + f10 + f8", "confidence + n_words", 500),
+    "Framing": Study("framing", "C(question.str[:2])", MODELS, 300),
+    "CEBaB": Study("cebab_aspects", "n_words", MODELS, 300),
+    "TREC": Study("trec_relevance", "query_words", JUDGES, 500),
+    "TREC, 2 classes": Study("trec_relevance", "query_words", JUDGES, 500),
+}
+WAYS = ("at random", "by label")
+
+
+class Population(NamedTuple):
+    """Classes are codes. The truth is the coefficients, then the shares, then the cells of T."""
+
+    design: np.ndarray
+    auxiliary: np.ndarray
+    noisy: np.ndarray
+    gold: np.ndarray
+    truth: np.ndarray
+
+    def draw(self, rng):
+        rows = rng.integers(len(self.gold), size=len(self.gold))
+        return Population(*(values[rows] for values in self[:4]), self.truth)
+
+    def model(self, chosen=None):
+        validated = None if chosen is None else np.where(chosen, self.gold, np.nan)
+        return ELNoisyLogit(self.noisy, self.design, validated=validated)
+
+
+@functools.cache
+def population(name, terms=None):
+    study = STUDIES[name]
+    data = harness.read_data(f"{study.file}.csv")
+    if name == "TREC, 2 classes":
+        data[["noisy", "gold"]] = data[["noisy", "gold"]] >= 2
+    keep_gaps = patsy.NAAction(NA_types=[])
+    design, auxiliary = (
+        np.asarray(patsy.dmatrix(text, data, NA_action=keep_gaps))
+        for text in (terms or study.terms, study.auxiliary)
+    )
+    classes, gold = np.unique(data["gold"], return_inverse=True)
+    noisy = np.searchsorted(classes, data["noisy"])
+    coef = sm.MNLogit(gold, design).fit(disp=False).params.T
+    rates = pd.crosstab(noisy, gold, normalize="columns").to_numpy()
+    truth = np.concatenate([coef.ravel(), np.bincount(gold) / len(gold), rates.ravel()])
+    return Population(design, auxiliary[:, 1:], noisy, gold, truth)
+
+
+def choose(labels, size, way, rng):
+    """The rows to validate: a simple random sample, or one of equal size under each label."""
+    order, totals = rng.permutation(len(labels)), np.bincount(labels)
+    if way == "at random":
+        return order < size
+    quota = np.minimum(size // len(totals), (MOST_OF_A_LABEL * totals).astype(int))
+    return pd.Series(order).groupby(labels).rank().to_numpy() <= quota[labels]
+
+
+def ends_of(results, parts=("coef", "proportions", "transition")):
+    frames = [results.summary_frame(part)[["lower", "upper"]].to_numpy() for part in parts]
+    return np.vstack(frames).T
+
+
+def _records(ends, truth):
+    """For each method with finite ends, which of its intervals cover, and their widths."""
+    records = []
+    for method, (lower, upper) in ends.items():
+        if np.isfinite(upper - lower).all():
+            covers = (lower <= truth[: len(lower)]) & (truth[: len(lower)] <= upper)
+            widths = [float(f"{width:.5g}") for width in upper - lower]
+            records.append(
+                {"method": method, "covers": covers.astype(int).tolist(), "widths": widths}
+            )
+    return records
+
+
+def _validated_draw(rng, name, way):
+    sample = population(name).draw(rng)
+    return sample, choose(sample.noisy, STUDIES[name].n_validated, way, rng)
+
+
+def real_intervals(rng, name, way):
+    sample, chosen = _validated_draw(rng, name, way)
+    model, ends = sample.model(chosen), {}
+    with contextlib.suppress(ELNoiseError):
+        ours = model.fit_aipw(rng=rng)
+        ends["fit_aipw"] = ends_of(ours)
+        ends["auxiliary"] = ends_of(model.fit_aipw(auxiliary=sample.auxiliary, rng=rng))
+        beside = ours.compare_naive().iloc[: ours.coef.size]
+        for method in ("validated", "naive"):
+            half = Z * beside[f"{method}_std_err"].to_numpy()
+            ends[method] = beside[method].to_numpy() + np.array([-half, half])
+    return _records(ends, sample.truth)
+
+
+def _ppi_ends(sample, chosen):
+    """Tuned PPI++. It starts from the validated rows' own logit, so those must not be separated."""
+    from ppi_py import ppi_logistic_ci
+
+    x, noisy, gold = sample.design, sample.noisy.astype(float), sample.gold[chosen].astype(float)
+    with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError):
+        warnings.simplefilter("ignore")  # of separation, overflow and scikit-learn's arguments
+        if sm.Logit(gold, x[chosen]).fit(disp=False).mle_retvals["converged"]:
+            arrays = x[chosen], gold, noisy[chosen], x[~chosen], noisy[~chosen]
+            return ppi_logistic_ci(*arrays, alpha=0.05, optimizer_options={"maxiter": 500})
+    return np.full((2, 1), np.nan)
+
+
+def rival_intervals(rng, name, way):
+    """A cell's seed is the same for every function, so these are the draws of `real_intervals`."""
+    (sample, chosen), ends = _validated_draw(rng, name, way), {}
+    if sample.gold.max() == 1 and way == "at random":
+        ends["ppi"] = _ppi_ends(sample, chosen)
+    if (likelihood := sample.model(chosen).fit(n_starts=1)).converged:
+        ends["likelihood"] = ends_of(likelihood, ["coef"])
+    return _records(ends, sample.truth)
+
+
+def _stacked(part, method, column):
+    """Draws × quantities, under the draws' numbers."""
+    own = part[part["method"] == method]
+    return pd.DataFrame(own[column].tolist(), index=own["rep"])
+
+
+def _percent(share):
+    return "" if np.isnan(share) else f"{100 * share:.1f}"
+
+
+def interval_tables(options):
+    cells = [{"name": name, "way": way} for name in STUDIES for way in WAYS]
+    works = (real_intervals, rival_intervals)
+    frame = pd.concat(harness.replicate(work, cells, options.reps, options) for work in works)
+    rivals = {"validated": "Validated alone", "ppi": "PPI++", "likelihood": "`fit`"}
+    tables = {name: [] for name in ("coverage", "auxiliary", "rivals", "widths")}
+    for (name, way), part in frame.groupby(["name", "way"], sort=False):
+        head, n_classes = {"Data": name, "Validated": way}, population(name).gold.max() + 1
+        n_coef = (n_classes - 1) * population(name).design.shape[1]
+        for table, method in (("coverage", "fit_aipw"), ("auxiliary", "auxiliary")):
+            covers = _stacked(part, method, "covers")
+            groups = np.split(covers.mean().to_numpy(), [n_coef, n_coef + n_classes])
+            line = dict(zip(["Coefficients", "Shares", "Rates"], map(np.mean, groups), strict=True))
+            line = {k: _percent(v) for k, v in (line | {"Lowest": covers.mean().min()}).items()}
+            tables[table].append(head | line | {"No estimate": options.reps - len(covers)})
+        methods = {"fit_aipw": "`fit_aipw`", **rivals, "naive": "Uncorrected"}
+        covers = {m: _stacked(part, m, "covers").iloc[:, :n_coef].mean().mean() for m in methods}
+        tables["rivals"].append(head | {methods[m]: _percent(v) for m, v in covers.items()})
+        methods = {"fit_aipw": "`fit_aipw`", "auxiliary": "With auxiliary", **rivals}
+        widths = {m: _stacked(part, m, "widths").iloc[:, :n_coef] for m in methods}
+        widths = {m: values for m, values in widths.items() if len(values)}
+        common = sorted(set.intersection(*(set(values.index) for values in widths.values())))
+        typical = {m: values.loc[common].median() for m, values in widths.items()}
+        alone = typical.pop("validated")
+        line = {methods[m]: f"{(values / alone).mean():.3f}" for m, values in typical.items()}
+        tables["widths"].append(head | line | {"Draws": len(common)})
+    for name, rows in tables.items():
+        note = "" if name == "widths" else f"Per cent of {options.reps} draws."
+        harness.write_table(options, f"validated_{name}", rows, note)
+
+
+@functools.cache
+def case_c():
+    data = datasets.make_binary("C", n=100_000, rng=1)
+    design = sm.add_constant(data[["x1", "x2", "x3"]].to_numpy())
+    return Population(
+        design, design[:, :0], data["noisy"].to_numpy(), data["true"].to_numpy(), None
+    )
+
+
+RULES = {
+    "`fit_aipw`": {},
+    "`fit_aipw`, `delta=0.1`": {"delta": 0.1},
+    "`fit_aipw`, umbrella, `delta=0.1`": {"delta": 0.1, "method": "umbrella"},
+    "`fit`": {},
 }
 
 
-def survey(rng, name, model, noise=None, share=0.05):
-    data = harness.read_data(f"nhanes_{name}.csv")
-    response = "gold" if model == "clean labels" else "noisy"
-    formula = f"{response} ~ {' + '.join(data.columns.drop(['noisy', 'gold']))}"
-    options = {"constraints": "no_noise"} if model.endswith("labels") else {}
-    if "validated" in model:
-        chosen = rng.permutation(len(data)) < round(share * len(data))
-        options = {"validated": data["gold"].where(chosen), "noise_formula": noise}
-    results = ELNoisyLogit.from_formula(formula, data, **options).fit()
-    truth, shares = (
-        data["gold"].value_counts(normalize=True).sort_index(),
-        results.summary_frame("proportions"),
-    )
-    protected = SURVEYS[name][0]
-    missed = results.np_classifier({protected: 0.1}).evaluate(data, "gold").loc[protected, "error"]
-    record = {"missed": missed, "converged": results.converged}
-    for (label, value), (_, line) in zip(truth.items(), shares.iterrows(), strict=True):
-        record |= {
-            f"share/{label}": line["estimate"],
-            f"covers/{label}": line["lower"] <= value <= line["upper"],
+def real_classifiers(rng, name):
+    if name == "Smoking":
+        everyone, protected = population(name, f"{STUDIES[name].terms} + {BLOOD}"), 1
+        sample, size = everyone.draw(rng), 500
+    else:
+        everyone, protected, size = case_c(), 0, 200
+        rows = rng.integers(len(everyone.gold), size=2000)
+        sample = Population(*(values[rows] for values in everyone[:4]), None)
+    model = sample.model(choose(sample.noisy, size, "at random", rng))
+    ours, likelihood, records = model.fit_aipw(rng=rng), model.fit(n_starts=1), []
+    judged = slice(40_000)  # enough rows to measure an error to 0.002
+    is_protected = everyone.gold[judged] == protected
+    for rule, arguments in RULES.items():
+        with contextlib.suppress(ELNoiseError):
+            results = likelihood if rule == "`fit`" else ours
+            classifier = results.np_classifier({protected: 0.1}, rng=rng, **arguments)
+            called = np.asarray(classifier.predict(everyone.design[judged])) == protected
+            errors = {
+                "missed": 1 - called[is_protected].mean(),
+                "other": called[~is_protected].mean(),
+            }
+            records.append({"rule": rule} | errors)
+    return records
+
+
+def classifier_table(options):
+    cells = [{"name": "Smoking"}, {"name": "Case C"}]
+    frame = harness.replicate(real_classifiers, cells, options.reps, options)
+    rows = [
+        {
+            "Data": name,
+            "Classifier": rule,
+            "Protected class missed": f"{part['missed'].mean():.3f}",
+            "Draws over the limit, %": _percent((part["missed"] > 0.1).mean()),
+            "Error on the other class": f"{part['other'].mean():.3f}",
         }
-    if noise:
-        record["rejects"] = results.el_test("constant_noise").pvalue <= 0.05
-    elif "validated" in model:
-        record["rejects"] = results.diagnostics().table.loc["constant noise", "value"] <= 0.05
+        for (name, rule), part in frame.groupby(["name", "rule"], sort=False)
+    ]
+    lost = len(cells) * len(RULES) * options.reps - len(frame)
+    note = f"{options.reps} draws; {lost} of the classifiers could not be built."
+    harness.write_table(options, "validated_classifiers", rows, note)
+
+
+PILOT, FURTHER = 200, 300
+PLANNED = ("Smoking", "BMI", "Politeness", "Framing", "Case A, no pilot")
+
+
+def real_plans(rng, name):
+    if name in STUDIES:
+        sample = population(name).draw(rng)
+        pilot, size = choose(sample.noisy, PILOT, "at random", rng), FURTHER
+        fit = functools.partial(ELNoisyLogit.fit_aipw, auxiliary=sample.auxiliary, rng=rng)
+    else:
+        data = datasets.make_binary(n=2500, rng=rng)
+        design = sm.add_constant(data[["x1", "x2", "x3"]].to_numpy())
+        truth = np.append(data.attrs["coef"], [0.5, 0.5])
+        sample = Population(design, None, data["noisy"].to_numpy(), data["true"].to_numpy(), truth)
+        pilot, size = np.zeros(len(data), dtype=bool), PILOT + FURTHER
+        fit = functools.partial(ELNoisyLogit.fit_aipw, rng=rng)
+    try:
+        first = fit(sample.model(pilot)) if pilot.any() else sample.model().fit(n_starts=1)
+        plan = first.plan_validation(size)
+        planned = fit(sample.model(pilot | plan.draw(rng).to_numpy()), validation_prob=plan)
+        at_random = fit(sample.model(pilot | (rng.random(len(pilot)) < size / (~pilot).sum())))
+    except ELNoiseError:
+        return []
+    parts = ("coef", "proportions")
+    (lower, upper), (random_lower, random_upper) = (ends_of(r, parts) for r in (planned, at_random))
+    truth = sample.truth[: len(lower)]
+    record = {
+        "width": np.log((upper - lower) / (random_upper - random_lower)).mean(),
+        "forecast": np.log(2 * Z * plan.precision["std_err"] / (upper - lower)).mean(),
+        "covers": ((lower <= truth) & (truth <= upper)).mean(),
+    }
     return [record]
 
 
-def survey_tables(options):
-    for name, (protected, formula, larger) in SURVEYS.items():
-        constant = "clean labels", "observed labels", "the paper's model"
-        models = [{"model": m, "noise": None} for m in (*constant, "5% validated, constant rates")]
-        models += [{"model": f"5% validated, rates `{formula}`", "noise": formula}]
-        models += [
-            {"model": f"{share:.0%} validated, the same formula", "noise": formula, "share": share}
-            for share in larger
-        ]
-        rows = []
-        for cell in models:
-            model = cell["model"]
-            reps = options.reps if "validated" in model else 1
-            frame = harness.replicate(survey, [{"name": name} | cell], reps, options)
-            shares, covers = frame.filter(like="share/").mean(), frame.filter(like="covers/").sum()
-            if len(shares) == 2:
-                shares, covers = shares.iloc[1:], covers.iloc[1:]
-            line = {"Fit": model} | {f"Share {k[6:]}": f"{v:.3f}" for k, v in shares.items()}
-            line[f"Missed {protected} at α = 0.10"] = f"{frame['missed'].mean():.3f}"
-            if "validated" in model:
-                line["Intervals that cover"] = ", ".join(map(str, covers))
-                line["Constant noise rejected"] = str(frame["rejects"].sum())
-            rows.append(line | {"Not converged": int((~frame["converged"]).sum())})
-        harness.write_table(options, name, rows, f"Validated rows: {options.reps} random samples.")
-
-
-def issues(rng):
-    from cleanlab import count, rank
-
-    data = harness.read_data("landsat.csv").drop(columns="split")
-    true = np.unique(data.pop("class"), return_inverse=True)[1]
-    noisy = datasets.corrupt_labels(true, 0.1, rng)
-    matrix, wrong = 0.9 * np.eye(6) + 0.1 / 6, noisy != true
-    results = ELNoisyLogit.from_formula("noisy ~ .", data.assign(noisy=noisy)).fit(l2="cv")
-    doubt = results.label_issues()["error_probability"].sort_index()
-    found = {'`label_issues()`, `l2="cv"`': (doubt, results.transition_matrix.to_numpy())}
-    features = StandardScaler().fit_transform(data)
-    proba = cross_val_predict(
-        LogisticRegression(max_iter=2000), features, noisy, method="predict_proba"
-    )
-    theirs = count.estimate_py_and_noise_matrices_from_probabilities(noisy, proba)[1]
-    for method in ("self_confidence", "normalized_margin"):
-        found[f"cleanlab, {method}"] = (
-            -rank.get_label_quality_scores(noisy, proba, method=method),
-            theirs,
-        )
-    return [
-        {
-            "method": name,
-            "precision": average_precision_score(wrong, score),
-            "error": np.abs(estimate - matrix).mean(),
-        }
-        for name, (score, estimate) in found.items()
-    ]
-
-
-def issues_table(options):
-    frame = harness.replicate(issues, [{}], options.reps, options)
+def plan_table(options):
+    reps = min(options.reps, 150)
+    frame = harness.replicate(real_plans, [{"name": name} for name in PLANNED], reps, options)
     rows = [
         {
-            "Method": method,
-            "Average precision": f"{part['precision'].mean():.3f} ({part['precision'].sem():.3f})",
-            "Mean absolute error in T": f"{part['error'].mean():.4f} ({part['error'].sem():.4f})",
+            "Data": name,
+            "Width over a random sample's": f"{np.exp(part['width'].mean()):.2f}",
+            "Expected width over actual": f"{np.exp(part['forecast'].mean()):.2f}",
+            "Coverage, %": _percent(part["covers"].mean()),
+            "Draws": len(part),
         }
-        for method, part in frame.groupby("method", sort=False)
+        for name, part in frame.groupby("name", sort=False)
     ]
-    harness.write_table(
-        options, "cleanlab", rows, f"Means (standard errors) of {options.reps} noise draws."
-    )
+    harness.write_table(options, "validated_plans", rows)
 
 
-PARTS = {"nhanes": survey_tables, "cleanlab": issues_table}
+def _seconds(work, repeats):
+    def once():
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def speed_table(options):
+    rows = []
+    for n_rows in (25_000, 1_000_000):
+        for n_classes, data in (
+            (2, datasets.make_binary(n=n_rows // 2)),
+            (3, datasets.make_multiclass(n=n_rows)),
+        ):
+            validated = data["true"].where(np.arange(n_rows) % 20 == 0)
+            model = ELNoisyLogit.from_formula(data.attrs["formula"], data, validated=validated)
+            line = {"Rows": f"{n_rows:,}", "Classes": n_classes}
+            for name in ("fit", "fit_aipw"):
+                fit = getattr(model, name)
+                line[f"`{name}`"] = f"{_seconds(fit, 3):.3f}"
+                line[f"`{name}().bse`"] = f"{_seconds(lambda fit=fit: fit().bse, 3):.3f}"
+            rows.append(line)
+    harness.write_table(options, "validated_speed", rows, "CPU seconds, with 5% validated.")
+
+
+PARTS = {
+    "intervals": interval_tables,
+    "classifiers": classifier_table,
+    "plans": plan_table,
+    "speed": speed_table,
+}
 
 if __name__ == "__main__":
-    harness.run_parts(PARTS, harness.arguments(__doc__, PARTS, reps=20).parse_args())
+    harness.run_parts(PARTS, harness.arguments(__doc__, PARTS, reps=500).parse_args())

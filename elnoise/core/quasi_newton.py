@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import TINY, Array
-from .newton import ENOUGH_RISE, LONGEST_STEP, ROUNDING, Solution
+from .newton import ENOUGH_RISE, FAR, LONGEST_STEP, ROUNDING, Solution
 from .preconditioner import Preconditioner
 from .progress import Bar, progress
 from .runaway import is_separated, runs_away
@@ -36,9 +36,7 @@ _SCALES = (0.7, 1.5)  # how far the latest pair may rescale B₀
 _MOST_TRIALS = 25  # of a line search
 _BACKTRACK = (0.1, 0.5)  # the range of a trial's length over the last one's
 _AS_GOOD_AS_DONE = 1e-6  # a decrement that rounding in the objective can hide
-# A rate set to 0 too early makes rows nearly impossible. While the decrement is over the first of
-# these, a rate keeps the second's share of its distance from its bound.
-_FAR, _KEPT = 4.0, 0.1
+_KEPT = 0.1  # the share of its distance from its bound that a rate keeps while the top is `FAR`
 _REFRESH_GROWTH, _REFRESH_GAP = 0.7, 20  # the preconditioner is remade ever more rarely
 _ROUGH_DECREMENT = 1e-10  # for each coefficient, well above single precision's error in it
 _FIRST_PROBE = 200  # iterations after which, and at each doubling, to look for a runaway
@@ -171,13 +169,13 @@ class _Ascent:
     def _step(self, surface: Surface, point: Point, coef_step: Array) -> tuple[Array, Array, _Face]:
         """The gradient on the simplexes, the step, and its face."""
         while True:
-            was_far = self._decrement > _FAR
+            was_far = self._decrement > FAR
             face, gradient = _face(surface, point, was_far)
             step = np.append(coef_step, face.target - point.position[surface.n_coef :])
             if len(self._memory):
                 step += self._memory.correction(gradient, coef_step, face)
             self._decrement = float(gradient @ step)
-            if not was_far or self._decrement > _FAR:
+            if not was_far or self._decrement > FAR:
                 return gradient, step, face
 
     def _is_running_away(self, point: Point) -> bool:

@@ -14,6 +14,11 @@ from .arrays import TINY, Array, null_space
 
 TIGHT = 1e-11  # slack under which an inequality binds: rounding, after a few matrix products
 FEASIBLE = 1e-9  # by how much an equality may be missed: a linear programme's own precision
+_RANK = 1e-12  # singular values under this share of the largest are rounding
+_OUT_OF_REACH = 1e12  # an inequality this many times slacker than the worst is violated cannot bind
+_LEAST_RESIDUAL = 1e-14  # least squares leaves less only where the inequalities contradict
+_PLAINLY_STRICT, _BARELY_STRICT = 1e-6, 1e-10  # slacks that spare a linear programme, and pass it
+_ENOUGH_ROOM = 0.02  # the slack to give the interior point, where there is that much
 _MOST_DENSE = 1_000_000  # entries, past which forms with a few entries each are held sparse
 
 
@@ -89,7 +94,7 @@ class Linear:
 def unmoved(rows: Array, directions: Array) -> Array:
     """Which of the linear forms `rows` stay constant along all `directions`."""
     change = np.abs(rows @ directions).max(axis=1, initial=0.0)
-    return change <= 1e-9 * np.abs(rows).max(axis=1, initial=0.0)
+    return change <= FEASIBLE * np.abs(rows).max(axis=1, initial=0.0)
 
 
 def shortest(matrix: Array, rhs: Array) -> Array:
@@ -100,11 +105,12 @@ def shortest(matrix: Array, rhs: Array) -> Array:
     scale = distance.max(initial=0.0)
     if scale < TINY:
         return np.zeros(matrix.shape[1])
-    system = np.vstack([matrix[usable].T / length[usable], np.maximum(distance / scale, -1e12)])
+    distance = np.maximum(distance / scale, -_OUT_OF_REACH)
+    system = np.vstack([matrix[usable].T / length[usable], distance])
     target = np.zeros(len(system))
     target[-1] = 1.0
     residual = system @ nonnegative_fit(system, target) - target
-    return residual[:-1] * scale / max(-residual[-1], 1e-14)
+    return residual[:-1] * scale / max(-residual[-1], _LEAST_RESIDUAL)
 
 
 def nonnegative_fit(matrix: Array, target: Array) -> Array:
@@ -150,12 +156,22 @@ class Region:
 
     def contains(self, theta: Array) -> bool:
         """Whether `theta` meets the constraints."""
-        met = np.abs(self.equal.slack(theta)) < 1e-9
+        met = np.abs(self.equal.slack(theta)) < FEASIBLE
         return bool(met.all() and (self.above.slack(theta) > -TIGHT).all())
 
     def tight(self, theta: Array) -> Array:
         """Which inequalities bind at `theta`."""
         return self.above.slack(theta) <= TIGHT
+
+    def pressed(self, theta: Array, gradient: Array) -> Array:
+        """The binding inequalities that `gradient` presses against: those with a multiplier."""
+        held = self.tight(theta)
+        normals, pull = self.above.matrix[held] @ self.directions, gradient @ self.directions
+        if np.count_nonzero(normals, axis=0).max(initial=0) <= 1:  # such as rates at 0
+            held[held] = normals @ pull < 0
+        else:
+            held[held] = nonnegative_fit(-normals.T, pull) > 0
+        return held
 
     def face(self, held: Array) -> Array:
         """The directions that stay open when the inequalities `held` are equalities."""
@@ -199,15 +215,15 @@ def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
     while True:
         point = guess
         if len(equal):
-            point = guess - np.linalg.lstsq(equal.matrix, equal.slack(guess), rcond=1e-12)[0]
+            point = guess - np.linalg.lstsq(equal.matrix, equal.slack(guess), rcond=_RANK)[0]
         basis = null_space(equal.matrix)
         settled = unmoved(above.matrix, basis)
-        missed = np.abs(equal.slack(point)) > 1e-9 * (1 + np.abs(equal.rhs))
-        if missed.any() or (above.slack(point)[settled] < -1e-9).any():
+        missed = np.abs(equal.slack(point)) > FEASIBLE * (1 + np.abs(equal.rhs))
+        if missed.any() or (above.slack(point)[settled] < -FEASIBLE).any():
             raise contradiction()
         equal = equal + above[settled & (np.abs(above.slack(point)) < TIGHT)]
         above = above[~settled]
-        if (above.slack(point) > 1e-6).all():
+        if (above.slack(point) > _PLAINLY_STRICT).all():
             break
         # Maximise the least slack. If that is zero, the rows that prevent more are equalities.
         forms = above.matrix @ basis
@@ -217,12 +233,12 @@ def build_region(equal: Linear, above: Linear, guess: Array) -> Region:
             b_ub=above.slack(point),
             bounds=[(None, None)] * basis.shape[1] + [(None, 1.0)],
         )
-        if best.x is None or best.x[-1] < -1e-9:
+        if best.x is None or best.x[-1] < -FEASIBLE:
             raise contradiction()
-        if best.x[-1] > 1e-10:
-            room = min(best.x[-1] / 2, 0.02)
+        if best.x[-1] > _BARELY_STRICT:
+            room = min(best.x[-1] / 2, _ENOUGH_ROOM)
             point = point + basis @ shortest(forms, room - above.slack(point))
             break
-        forced = best.ineqlin.marginals < -1e-9
+        forced = best.ineqlin.marginals < -FEASIBLE
         equal, above = equal + above[forced], above[~forced]
     return Region(equal, above, Region(equal, above, point).snap(point))

@@ -9,10 +9,21 @@ import numpy as np
 from .arrays import Array
 from .likelihood import Order, evaluate
 from .problem import Problem
+from .progress import progress
 from .starts import search
 
 _STEP = 10**0.5
 _PATH = _STEP ** np.arange(6.0, -7.0, -1.0)
+# The path starts at one unit of ridge for this many rows, and no lower than the second.
+_ROWS_PER_UNIT, _LEAST_START = 50, 10
+# A step's gain counts as none under this for each coefficient, or under the second in all.
+_LEVEL_PER_COEF, _HIGHEST_LEVEL = 1 / 30, 3.0
+_START_MARGIN = 0.01  # lets a rate leave the bound that the last ridge put it on
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-2, 30  # the scores' differences are of the order of 1
+# A rate of exactly 0 would let one held-out row decide everything, so the rates that are scored
+# are smoothed by this many rows, and by no more than the second's share.
+_SMOOTHING_ROWS, _MOST_SMOOTHING = 5, 0.05
+_WORST_SCORE = -1e100  # for rows that the constraints make impossible; differences stay numbers
 
 
 def choose_ridge(
@@ -28,27 +39,28 @@ def choose_ridge(
         for share in held_out
         if share.any() and not share.all()
     ]
-    level = min(problem.n_coef / 30, 3.0)  # a gain for one step that counts as none
-    ridges = _PATH[max(problem.sample.total / 50, 10) >= _PATH]
+    level = min(_LEVEL_PER_COEF * problem.n_coef, _HIGHEST_LEVEL)
+    ridges = _PATH[max(problem.sample.total / _ROWS_PER_UNIT, _LEAST_START) >= _PATH]
     points: list[Array | None] = [None] * len(folds)
-    scores = np.zeros(len(ridges))
-    for step, l2 in enumerate(ridges):
-        for number, (train, test) in enumerate(folds):
-            fold = replace(problem, sample=train, l2=l2)
-            # Each fold starts from its own last fit; the first time, from the previous fold's.
-            start = points[number] if step else points[number - 1]
-            if start is None:
-                theta = search(fold, rng, 1)[0].theta
-            else:
-                theta = fold.climb(
-                    problem.constraints.inside(start, 0.01), tol=1e-2, maxiter=30
-                ).theta
-            points[number] = theta
-            # A rate of exactly 0 would let one held-out row decide everything.
-            smoothed = problem.constraints.inside(theta, min(5 / train.total, 0.05))
-            scores[step] += max(evaluate(smoothed, problem.noise, test, Order.VALUE).value, -1e100)
-        if step and scores[step] - scores[step - 1] < level:
-            break
+    scores, inside = np.zeros(len(ridges)), problem.constraints.inside
+    with progress("Choosing l2") as bar:
+        for step, l2 in enumerate(ridges):
+            for number, (train, test) in enumerate(folds):
+                fold = replace(problem, sample=train, l2=l2)
+                # Each fold starts from its own last fit; the first time, from the previous fold's.
+                start = points[number] if step else points[number - 1]
+                if start is None:
+                    theta = search(fold, rng, 1)[0].theta
+                else:
+                    start = inside(start, _START_MARGIN)
+                    theta = fold.climb(start, tol=_ROUGH_TOLERANCE, maxiter=_ROUGH_STEPS).theta
+                points[number] = theta
+                smoothed = inside(theta, min(_SMOOTHING_ROWS / train.total, _MOST_SMOOTHING))
+                score = evaluate(smoothed, problem.noise, test, Order.VALUE).value
+                scores[step] += max(score, _WORST_SCORE)
+                bar.update()
+            if step and scores[step] - scores[step - 1] < level:
+                break
     path = np.column_stack([ridges, scores])[: step + 1]
     gains = np.diff(path[:, 1]) - level
     if gains[-1] >= 0 or step == 1:

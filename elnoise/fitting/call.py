@@ -12,7 +12,7 @@ from ..core import tuning
 from ..core.arrays import Array, generator
 from ..core.constraints import check_dense
 from ..core.problem import Problem
-from ..core.progress import showing
+from ..core.progress import progress, showing
 from ..core.sparse_cells import SparseCells, search_varying, with_cells
 from ..core.starts import search
 from ..design.inputs import Inputs
@@ -77,11 +77,12 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     with showing(False if options.disp is False else None):
         l2, path = _ridge(problem, rows.labels, sampling, options.l2, rng)
         problem, cells, further = replace(problem, l2=l2), None, n_starts - len(given)
-        if problem.noise.varies:
-            cells, (best, *others) = search_varying(problem, rng, further, climb, given)
-            problem = with_cells(problem, cells)
-        else:
-            best, *others = search(problem, rng, further, climb, given, scout=method != "em")
+        with progress("Fitting"):  # one bar for all the starts
+            if problem.noise.varies:
+                cells, (best, *others) = search_varying(problem, rng, further, climb, given)
+                problem = with_cells(problem, cells)
+            else:
+                best, *others = search(problem, rng, further, climb, given, scout=method != "em")
     if not np.isfinite(best.at.value):
         raise ELNoiseError("No start gave the data any probability. Check the constraints.")
     fit = Fit(layout, problem, best, scale, sampling, cells)
