@@ -150,7 +150,7 @@ def main_tables(options):
     frame = harness.replicate(wald_and_ratio, cells, options.reps, options)
     coverage, levels = [], []
     for (classes, n, rates, clustered), part in frame.groupby(list(cells[0]), sort=False):
-        head = {"K": classes, "n": f"{n:,}", "Rates": rates + ", clustered" * bool(clustered)}
+        head = {"K": classes, "n": f"{n:,}", "Rates": f"{rates}, clustered" if clustered else rates}
         coverage.append(coverage_row(part, **head))
         tests = part.filter(like="test/").dropna(axis=1)
         levels.append(head | {name[5:]: harness.rate(p <= 0.05) for name, p in tests.items()})

@@ -89,7 +89,7 @@ def _whitening(corr: Array) -> tuple[Array, dict[int, Array]]:
         factor, failed = lapack.dpotrf(corr[np.ix_(varies, varies)], clean=True)
         if not failed and np.diag(factor).min() ** 2 > _PLAINLY_NEW:
             rotation[np.ix_(varies, varies)] = lapack.dtrtri(factor)[0]
-            return rotation, {j: 1.0 * (np.arange(size) == j) for j in np.flatnonzero(~varies)}
+            return rotation, {j: 1.0 * (np.arange(size) == j) for j in range(size) if not varies[j]}
     relations: dict[int, Array] = {}
     for j in range(size):  # Gram and Schmidt's method
         column = np.zeros(size)

@@ -114,7 +114,7 @@ def _search(
     region: Region,
     correct: Correction | None,
 ) -> tuple[Array, Evaluation, float] | None:
-    """Backtrack along `step` until the objective rises: the point, its evaluation and the length."""
+    """Backtrack along `step` until the objective rises: the point, its evaluation, the length."""
     slope, rounding = at.gradient @ step, ROUNDING * abs(at.value)
     first = length = min(1.0, max(LONGEST_STEP, np.abs(theta).max()) / np.abs(step).max())
     while slope > 0 and length > _SHORTEST_TRIAL * first:
