@@ -320,11 +320,7 @@ def classifying(data, results):
         results.np_classifier,
         {"alpha": 0.1},
         {**of_rules, "method": "er", "delta": 0.1, "rng": other(1, method="er")}
-        | {
-            "solver": other(
-                "hooke-jeeves", alpha={0: 0.01, 1: 0.01}, on_infeasible="warn", weights={1: 3}
-            )
-        }
+        | {"solver": other("hooke-jeeves", method="er")}
         | {"scorer": other(DummyClassifier(), **umbrella)}
         | {"confusion": other(np.eye(2), **umbrella)}
         | {"confusion_bounds": other((1, 0), **umbrella)},

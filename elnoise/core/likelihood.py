@@ -43,6 +43,7 @@ class Evaluation:
 
 
 NO_HESSIAN = np.empty((0, 0))
+_FEW_COORDINATES = 16  # a block that moves no more has its scores lifted fastest by a product
 
 
 def value_only(value: float, llf: float = float("nan")) -> Evaluation:
@@ -94,9 +95,16 @@ def row_scores(theta: Array, noise: Noise, block: Block, along: Array | None = N
         moved = along[:, :n_coef].reshape(-1, len(block.x)) @ block.x
         by_coef = np.einsum("qjm,jm->qm", moved.reshape(len(along), *residual.shape), residual)
         return by_coef + noise.lowered(along[:, n_coef:])[:, scores.where] @ scores.values
-    by_coordinate = np.zeros((noise.n_coordinates, len(block.index)))
-    by_coordinate[scores.where] = scores.values
-    return np.vstack([row_products(residual, block.x), noise.lifted(by_coordinate.T).T])
+    out = np.zeros((len(theta), len(block.index)))
+    np.multiply(residual[:, None], block.x, out=out[:n_coef].reshape(len(residual), *block.x.shape))
+    if len(scores.where) <= _FEW_COORDINATES:
+        units = scores.where[:, None] == np.arange(noise.n_coordinates)
+        np.matmul(noise.lifted(units.astype(float)).T, scores.values, out=out[n_coef:])
+    else:
+        by_coordinate = np.zeros((noise.n_coordinates, len(block.index)))
+        by_coordinate[scores.where] = scores.values
+        out[n_coef:] = noise.lifted(by_coordinate.T).T
+    return out
 
 
 @cache

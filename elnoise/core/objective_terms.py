@@ -47,7 +47,8 @@ class Ridge:
             at.gradient[:n_coef] -= pull
         if at.hessian.size:
             centring = np.eye(n_equations) - 1 / self.n_classes
-            at.hessian[:n_coef, :n_coef] -= np.kron(centring, self.form)
+            blocks = centring[:, None, :, None] * self.form[:, None]  # their Kronecker product
+            at.hessian[:n_coef, :n_coef] -= blocks.reshape(n_coef, n_coef)
         return -float(pull @ theta[:n_coef]) / 2
 
     def curvature(self, theta: Array, direction: Array) -> float:

@@ -149,9 +149,10 @@ def shortage(problem: Problem, rows: Rows) -> str | None:
     needed = patterns_needed(problem)
     if (patterns := count_patterns(rows, needed)) >= needed:
         return None
+    values = "value" if patterns == 1 else "values"
     return (
         f"it has {problem.constraints.n_free} free parameters, which need {needed} different rows "
-        f"of covariates, but the covariates take {patterns} distinct value{'s' * (patterns > 1)}"
+        f"of covariates, but the covariates take {patterns} distinct {values}"
     )
 
 
