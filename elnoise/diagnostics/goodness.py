@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import IdentificationError
+from .._limits import MAX_DENSE_PARAMETERS
 from ..core.arrays import TINY, UNDERFLOW, Array, row_products, spectrum
 from ..core.constraints import check_dense
 from ..core.likelihood import Order, row_scores, row_state, split, unpack
@@ -194,6 +195,8 @@ def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
         return ()
     size = _wide_size(problem)
     cost = problem.sample.size * (size - problem.noise.size) ** 2 + 10.0 * size**3
+    if size > MAX_DENSE_PARAMETERS:
+        return (skipped(_NAME, "the model is too large", "Try it on fewer classes or columns."),)
     if cost > max(AFFORDABLE / 2, 20 * problem.hessian_cost * (fit.solution.at.hessian.size > 0)):
         return (skipped(_NAME, "it is too costly to run unasked", "Call test_fit()."),)
     try:

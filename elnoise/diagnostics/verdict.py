@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from .._limits import MAX_DENSE_PARAMETERS
 from ..core.newton import Solution
 from ..core.progress import progress
 from ..design.spec import Rows
@@ -38,13 +39,9 @@ def later_checks(
     if not any(item.name == "information" for item in done):
         checks += information_checks(fit, estimates, rows)
         if not fit.affordable:
-            checks += (
-                skipped(
-                    "information",
-                    "the model is too large to form it unasked",
-                    "Fit with method='newton'.",
-                ),
-            )
+            is_possible = fit.problem.size <= MAX_DENSE_PARAMETERS
+            remedy = "Fit with method='newton'." if is_possible else "Fit a smaller model."
+            checks += (skipped("information", "the model is too large to form it unasked", remedy),)
     if not fit.solution.converged:
         return (*checks, skipped(FURTHER_NAME, "the fit did not converge", "Mend that first."))
     with progress("Checks", len(_FURTHER)) as bar:

@@ -126,7 +126,7 @@ class Fit:
     def solves_singly(self, n_functions: int) -> bool:
         """Whether so many functions' errors are best found without the whole inverse."""
         problem = self.problem
-        if self.affordable or problem.constraints.light is None:
+        if self.affordable or problem.constraints.light is None or "curvature" in vars(self):
             return False
         if problem.size > MAX_DENSE_PARAMETERS:
             return n_functions <= _MOST_SINGLY

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import ELNoiseError, check_choice
 from ..core.arrays import Array
+from ..core.progress import progress
 from ..design.changes import Slope, Step, changes
 from ..design.predictor import Predictor
 from ..design.spec import Rows
@@ -130,17 +131,18 @@ def marginal_effects(
     check_choice("scale", scale, SCALES)
     layout, ratio = predictor.layout, scale == "ratio"
     effects = _Effects(predictor, rows, uncertainty, at == "mean")
+    uncertainty.cov  # noqa: B018 - so many errors need it whole, and a refusal should come first
     names, columns = [], []
-    for change in changes(layout.design, rows, constant, dummy, ratio):
-        names.append(change.name)
-        columns.append(effects.of(change, ratio))
+    with progress("Marginal effects") as bar:
+        for change in changes(layout.design, rows, constant, dummy, ratio):
+            names.append(change.name)
+            columns.append(effects.of(change, ratio))
+            bar.update()
     if not names:
         raise ELNoiseError("The model has no covariates, so it has no marginal effects.")
     if layout.n_classes > 2:
         names = [f"{name}[{layout.labels[k]}]" for k in effects.classes for name in names]
-    values: Array = (
-        np.array(columns).transpose(2, 0, 1).reshape(-1, 2)
-    )  # by class, then by variable
+    values: Array = np.array(columns).transpose(2, 0, 1).reshape(-1, 2)  # by class, then variable
     frame = pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
     frame.attrs["scale"] = scale
     return frame

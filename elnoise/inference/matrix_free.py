@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,8 @@ from ..core.runaway import FLAT
 
 # The residual's squared length, as a share of the first. A sandwich is then good to about 1e-4.
 _TOLERANCE = 1e-10
+_ROUGH_TOLERANCE = 1e-5  # for a curvature, whose error is of the order of that share itself
+_MOST_PROFILED = 3  # the bounds that sway the functions most; each costs one more solution
 _MOST_STEPS = 2000
 USUAL_STEPS = 150  # what a solution takes, for comparing its cost with the whole inverse's
 _BISECTIONS = 40
@@ -83,22 +86,39 @@ class Solver:
         mobility = surface.mobility(self._point) * self._free
         return surface.simplexes.reduced(pull[surface.n_coef :], mobility)[self._held]
 
-    def _reaches(self, z: float) -> Array:
+    def _profile_curvature(self, bound: int) -> float:
+        """e'He − (He)'H⁻¹(He), for the move e that releases one of the held rates."""
+        surface, simplexes = self._surface, self._surface.simplexes
+        unit = 1.0 * (np.arange(len(self._rates)) == np.flatnonzero(self._held)[bound])
+        mobility = surface.mobility(self._point) * self._free
+        room = mobility * simplexes.balancer(mobility)(simplexes.sums(unit))
+        release = np.append(np.zeros(surface.n_coef), unit - room)
+        pull, flat = self._information.times(release), FLAT * surface.sample.total
+        solved = self._information.solved(pull, _ROUGH_TOLERANCE, _MOST_STEPS, flat)
+        return max(float(pull @ (release - solved.move)), 0.0) if solved.converged else 0.0
+
+    def _reaches(self, z: float, profiled: Sequence[int] = ()) -> Array:
         """The change in each held rate at which the objective has dropped by z²/2.
 
         With the rate's gradient g and curvature h, and n = g − its slope, a change u loses about
-        −n log(1 − u) − (g²/h) log(1 + u h / g).
+        −n log(1 − u) − (g²/h) log(1 + u h / g). For the bounds `profiled`, the other parameters
+        follow and win back q v² / 2, where v = u / (1 + u h / g) and q is the curvature that the
+        profile lacks.
         """
         surface, point, held = self._surface, self._point, self._held
         lower, upper = surface.simplexes.lower[held], surface.simplexes.upper[held].clip(None, 1)
         pull = np.maximum(point.gradient[surface.n_coef :][held], TINY)
         rows = pull - self._on_held(point.gradient)
         steepness = np.maximum(surface.simplexes.summed(point.cell_curvature)[held] / pull, TINY)
+        lacking = np.zeros(len(pull))
+        for j in profiled:
+            lacking[j] = max(rows[j] + pull[j] * steepness[j] - self._profile_curvature(j), 0.0)
         rates = self._rates[held]
         near, far = np.zeros(len(rates)), lower + upper - 2 * rates
         for _ in range(_BISECTIONS):
             change = (near + far) / 2
-            gain = pull / steepness * np.log1p(np.maximum(steepness * change, _NEARLY_ALL))
+            growth = np.maximum(steepness * change, _NEARLY_ALL)
+            gain = pull / steepness * np.log1p(growth) + lacking * (change / (1 + growth)) ** 2 / 2
             short = -rows * np.log1p(-change) - gain < z**2 / 2
             near, far = np.where(short, change, near), np.where(short, far, change)
         return near
@@ -108,8 +128,10 @@ class Solver:
 
         Releasing the bound e moves the rest by −H⁻¹He, and so a function by (J − (JH⁻¹)H) e.
         """
-        slopes = [
-            self._on_held(self._pull(row) - self._information.times(move))
-            for row, (move, _) in zip(jacobian, self._moves(jacobian), strict=True)
-        ]
-        return np.reshape(slopes, (len(jacobian), self._held.sum())) * self._reaches(z)
+        slopes = np.zeros((len(jacobian), self._held.sum()))
+        for number, (move, _) in enumerate(self._moves(jacobian)):
+            pull = self._pull(jacobian[number]) - self._information.times(move)
+            slopes[number] = self._on_held(pull)
+        sway = np.abs(slopes * self._reaches(z))
+        sway = (sway / np.maximum(sway.max(axis=1, keepdims=True, initial=0), TINY)).sum(axis=0)
+        return slopes * self._reaches(z, np.argsort(-sway)[:_MOST_PROFILED].tolist())

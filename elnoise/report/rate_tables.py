@@ -100,12 +100,13 @@ def rate_tables(
         # By rate times rows, or a label with two ratings would lead the list.
         rated = spec.slot_totals.reshape(-1, n_classes).sum(axis=1).repeat(n_classes**2)
         size = np.where(is_error, matrix.ravel() * rated, -1.0)
-        frame = frame.iloc[np.argsort(-size, kind="stable")[:_CONFUSIONS]]
+        frame = frame.iloc[np.argsort(-size, kind="stable")[: min(_CONFUSIONS, (size > 0).sum())]]
         caption = "The largest confusions: T[observed|true]"
-        notes.append(
-            "transition_matrix has all the rates, and summary_frame('transition') their intervals."
-        )
-    frame, cut = trimmed(
+        notes += [] if len(frame) else ["Every noise rate is 0."]
+        notes.append("For all the rates use transition_matrix or summary(full=True).")
+    frame, left_out = trimmed(
         frame, None if full else _MOST_LINES, "rates", "summary_frame('transition')"
     )
-    return [*tables, Table(caption, headed(frame, alpha))], notes + cut
+    if len(frame):
+        tables.append(Table(caption, headed(frame, alpha)))
+    return tables, notes + left_out

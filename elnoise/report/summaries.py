@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._limits import MAX_DENSE_PARAMETERS
 from ..design.spec import Spec
 from ..diagnostics.checks import Check, verdict, with_status
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
@@ -142,7 +143,7 @@ def coefficient_tables(
         tables.append(_log_odds_table(caption, frame, figures, odds_ratios))
     note = (
         f"{n_rows * len(classes)} of the {layout.n_coef:,} coefficients are shown. For all of "
-        "them use coef, summary_frame() or summary(full=True)."
+        "them use coef or summary(full=True)."
     )
     return tables, [note] if is_cut else []
 
@@ -211,9 +212,11 @@ def fit_notes(figures: Figures) -> list[str]:
     spec, estimates = figures.spec, figures.estimates
     notes = check_notes(figures.checks)
     if not figures.has_errors:
+        is_possible = spec.layout.n_params <= MAX_DENSE_PARAMETERS
+        for_all = "; for all, summary(full=True), which is slow." if is_possible else "."
         notes.append(
             "The model is too large for its standard errors to be computed unasked. For one rate "
-            "use t_test or conf_int_el; for all, summary(full=True), which is slow."
+            f"use t_test or conf_int_el{for_all}"
         )
     elif (estimates.states == ON_BOUND).any():
         notes.append(

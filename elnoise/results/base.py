@@ -13,6 +13,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
+from .._limits import MAX_DENSE_PARAMETERS
 from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design.inputs import Inputs
@@ -111,7 +112,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def _figures(self, alpha: float, full: bool) -> Figures:
         """The numbers of a summary. Standard errors that would take long are left out."""
         layout, quantities = self._layout, self._quantities
-        if full or self._uncertainty.at_hand:
+        if self._uncertainty.at_hand or (full and layout.n_params <= MAX_DENSE_PARAMETERS):
             params = self._tables.params(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
             rates, shares = (
                 self._tables.part(part, alpha) for part in ("transition", "proportions")

@@ -73,7 +73,7 @@ class ELNoisyLogitResults(Refitted, Planned, Plotted, Predicted, WaldTested):
         names : dict, optional
             Names to show for the variables, as ``{"bmi": "Body mass index"}``.
         full : bool
-            Cut no table, and compute the standard errors however large the model is.
+            Cut no table, and compute the standard errors even where that is slow.
 
         Returns
         -------
