@@ -193,9 +193,9 @@ class Totals:
         are likely. The errors found are counted as Σ u² / s² over the validated rows.
         """
         targeted, study = self.influence.targeted, self.influence.targeted.study
-        first, second, found = np.zeros((3, self.size))
+        first, second, squares = np.zeros((3, self.size))
         if study.is_complete:
-            return found
+            return squares
         expected = study.counts * study.chances
         each = study.weights / study.counts * (1 / study.chances - 1)
         for rows in blocks(study.n_rows, self.size):
@@ -205,9 +205,9 @@ class Totals:
             second += (sizes**2 @ mass[:, :, None]).ravel()
         scale = study.weights[study.validated] ** 2 / study.counts[study.validated]
         for rows in blocks(len(scale), self.size):
-            found += self._through_residuals(np.arange(rows.start, rows.stop)) ** 2 @ scale[rows]
+            squares += self._through_residuals(np.arange(rows.start, rows.stop)) ** 2 @ scale[rows]
         one_error = (second / np.maximum(first, TINY)) ** 2
-        return unseen_errors(found / np.maximum(one_error, TINY)) * one_error
+        return unseen_errors(squares / np.maximum(one_error, TINY)) * one_error
 
     def allowance(self, is_subset: Array) -> Array:
         """What is added to the sandwich. `is_subset` marks the quantities that get the third."""
