@@ -27,3 +27,5 @@ numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {name: f"elnoise.{name}" for name in elnoise.__all__ if name[0].isupper()}
+# numpydoc would link these words to other projects' manuals, which needs a network.
+numpydoc_xref_aliases |= {word: word for word in ("array_like", "bool", "sequence")}
