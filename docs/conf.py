@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import elnoise
 
 sys.path.append(str(Path(__file__).parent / "extensions"))
@@ -26,6 +28,6 @@ toc_object_entries_show_parents = "hide"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {name: f"elnoise.{name}" for name in elnoise.__all__ if name[0].isupper()}
-# numpydoc would link these words to other projects' manuals, which needs a network.
-numpydoc_xref_aliases |= {word: word for word in ("array_like", "bool", "sequence")}
+# numpydoc would send words such as "str" to other projects' manuals, which needs a network.
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS}
+numpydoc_xref_aliases |= {name: f"elnoise.{name}" for name in elnoise.__all__ if name[0].isupper()}

@@ -4,13 +4,19 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 
+def _typeset(node, display):
+    """The converter sets "log" as a variable, which browsers run into its neighbours."""
+    spaced = '<mo lspace="0.17em" rspace="0.17em">log</mo>'
+    return convert(node.astext(), display=display).replace("<mi>log</mi>", spaced)
+
+
 def inline(translator, node):
-    translator.body.append(convert(node.astext()))
+    translator.body.append(_typeset(node, "inline"))
     raise nodes.SkipNode
 
 
 def block(translator, node):
-    translator.body.append(convert(node.astext(), display="block"))
+    translator.body.append(_typeset(node, "block"))
     raise nodes.SkipNode
 
 
