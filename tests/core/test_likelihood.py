@@ -27,6 +27,7 @@ def test_derivatives_match_finite_differences(classes, options):
     point = np.random.default_rng(1).uniform(0.05, 0.3, len(model.data.param_names))
     assert_allclose(model.score(point), jacobian(model.loglike, point), rtol=1e-5, atol=1e-5)
     assert_allclose(model.hessian(point), jacobian(model.score, point), rtol=1e-5, atol=1e-4)
+    assert_allclose(model.information(point), -model.hessian(point))
     assert_allclose(model.score_obs(point).sum(axis=0), model.score(point), atol=1e-9)
 
 
