@@ -116,7 +116,7 @@ def test_a_covariate_with_gaps():
     assert_allclose(results.params[:2], [0.113424, -0.842485], atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [None, 1])
+@pytest.mark.parametrize("seed", range(8))
 def test_a_rater_who_rates_three_times(seed):
     long = shared("anaesthesia.csv")
     long["name"] = (
@@ -127,7 +127,7 @@ def test_a_rater_who_rates_three_times(seed):
     )
     wide = long.pivot(index="item", columns="name", values="rating")
     results = ELNoisyLogit(wide, np.ones(45), constraints="T_r1_0 = T_r1_1 = T_r1_2").fit(rng=seed)
-    assert results.llf == pytest.approx(-189.4053, abs=1e-4)
+    assert results.llf == pytest.approx(-189.405335, abs=1e-6)
     assert_allclose(
         results.transition_matrix.loc["r1_0"], results.transition_matrix.loc["r1_2"], atol=1e-9
     )

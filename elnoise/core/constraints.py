@@ -27,7 +27,7 @@ def check_dense(size: int) -> None:
         size,
         MAX_DENSE_PARAMETERS,
         "The estimates, predictions, classifiers and label_issues do not need it, nor do t_test, "
-        "el_test and conf_int_el for one rate. For the rest, use fewer classes or columns.",
+        "el_test and conf_int_el for a few quantities. For the rest, fit a smaller model.",
     )
 
 

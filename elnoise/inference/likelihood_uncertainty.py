@@ -50,7 +50,7 @@ class LikelihoodUncertainty(Uncertainty):
 
     @property
     def at_hand(self) -> bool:
-        return super().at_hand or self.fit.affordable
+        return super().at_hand or "cov" in vars(self) or self.fit.affordable
 
     def _allowance(self, jacobian: Array) -> Array | float:
         """What the bounds add to the covariance of functions of the solver's parameters."""

@@ -211,3 +211,11 @@ def test_a_subgroup_with_no_validated_row_gets_a_wide_interval():
     assert_allclose(frame["estimate"].groupby("group").sum(), 1)
     truth = pd.crosstab(data["group"], data["true"], normalize="index").to_numpy().ravel()
     assert (abs(frame["estimate"] - truth) < 3 * frame["std_err"]).all()
+
+
+def test_copies_in_a_cluster_do_not_tighten_the_limit_of_an_empty_cell():
+    data = simulate(1000, 2, matrix=[[1, 0.2], [0, 0.8]]).assign(known=lambda d: d["true"][::4])
+    copies = data.loc[data.index.repeat(4)].rename_axis("family").reset_index()
+    fits = aipw(data), aipw(copies, cov_type="cluster", cov_kwds={"groups": "family"})
+    single, clustered = (r.summary_frame("transition").loc["T[1|0]", "upper"] for r in fits)
+    assert clustered == pytest.approx(single, rel=0.05)

@@ -113,3 +113,14 @@ def test_rates_of_zero_are_not_listed_as_confusions():
     with caught():
         text = str(ELNoisyLogit(*classes(600, 2, 6, 3), constraints="no_noise").fit().summary())
     assert "largest confusions" not in text and "Every noise rate is 0" in text
+
+
+def test_errors_that_were_asked_for_are_shown_and_kept(arrays, monkeypatch):
+    monkeypatch.setattr(problem, "_CHEAP_HESSIAN", 0)
+    monkeypatch.setattr(fits, "AFFORDABLE", 0)
+    results = ELNoisyLogit(*arrays).fit(method="lbfgs")
+    assert "not computed" in str(results.summary())
+    errors = results.bse
+    assert "not computed" not in str(results.summary())
+    results.remove_data()
+    assert results.bse.equals(errors)

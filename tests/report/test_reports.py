@@ -130,3 +130,10 @@ def test_beside_statsmodels_logit(reference, binary_fit):
     line = next(s for s in Stargazer([plain, binary_fit]).render_latex().splitlines() if "x1" in s)
     assert f"{plain.params['x1']:.3f}" in line and "2.905$^{***}$" in line
     assert "0.100$^{}$" in Stargazer([binary_fit]).render_latex()
+
+
+def test_odds_ratios_are_the_exponentials_with_the_same_tests(three_fit):
+    logs, ratios = (three_fit.summary(0.1, odds_ratios=o).tables[2] for o in (False, True))
+    expected = np.exp(logs[["estimate", "[0.05", "0.95]"]].to_numpy())
+    assert ratios[["odds ratio", "[0.05", "0.95]"]].to_numpy() == pytest.approx(expected)
+    assert ratios["P>|z|"].equals(logs["P>|z|"]) and "std err" not in ratios
