@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,11 @@ class Solution:
     def converged(self) -> bool:
         """Whether this is a finite maximum."""
         return self.status == "converged"
+
+    def is_next_to(self, theta: Array) -> bool:
+        """Whether this is a maximum, and `theta` is within a standard error of it in every way."""
+        move = theta - self.theta
+        return self.converged and bool(0 <= -move @ self.at.hessian @ move < 1)
 
 
 def _roots(information: Array) -> Iterator[tuple[Array, bool]]:
@@ -139,11 +144,13 @@ def maximise(
     fallback: Fallback | None = None,
     correct: Correction | None = None,
     at: Evaluation | None = None,
+    known: Sequence[Solution] = (),
 ) -> Solution:
     """Climb from `start`, an allowed point, until the Newton decrement is under `tol`.
 
     No step lowers the objective by more than its rounding error. `fallback` is taken whenever
-    it promises more than Newton's step, and after a step that had to be cut back.
+    it promises more than Newton's step, and after a step that had to be cut back. A climb
+    whose step lands on one of the `known` maxima ends there, and that one is returned.
     """
     theta = start
     at = at or objective(theta, Order.HESSIAN)
@@ -160,6 +167,9 @@ def maximise(
                 if concave and longest < _SAFE_STEP:
                     theta = region.snap(theta + step)
                 break
+            for peak in known:
+                if concave and peak.is_next_to(theta + step):
+                    return peak
             if len(history) > maxiter:
                 break
             bar.update()

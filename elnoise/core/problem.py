@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -224,8 +224,10 @@ class Problem:
             )
         return self.climb_by_newton(start, tol=tol, maxiter=maxiter)
 
-    def climb_by_newton(self, start: Array, *, tol: float, maxiter: int) -> Solution:
-        """Safeguarded Newton."""
+    def climb_by_newton(
+        self, start: Array, *, tol: float, maxiter: int, known: Sequence[Solution] = ()
+    ) -> Solution:
+        """Safeguarded Newton, cut short on reaching one of the `known` maxima."""
         region = self.region  # refuses a model that is too large, before any Hessian is formed
         for point in self._starts_near(start):
             at = self.objective(point)
@@ -239,6 +241,7 @@ class Problem:
             maxiter=maxiter,
             fallback=self.update_rates,
             at=at,
+            known=known,
         )
         return self.judged(solution)
 

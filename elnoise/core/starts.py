@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -142,8 +143,9 @@ def _scouted(problem: Problem, count: int, rng: np.random.Generator) -> list[Arr
         outside_counts=None if problem.outside_counts is None else problem.outside_counts * share,
     )
     kept: list[Solution] = []
+    climb = small.climb if small.uses_lbfgs else partial(small.climb_by_newton, known=kept)
     for start in starting_points(small, count, rng):
-        peak = relabelled(small, small.climb(start, tol=_SCOUT_TOLERANCE, maxiter=_SCOUT_STEPS))
+        peak = relabelled(small, climb(start, tol=_SCOUT_TOLERANCE, maxiter=_SCOUT_STEPS))
         if all(abs(peak.at.value - other.at.value) > _DISTINCT for other in kept):
             kept.append(peak)
     floor = max(peak.at.value for peak in kept) - _HOPELESS

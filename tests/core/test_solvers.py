@@ -10,6 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from elnoise import ConvergenceWarning, datasets
+from elnoise.core.likelihood import Evaluation
+from elnoise.core.newton import maximise
+from elnoise.core.region import Region
 from elnoise.inference.sampling import Sampling
 
 from support import FORMULA, LOPSIDED, caught, fit, shared, simulate
@@ -221,3 +224,16 @@ def test_folds_keep_clusters_together():
     shares = Sampling(groups=groups).folds(np.arange(200) % 2, np.random.default_rng(0))
     assert (shares.sum(axis=0) == 1).all() and shares.any(axis=1).all()
     assert (pd.Series(shares.argmax(axis=0)).groupby(groups).nunique() == 1).all()
+
+
+def test_a_climb_ends_at_a_known_maximum_only_if_it_is_headed_there():
+    def two_hills(theta, order):
+        x = theta[0]  # maxima at −1 and 1, each with a standard error of 0.05
+        return Evaluation(
+            -50 * (x**2 - 1) ** 2, -200 * theta * (x**2 - 1), np.array([[200 - 600 * x**2]])
+        )
+
+    line = Region.everywhere(1)
+    right = maximise(two_hills, np.array([1.5]), line)
+    assert maximise(two_hills, np.array([2.0]), line, known=[right]) is right
+    assert maximise(two_hills, np.array([-2.0]), line, known=[right]).theta == pytest.approx(-1)
