@@ -57,7 +57,7 @@ def _filled(values: pd.Series, is_missing: Array, used: Array) -> pd.Series:
 def read_auxiliary(inputs: Inputs, value: Auxiliary | None, caller: Mapping[str, Any]) -> Array:
     """Columns × rows of the terms in `value`, and an indicator for each pattern of gaps."""
     rows = inputs.kept_rows
-    if value is None:
+    if value is None or (isinstance(value, list | tuple) and not value):
         return np.empty((0, len(rows.labels)))
     if isinstance(value, str):
         (frame, used), formula = _own_table(inputs), value if "~" in value else f"~ {value}"

@@ -22,6 +22,7 @@ from . import frames
 from .formula.recipe import Recipe
 from .frames import Source
 from .levels import class_labels, find_label, label_codes, shared_class_labels
+from .misreads import warn_of_unrelated_truth
 from .outside_counts import read_counts
 from .preparation import model_constraints, prepare
 from .readers import FormulaReader, Gaps, MatrixReader
@@ -100,8 +101,19 @@ class Inputs:
                 f"A loaded model keeps only the columns that it uses, so it lacks {value!r}. "
                 f"Pass {what} as a Series or an array."
             )
-        source = self.source or frames.select(pd.DataFrame(index=self.kept_rows.index))
-        return source.values(value, what)
+        if self.source is not None:
+            return self.source.values(value, what)
+        index = self.kept_rows.index
+        try:
+            return frames.select(pd.DataFrame(index=index)).values(value, what)
+        except DataError:
+            if np.ndim(value) != 1 or len(value) <= len(index):
+                raise
+            raise DataError(
+                f"A loaded model keeps only the {len(index):,} rows that it uses, and cannot find "
+                f"them among the {len(value):,} values of {what}. Pass the values of those rows, "
+                "or build the model again from the data."
+            ) from None
 
 
 def read_formula(
@@ -293,6 +305,7 @@ def _read(
     rows = Rows(source.index, labels, build(), noise_design, counts, total, known, columns, ratings)
     basis = find_basis(rows.design[:, : len(recipe.names)], total, recipe.names)
     observed, validated = _tallies(rows, labels[:, None], len(classes))
+    warn_of_unrelated_truth(validated, is_all=known is not None and bool((known >= 0).all()))
     rated, rated_validated = (
         (None, None) if ratings is None else _tallies(rows, ratings, len(classes))
     )

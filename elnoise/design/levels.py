@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import itertools
 import numbers
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from .frames import as_pandas, is_unindexed
 from .misreads import FEW, check_placeholders, check_spelling, spelling
 from .storage import EXACT_INTEGERS, distinct, is_missing, meaning, plain
 
+_SYSTEMATIC = 10  # rows; in fewer, a class may just be too rare for two labels to have named it
 _HEAD = 5000  # rows enough to recognise an ID without hashing them all
 _MANY_CLASSES = 40  # more numbers than this are classes only if they count up from 0 or 1
 _UNUSED_CODES = 0.1  # the share of such a count's codes that may be absent
@@ -164,6 +166,22 @@ def _check_one_coding(columns: list[pd.Series], used: list[list[Any]]) -> None:
         )
 
 
+def _warn_of_lone_classes(columns: list[pd.Series], used: list[list[Any]]) -> None:
+    """Warn of a third class that only one label gives, as with 1/2 beside 0/1, or −1 for a gap."""
+    counts = Counter(itertools.chain(*used))
+    if len(counts) <= 2 or all(values.dtype == "category" for values in columns):
+        return
+    for values, labels in zip(columns, used, strict=True):
+        lone = [label for label in labels if counts[label] == 1]
+        if lone and values.isin(lone).sum() >= _SYSTEMATIC:
+            warn(
+                f"Only the label {values.name!r} ever says {listing(lone)}, which is fitted as a "
+                "class of its own. If it means no answer, set it to missing; if that label is "
+                "coded differently, recode it. If it is a class, make every label categorical."
+            )
+            return
+
+
 def _shared_order(columns: list[pd.Series], classes: list[Any]) -> list[Any]:
     """Sorted order if every categorical allows it, or else an order that keeps theirs."""
     rank = {label: position for position, label in enumerate(_sorted(classes))}
@@ -210,6 +228,7 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
     _distinct_labels(pd.Series(classes, dtype=object), name, len(codes))
     _check_classes(classes, name, any(values.dtype == "category" for values in columns))
     _check_one_coding(columns, used)
+    _warn_of_lone_classes(columns, used)
     classes = _shared_order(columns, classes)
     position = {label: k for k, label in enumerate(classes)}
     for j, labels in enumerate(used):

@@ -19,6 +19,10 @@ _SAMPLE = 2000  # different values enough to tell what a text column holds
 _MOSTLY = 0.9  # with this share of its rows reading as numbers, a column is numeric
 _SAME_DIGITS = 12  # fractions that agree to this many digits differ only by rounding error
 _NEXT_TO_ZERO = 1e-15  # as a label, anything smaller is rounding error on 0
+_BEYOND_CHANCE = 3.0  # standard errors of agreement, which chance passes once in 700 times
+_ROWS_TO_AGREE = 200  # with fewer, a weak label could miss that margin too
+_MOST_CHECKED = 0.45  # a flag marks a minority of the rows, since checking them is costly
+_REVERSED = 0.2  # a kappa below minus this is more than a useless label would give
 
 _PLACEHOLDER = re.compile(r"\?+|\.+|\.[a-z_]|nan|nat|<na>|null|#n/a|#null!|#value!|#div/0!|\\n")
 _OFTEN_PLACEHOLDER = re.compile(r"na|n/a|n\.a\.|[-\u2013\u2014]+")
@@ -237,3 +241,25 @@ def warn_of_codes(values: Array, name: Any, handled: Collection[float] = ()) -> 
             f"missing does. It is used as it stands. If it means missing, use "
             f".replace([{shown}], np.nan)."
         )
+
+
+def warn_of_unrelated_truth(table: Array, is_all: bool) -> None:
+    """Warn if validated classes (`table` is observed × true) look reversed, or like a flag."""
+    total = table.sum()
+    if not total:
+        return
+    observed, true = table.sum(axis=1) / total, table.sum(axis=0) / total
+    agreement, chance = np.trace(table) / total, observed @ true
+    # The variance of Cohen's agreement under independence.
+    variance = (chance + chance**2 - (observed * true) @ (observed + true)) / total
+    margin = _BEYOND_CHANCE * np.sqrt(max(variance, 0.0))
+    found = f"agrees with the label in {agreement:.0%} of rows, where chance gives {chance:.0%}"
+    could_be_flag = is_all and total >= _ROWS_TO_AGREE and np.count_nonzero(true) == 2
+    if could_be_flag and true.min() < _MOST_CHECKED and agreement < chance + margin:
+        warn(
+            f"validated= has no gap, and {found}. It must hold the true class, in the label's "
+            "coding, and be missing elsewhere. If this column only marks the rows that were "
+            "checked, pass data[truth].where(data[mark] == 1)."
+        )
+    elif agreement < chance - max(margin, _REVERSED * (1 - chance)):
+        warn(f"validated= {found}. Check that both are coded the same way.")

@@ -46,7 +46,7 @@ class Predictor:
         for number, labels in enumerate(ratings.T):
             rows = np.flatnonzero(labels >= 0)
             slots = number * self.layout.n_classes + labels[rows].astype(int)
-            product = joint[:, rows] * rates[slots, :, rows if rates.shape[2] > 1 else 0].T
+            product = joint[:, rows] * rates[slots, :, 0 if rates.shape[2] == 1 else rows].T
             joint[:, rows] = product / np.maximum(product.sum(axis=0), TINY)  # or it may underflow
         total = joint.sum(axis=0)
         return joint / np.where((ratings >= 0).any(axis=1) & (total > 0), total, np.nan)

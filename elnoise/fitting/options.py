@@ -52,14 +52,25 @@ def _codes(
     return codes, list(names)
 
 
+def _source_of_loaded(inputs: Inputs, given: Mapping[str, Any]) -> frames.Source | None:
+    """A loaded model has only its own rows, so the index of the strata stands for the data's."""
+    strata = given["strata"]
+    if not isinstance(strata, pd.Series) or not strata.index.is_unique:
+        return None
+    rows = strata.index.get_indexer(inputs.kept_rows.index)
+    if (rows < 0).any() or not all(isinstance(value, pd.Series) for value in given.values()):
+        return None
+    return frames.Source(pd.DataFrame(index=strata.index), rows)
+
+
 def _design_columns(inputs: Inputs, given: Mapping[str, Any]) -> tuple[dict[str, pd.Series], Array]:
     """The design's columns for all the data's rows if they cover them, and the fit's positions.
 
     Rows that `subset` or missing values left out make the fit a domain of the design.
     """
-    source, n_rows = inputs.source, len(inputs.kept_rows.labels)
+    source, n_rows = inputs.source or _source_of_loaded(inputs, given), len(inputs.kept_rows.labels)
     if source is not None and all(
-        isinstance(v, str) or len(v) == len(source.frame) for v in given.values()
+        isinstance(v, str) or np.shape(v)[:1] == (len(source.frame),) for v in given.values()
     ):
         whole = frames.select(source.frame)
         return {name: whole.values(value, name) for name, value in given.items()}, source.rows
