@@ -282,6 +282,8 @@ class _Checks:
         k = margin.argmin()
         if margin[k] > 0:
             finding = "Every class gets its own label more often than any other."
+            if tables.shape[0] > 1 and margins.min() <= 0:
+                finding = "Every class has a label that names it more often than any other class."
             return check(name, "ok", margin[k], finding)
         finding = f"True class {self._label(k)} gets another label at least as often as its own."
         remedy = "Check that the class means what its name says."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,13 +14,16 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
+from .._errors import ELNoiseError, listing
 from .._limits import MAX_DENSE_PARAMETERS
 from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design.inputs import Inputs
 from ..design.predictor import Predictor
 from ..design.spec import Rows
+from ..design.statements import by_parameter
 from ..diagnostics.checks import Check
+from ..diagnostics.clusters import clusters_check
 from ..inference.estimates import FREE, ON_BOUND, Estimates, Quantities
 from ..inference.intervals import two_sided
 from ..inference.sampling import Sampling
@@ -85,10 +89,16 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         self._rows  # noqa: B018 - refuses if they were removed
         return self._uncertainty
 
+    def _allowing_for(self, columns: Array, variables: Sequence[tuple[str, Array]]) -> Uncertainty:
+        """The same for named `variables` that the formula may lack, which `columns` encode."""
+        return self._row_uncertainty
+
     @cached_property
     @one_thread
     def _all_checks(self) -> tuple[Check, ...]:
-        return self._checks + (() if self._inputs.rows is None else self._later_checks())
+        if self._inputs.rows is None:
+            return self._checks
+        return self._checks + self._later_checks() + clusters_check(self._sampling)
 
     @cached_property
     def _quantities(self) -> Quantities:
@@ -251,7 +261,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         Parameters
         ----------
         *args, **kwargs
-            statsmodels' own, such as ``r_matrix``.
+            statsmodels' own, such as ``r_matrix``. Parameters' names in them are matched.
 
         Returns
         -------
@@ -267,10 +277,19 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         x1  0.065  0.071
         x2  0.071  0.087
         """
-        if args or kwargs:
-            return super().cov_params(*args, **kwargs)
         names = self._layout.param_names
-        return pd.DataFrame(self.normalized_cov_params, index=names, columns=names)
+        if not args and not kwargs:
+            return pd.DataFrame(self.normalized_cov_params, index=names, columns=names)
+        theirs = super().cov_params
+        given = inspect.signature(theirs).bind(*args, **kwargs).arguments
+        for name in given.keys() & {"r_matrix", "other"}:
+            given[name] = by_parameter(given[name], self._layout, name)
+        if given.get("column") is not None and np.asarray(given["column"]).dtype.kind in "OU":
+            wanted = np.asarray(given["column"])
+            given["column"] = pd.Index(names).get_indexer(wanted.ravel()).reshape(wanted.shape)
+            if (given["column"] < 0).any():
+                raise ELNoiseError(f"column= must name parameters, which are {listing(names)}.")
+        return theirs(**given)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Compute confidence intervals for `params`.

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import check_fraction
+from .._errors import ELNoiseError, check_fraction
 from .._limits import MAX_POINTS, check_limit
 from ..core.arrays import Array
 from ..core.parallel import one_thread
+from ..design import frames
 from ..inference import intervals
 from ..inference.averages import WithinClasses
 from ..report.document import Displayed, Report, Table
@@ -40,7 +41,7 @@ class ClassDistribution(Displayed):
     def __init__(self, results: BaseResults, values: Array, name: str, in_formula: bool) -> None:
         self._arguments = copy.copy(results), values, name, in_formula
         uncertainty = results._row_uncertainty
-        wider = uncertainty if in_formula else uncertainty.allowing_for(values[None])
+        wider = uncertainty if in_formula else results._allowing_for(values[None], [(name, values)])
         self._name, self._classes = name, results._layout.class_index("true")
         self._within = WithinClasses(wider, values, results._rows.weights, results._df)
         self._is_refitted = wider is not uncertainty
@@ -97,8 +98,10 @@ class ClassDistribution(Displayed):
         >>> res.class_distribution("x1").cdf([0])["estimate"].round(2).tolist()
         [0.49, 0.21]
         """
-        points = np.ravel(points).astype(float)
-        check_limit("points", len(points), MAX_POINTS)
+        check_limit("points", np.size(points), MAX_POINTS)
+        points = frames.numbers(pd.Series(np.ravel(points)), "points")
+        if not len(points) or np.isnan(points).any():
+            raise ELNoiseError("points must be one or more numbers, with none missing.")
         return self._long(self._within.cdf(points, alpha), points, "point")
 
     def quantile(self, q: ArrayLike = (0.25, 0.5, 0.75), alpha: float = 0.05) -> pd.DataFrame:
@@ -124,6 +127,8 @@ class ClassDistribution(Displayed):
         [0.0, 1.1]
         """
         check_limit("quantiles", np.size(q), MAX_POINTS)
+        if not np.size(q):
+            raise ELNoiseError("q is empty. Give one or more levels, such as 0.5.")
         levels = np.array([check_fraction("q", level) for level in np.ravel(q)])
         return self._long(self._within.quantile(levels, alpha), levels, "q")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,6 +15,7 @@ from statsmodels.base.model import LikelihoodModel
 from .._errors import ConvergenceWarning, ELNoiseError, warn
 from ..core.arrays import Array
 from ..design.inputs import Inputs
+from ..diagnostics.added_columns import check_not_a_label, warn_if_errors_follow
 from ..diagnostics.checks import Check, skipped
 from ..diagnostics.verdict import FURTHER_NAME, first_checks, later_checks
 from ..fitting.record import revive
@@ -22,6 +24,7 @@ from ..inference.fit import Fit
 from ..inference.labels import label_residuals, null_llf, row_posterior
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..inference.ranking import ranking_posterior
+from ..inference.uncertainty import Uncertainty
 from .base import BaseResults
 
 
@@ -67,6 +70,15 @@ class LikelihoodBase(BaseResults):
     def _row_uncertainty(self) -> LikelihoodUncertainty:
         self._for_inference()
         return self._likelihood
+
+    def _allowing_for(self, columns: Array, variables: Sequence[tuple[str, Array]]) -> Uncertainty:
+        own = self._row_uncertainty
+        for name, values in variables:
+            check_not_a_label(values, name, self._spec, self._rows)
+        wider = own.allowing_for(columns)
+        if wider is not own and isinstance(wider, LikelihoodUncertainty):
+            warn_if_errors_follow(wider.fit, wider.estimates, self._rows)
+        return wider
 
     def _ranking_posterior(self) -> Array:
         return ranking_posterior(self._spec, self._estimates, self._rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from ..design.new_rows import new_design, new_frame
 from ..inference import doubts, labels, margins, predictions
 from ..inference.averages import subgroup_shares
 from ..inference.intervals import share, table
-from ..inference.uncertainty import Uncertainty
 from .base import BaseResults
 from .distribution import ClassDistribution
 from .effects import MarginalEffects
@@ -61,10 +60,23 @@ class Predicted(BaseResults):
             raise DataError(f"label={label!r} is unknown. The labels are {listing(names)}.")
         return names.index(str(label))
 
-    def _allowing_for(self, given: Sequence[PerRow], columns: Array) -> Uncertainty:
-        """The uncertainty for variables that the formula may have left out."""
-        is_known = all(isinstance(name, str) and name in self._rows.columns for name in given)
-        return self._row_uncertainty if is_known else self._row_uncertainty.allowing_for(columns)
+    def _is_covariate(self, value: object) -> bool:
+        """Whether `value` names a column that the formula reads."""
+        return isinstance(value, str) and value in self._rows.columns
+
+    def _groupers(self, by: Any) -> list[Any]:
+        """`by` as a list of columns, each a name or one value for each row."""
+        by = frames.as_pandas(by)
+        if isinstance(by, pd.DataFrame):
+            given = [frames.column(by, name) for name in by.columns]
+        elif isinstance(by, list | tuple) and len(by) != len(self._rows.labels):
+            are_columns = all(isinstance(item, str) or np.ndim(item) == 1 for item in by)
+            given = list(by) if are_columns else [by]
+        else:
+            given = [by]
+        if not given:
+            raise DataError("by names no column. Leave it out for the shares in all the rows.")
+        return given
 
     def _predict(
         self, data: NewData | None, exog: NewData | None, which: str
@@ -346,18 +358,18 @@ class Predicted(BaseResults):
         if not np.isfinite(values).all():
             raise DataError("The covariate is missing or infinite in some rows of the fit.")
         name = covariate if isinstance(covariate, str) else getattr(covariate, "name", None)
-        is_known = isinstance(covariate, str) and covariate in self._rows.columns
+        is_known = self._is_covariate(covariate)
         return ClassDistribution(self, values, str(name or "the values"), is_known)
 
     @one_thread
     def get_proportions(
-        self, by: PerRow | list[str] | None = None, alpha: float = 0.05
+        self, by: PerRow | list[str] | Data | None = None, alpha: float = 0.05
     ) -> ReportFrame:
         """Estimate each true class's share, in all the rows or in each subgroup.
 
         Parameters
         ----------
-        by : str, list of str or array_like, optional
+        by : str, list, array_like or data frame, optional
             Columns, or one value for each row, that define the subgroups. A row where one is
             missing is in none. If the formula lacks them, a likelihood is refitted with them added.
         alpha : float
@@ -380,15 +392,10 @@ class Predicted(BaseResults):
         if by is None:
             frame = self.summary_frame("proportions", alpha).set_axis(classes)
             return ReportFrame(frame, title="Class proportions")
-        is_names = (
-            isinstance(by, list)
-            and len(by) != len(self._rows.labels)
-            and all(isinstance(name, str) for name in by)
-        )
-        given = list(by) if is_names else [by]  # type: ignore[arg-type]
+        given = self._groupers(by)
         columns = [self._inputs.column(item, "by") for item in given]
         codes, levels = zip(*(group_codes(column, "by") for column in columns), strict=True)
-        present = np.all(np.array(codes) >= 0, axis=0) if given else np.zeros(0, dtype=bool)
+        present = np.all(np.array(codes) >= 0, axis=0)
         if not present.any():
             raise DataError("by is missing in every row of the fit, so there is no subgroup.")
         combinations, inverse = np.unique(np.array(codes).T[present], axis=0, return_inverse=True)
@@ -401,7 +408,13 @@ class Predicted(BaseResults):
         groups = np.full(len(present), -1)
         groups[present] = inverse.ravel()
         indicators = (groups == np.arange(len(combinations))[:, None]).astype(float)
-        value, error = subgroup_shares(self._allowing_for(given, indicators), groups)
+        added = [
+            (str(column.name), own)
+            for item, column, own in zip(given, columns, codes, strict=True)
+            if not self._is_covariate(item)
+        ]
+        uncertainty = self._allowing_for(indicators, added) if added else self._row_uncertainty
+        value, error = subgroup_shares(uncertainty, groups)
         sizes = (indicators * (1 if self._rows.counts is None else self._rows.counts)).sum(axis=1)
         keys = [
             pd.Index(names, name=column.name, tupleize_cols=False)[np.repeat(own, len(classes))]

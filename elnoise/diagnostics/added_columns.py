@@ -1,0 +1,56 @@
+"""Checks on a column that a likelihood is refitted with: the labels' errors must not follow it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, IdentificationWarning, warn
+from ..core.arrays import Array
+from ..design.spec import Rows, Spec
+from ..inference.estimates import Estimates
+from ..inference.fit import Fit
+from .constancy import constant_noise_check
+
+_TELLING = 20  # rows on each side of a cut; fewer could be parted by chance
+_LEVEL = 0.001  # stricter than the verdict's, since one fit may be asked about many columns
+
+
+def _parts(values: Array, labels: Array) -> bool:
+    """Whether some cut of `values` has no label on both of its sides."""
+    spans = pd.Series(values).groupby(labels).agg(["min", "max", "size"]).sort_values("min")
+    lowest, highest, sizes = spans.to_numpy(dtype=float).T
+    below = np.cumsum(sizes)[:-1]
+    is_cut = np.maximum.accumulate(highest)[:-1] < lowest[1:]
+    return bool((is_cut & (np.minimum(below, len(labels) - below) >= _TELLING)).any())
+
+
+def check_not_a_label(values: Array, name: str, spec: Spec, rows: Rows) -> None:
+    """Refuse a label, or what it was cut from. Integers are subgroups' codes, −1 for none."""
+    are_codes = values.dtype.kind == "i"
+    for label, labels in zip(spec.layout.raters or [spec.response], rows.all_labels.T, strict=True):
+        used = (labels >= 0) & (values >= 0) if are_codes else labels >= 0
+        own, keys = labels[used], values[used]
+        if are_codes:  # subgroups have no order, so give them that of their labels
+            keys = pd.Series(own).groupby(keys).transform("min").to_numpy()
+        if _parts(keys, own):
+            raise DataError(
+                f"{name!r} gives away the label {label!r}, errors and all, so the likelihood "
+                "cannot take it as a covariate. For the true classes under each label, read "
+                "confusion_matrix or average posterior(). With validated rows, fit_aipw() takes "
+                "any column."
+            )
+
+
+def warn_if_errors_follow(wider: Fit, estimates: Estimates, rows: Rows) -> None:
+    """Warn if the validated rows refute the constant rates of the fit with the added columns."""
+    if wider.layout.noise.varies or not wider.solution.converged:
+        return
+    for found in constant_noise_check(wider, estimates, rows):
+        if found.value < _LEVEL:
+            warn(
+                "The model was refitted with this column, and the labels' errors depend on it or "
+                f"on the covariates (p = {found.value:.2g}), so the result is biased. Use "
+                "fit_aipw(), which allows for that.",
+                IdentificationWarning,
+            )
