@@ -116,7 +116,7 @@ def _leads(problem: Problem, theta: Array, design: Array) -> dict[str, float]:
         ridge=Ridge(problem.l2 * problem.ridge, n_classes),
     )
     height, coef = plain.best(split(theta, problem.noise)[0] / 2)
-    heights = {"plain": height, "a link with other tails": plain.best(coef, bends=True)[0]}
+    heights = {"plain": height, "a differently shaped link": plain.best(coef, bends=True)[0]}
     centre = design[blocks[0].index].mean(axis=0)
     squares = whitened_rest(problem, lambda block: ((design[block.index] - centre) ** 2).T)
     x = np.vstack([plain.x, np.hstack([squares(block) for block in blocks])])

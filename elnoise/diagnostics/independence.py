@@ -167,7 +167,7 @@ def independence_checks(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Che
         return ()
     tests = pair_tests(fit, rows).dropna() if len(_pairs(rows)[0]) else None
     if tests is None or not len(tests):
-        why = "the model uses up all the table's counts"
+        why = "the model could absorb any dependence between the labels"
         why = why if tests is not None else f"no two labels share {_LEAST_SHARED} rows"
         remedy = "Another label, a continuous covariate or validated rows would test it."
         return (skipped(_NAME, why, remedy), *_table_check(fit, rows))

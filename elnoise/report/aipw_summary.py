@@ -29,7 +29,7 @@ def _worth(figures: Figures, worth: pd.Series) -> str | None:
     parts = {"coefficients": worth.iloc[:n_coef], "shares": worth.iloc[n_coef:]}
     typical = {name: np.exp(np.log(part).mean(skipna=False)) for name, part in parts.items()}
     words = [f"{rows:,.0f} for the {name}" for name, rows in typical.items() if np.isfinite(rows)]
-    return f"as many validated rows alone as {', '.join(words)}" if words else None
+    return f"validated rows for the same precision: {', '.join(words)}" if words else None
 
 
 def _facts(figures: Figures, worth: pd.Series) -> Table:

@@ -139,18 +139,20 @@ def _ratio_axis(ax: Axes) -> None:
 
 def coefficients(
     frame: pd.DataFrame,
-    quantile: float,
+    naive: pd.DataFrame,
     ax: Axes | None,
     odds_ratios: bool,
     names: Names | None,
 ) -> Figure:
-    """Corrected and naive coefficients ± `quantile` standard errors, or their exponentials."""
+    """Corrected and naive coefficients with their intervals, or their exponentials."""
     shown = check_names(names)
     ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _TALLEST))
     rows = np.arange(len(frame))
-    for name, shift, colour in (("corrected", -0.13, "C0"), ("naive", 0.13, "grey")):
-        centre, half = frame[name].to_numpy(), quantile * frame[f"{name}_std_err"].to_numpy()
-        points = np.array([centre - half, centre, centre + half])
+    for name, table, shift, colour in (
+        ("corrected", frame, -0.13, "C0"),
+        ("naive", naive, 0.13, "grey"),
+    ):
+        points = table[["lower", "estimate", "upper"]].to_numpy().T
         if odds_ratios:
             points = np.exp(points.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
         arms = np.diff(points, axis=0)
@@ -183,7 +185,8 @@ def profile(
     ax.contourf(*grids, ratio.T, levels=[-1, critical], colors=["C0"], alpha=0.25)
     ax.contour(*grids, ratio.T, levels=[critical], colors=["C0"])
     ax.plot(*estimate, "ko", label="estimate", clip_on=False)
-    return _finish(ax, names[0], names[1], f"{_percent(level)} empirical likelihood region")
+    title = f"{_percent(level)} empirical likelihood region"
+    return _finish(ax, names[0], names[1], title, legend_above=True)
 
 
 def calibration(frame: pd.DataFrame, label: str, rater: str | None, ax: Axes | None) -> Figure:

@@ -215,7 +215,7 @@ def fit_notes(figures: Figures) -> list[str]:
         is_possible = spec.layout.n_params <= MAX_DENSE_PARAMETERS
         for_all = "; for all, summary(full=True), which is slow." if is_possible else "."
         notes.append(
-            "The model is too large for its standard errors to be computed unasked. For one rate "
+            "The model is too large for its standard errors to be computed unasked. For a few "
             f"use t_test or conf_int_el{for_all}"
         )
     elif (estimates.states == ON_BOUND).any():

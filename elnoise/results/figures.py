@@ -123,7 +123,12 @@ class Plotted(Classified):
         )
         shown = np.tile(is_slope | ~is_slope.any(), layout.n_classes - 1)
         frame = self.compare_naive().iloc[: layout.n_coef][shown]
-        return plots.coefficients(frame, quantile, ax, odds_ratios, names)
+        ours = self.summary_frame("coef", alpha)[shown]
+        half = quantile * frame["naive_std_err"]
+        naive = pd.DataFrame({"lower": -half, "estimate": 0.0, "upper": half}).add(
+            frame["naive"], axis=0
+        )
+        return plots.coefficients(ours, naive, ax, odds_ratios, names)
 
     @one_thread
     def plot_profile(

@@ -112,6 +112,10 @@ TRIPPED = {
             slice(600), cov_type="cluster", cov_kwds={"groups": np.arange(2000) // 200}
         ),
     ),
+    "clusters": (
+        "warn",
+        lambda: fit(strong(), cov_type="cluster", cov_kwds={"groups": np.arange(2000) % 5}),
+    ),
     "separation": ("warn", group_without_a_class),
     "unused arguments": ("note", lambda: model_free(model={"constraints": "symmetric"})),
 }

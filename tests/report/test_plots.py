@@ -221,3 +221,11 @@ def test_sensitivity(binary_fit, ax):
     assert (default.get_xlabel(), default.get_ylabel()) == ("assumed T[0|1]", "w[1]")
     untested = frame.assign(pvalue=np.nan, rejected=False).plot_estimates(ax=Figure().subplots())
     assert ticks(untested.axes[0].get_legend().get_texts()) == ["not tested"]
+
+
+def test_skewed_intervals_are_drawn_as_the_summary_has_them(two, ax):
+    results = fit(two[:800], validated=two["true"][:800:10])
+    results.plot_coefficients(ax=ax)
+    expected = results.summary_frame().iloc[1:]
+    assert not np.allclose(expected["lower"] + expected["upper"], 2 * expected["estimate"])
+    assert_allclose(bars(ax, "corrected")[1][:, :, 0], expected[["lower", "upper"]])

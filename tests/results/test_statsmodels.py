@@ -1,5 +1,6 @@
 """The names that statsmodels' users and tools expect, against statsmodels itself."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -90,10 +91,11 @@ def test_statsmodels_spellings(reference, binary_fit):
 def test_mice_pools_every_parameter():
     data = simulate(800, classes=2)[["noisy", "x1", "x2"]].astype(float)
     data.loc[::10, "x2"] = np.nan
-    state = np.random.get_state()  # noqa: NPY002 - MICE draws from the global generator
+    state = np.random.get_state()  # noqa: NPY002 - an older MICE draws from the global one
     try:
         np.random.seed(0)  # noqa: NPY002
-        imputer = mice.MICE(FORMULA, elnoise.ELNoisyLogit, mice.MICEData(data), n_skip=0)
+        seeded = {"rng": 0} if "rng" in inspect.signature(mice.MICEData).parameters else {}
+        imputer = mice.MICE(FORMULA, elnoise.ELNoisyLogit, mice.MICEData(data, **seeded), n_skip=0)
         pooled = imputer.fit(1, 3)
     finally:
         np.random.set_state(state)  # noqa: NPY002
