@@ -6,24 +6,17 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
 from patsy import EvalEnvironment
-from statsmodels.base.model import LikelihoodModel
 
-from ._errors import ELNoiseError
 from ._types import ByClass, ClassMatrix, Data, Hypothesis, Label, NewData, Params, PerRow
+from .at_params import AtParams
 from .core.arrays import Array, Seed
-from .core.constraints import check_dense
-from .core.likelihood import Evaluation, Order, row_scores
 from .core.parallel import one_thread
 from .design.auxiliary import Auxiliary
 from .design.inputs import Inputs, Options, read_arrays, read_formula
-from .design.new_rows import new_design, new_frame
-from .design.predictor import Predictor
 from .fitting.aipw_call import run_aipw
 from .fitting.call import run_fit
-from .fitting.options import FitOptions, read_params
+from .fitting.options import FitOptions
 from .results import ELNoisyLogitResults
 from .results.aipw_results import AIPWResults
 from .results.planning import ValidationPlan
@@ -32,7 +25,7 @@ from .saving.files import Saved
 __all__ = ["ELNoisyLogit"]
 
 
-class ELNoisyLogit(Saved, LikelihoodModel):
+class ELNoisyLogit(Saved, AtParams):
     r"""A multinomial logit for the true class, fitted to labels that are sometimes wrong.
 
     Wherever an argument has one value for each row, a column name does too.
@@ -396,164 +389,3 @@ class ELNoisyLogit(Saved, LikelihoodModel):
                 self._inputs, validation_prob, auxiliary, cov_type, cov_kwds, rng, caller
             )
         return AIPWResults._of_fit(self, fit)
-
-    def _theta(self, params: Params) -> Array:
-        values = read_params(params, self._inputs.spec.layout, "params")
-        return self._inputs.prepared[1].inverse(values)
-
-    def _derivatives(self, params: Params, order: Order) -> Evaluation:
-        at = self._inputs.prepared[0].objective(self._theta(params), order)
-        if not np.isfinite(at.value):
-            raise ELNoiseError("Some rows are impossible at these params, so it has no derivative.")
-        return at
-
-    def _by_params(self, derivatives: Array) -> Array:
-        """Derivatives in the solver's parameters, along the last axis, in the user's."""
-        return self._inputs.prepared[1].inverse.forms(derivatives)
-
-    def loglike(self, params: Params) -> float:
-        """Compute the log-likelihood, with any `validation_counts` and no penalty.
-
-        Parameters
-        ----------
-        params : array_like
-            Ordered or named as `ELNoisyLogitResults.params`.
-
-        Returns
-        -------
-        float
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> round(float(model.loglike([-3, 2, 2, 2, 0.1, 0.1])), 1)
-        -960.0
-        """
-        return self._inputs.prepared[0].objective(self._theta(params), Order.VALUE).llf
-
-    def score(self, params: Params) -> Array:
-        """Compute the gradient of `loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            Ordered or named as `ELNoisyLogitResults.params`.
-
-        Returns
-        -------
-        numpy.ndarray
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> bool(abs(model.score(model.fit().params)).max() < 0.001)
-        True
-        """
-        return self._by_params(self._derivatives(params, Order.GRADIENT).gradient)
-
-    def score_obs(self, params: Params) -> Array:
-        """Compute each row's weighted contribution to `score`.
-
-        Parameters
-        ----------
-        params : array_like
-            Ordered or named as `ELNoisyLogitResults.params`.
-
-        Returns
-        -------
-        numpy.ndarray
-            Rows × parameters.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> model.score_obs([-3, 2, 2, 2, 0.1, 0.1]).shape
-        (2000, 6)
-        """
-        problem, theta = self._inputs.prepared[0], self._theta(params)
-        check_dense(problem.size)
-        scores = problem.sample.gather(lambda b: b.weigh(row_scores(theta, problem.noise, b)))
-        return self._by_params(scores.T)
-
-    def hessian(self, params: Params) -> Array:
-        """Compute the Hessian of `loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            Ordered or named as `ELNoisyLogitResults.params`.
-
-        Returns
-        -------
-        numpy.ndarray
-            Parameters × parameters.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> model.hessian([-3, 2, 2, 2, 0.1, 0.1]).shape
-        (6, 6)
-        """
-        check_dense(self._inputs.spec.layout.n_params)
-        return self._by_params(self._by_params(self._derivatives(params, Order.HESSIAN).hessian).T)
-
-    def information(self, params: Params) -> Array:
-        """Compute the observed information, the negative of `hessian`.
-
-        Parameters
-        ----------
-        params : array_like
-            Ordered or named as `ELNoisyLogitResults.params`.
-
-        Returns
-        -------
-        numpy.ndarray
-            Parameters × parameters.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> model.information([-3, 2, 2, 2, 0.1, 0.1]).shape
-        (6, 6)
-        """
-        return -self.hessian(params)
-
-    def predict(self, params: Params, exog: NewData | None = None) -> Array:
-        """Compute the true classes' probabilities at given parameters.
-
-        Parameters
-        ----------
-        params : array_like
-            As for `loglike`, or a NumPy array of the coefficients alone.
-        exog : data frame, dict or array, optional
-            New rows; by default the model's own. An array with the design's columns, such as
-            ``model.exog``, is taken as it is.
-
-        Returns
-        -------
-        numpy.ndarray
-            Rows × classes.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary())
-        >>> model.predict([-3, 2, 2, 2, 0.1, 0.1], {"x1": 1, "x2": 1, "x3": 0}).round(2).tolist()
-        [[0.27, 0.73]]
-        """
-        layout = self._inputs.spec.layout
-        is_design = type(exog) is np.ndarray and exog.shape[1:] == (layout.design.width,)
-        if exog is None or exog is self.exog:
-            design = self._inputs.kept_rows.design
-        elif is_design and layout.design.pieces:
-            design = np.asarray(exog, dtype=float)
-        else:
-            design = new_design(layout.design, new_frame(layout, exog))
-        if np.shape(params) == (layout.n_coef,) and not isinstance(params, pd.Series | Mapping):
-            params = np.append(params, np.zeros(layout.noise.size))  # the rates play no part
-        return Predictor(layout, read_params(params, layout, "params")).proba(design).T

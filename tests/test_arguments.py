@@ -191,7 +191,7 @@ def building(data):
     )
     for name in ("loglike", "score", "score_obs", "hessian", "information", "predict"):
         others = {"params": 2 * start} | ({"exog": x[:3]} if name == "predict" else {})
-        yield f"ELNoisyLogit.{name}", getattr(model, name), {"params": start}, others
+        yield f"AtParams.{name}", getattr(model, name), {"params": start}, others
     yield (
         "ELNoisyClassifier.__init__",
         lambda **settings: ELNoisyClassifier(**settings).fit(x, y),

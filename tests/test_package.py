@@ -28,7 +28,7 @@ LAYERS = [
     "diagnostics",
     "fitting",
 ]
-LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model"]
+LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "at_params", "model"]
 LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
 SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
