@@ -415,7 +415,7 @@ def showing(data, results, model_free):
         ("transition", paired, {"rater": "noisy"}, {"rater": "second"}),
         ("fit", paired, {}, {"label": 0, "bins": 5, "rater": "second"}),
         ("coefficients", results, {}, {"odds_ratios": True, "names": {"x1": "Age"}, **level}),
-        ("profile", model_free, {"name": "x2"}, {"name": "x1", "other": "x1", **level}),
+        ("profile", results, {"name": "x2"}, {"name": "x1", "other": "x1", **level}),
     ):
         drawing = getattr(of, f"plot_{name}")
         yield f"Plotted.plot_{name}", drawing, usual, others | {"ax": second_axes()}

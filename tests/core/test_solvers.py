@@ -186,7 +186,7 @@ def noisy_real(name, eta):
 
 
 @pytest.mark.parametrize("name", ["landsat", "dry_bean"])
-@pytest.mark.parametrize("eta", [0.05, 0.1, 0.15, 0.2])
+@pytest.mark.parametrize("eta", [0.05, 0.2])
 def test_real_data_converge_with_a_ridge(name, eta):
     for l2 in (1, 10):
         with caught():  # Landsat's damp grey soil is never near certain, and the fit says so

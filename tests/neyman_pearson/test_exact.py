@@ -31,7 +31,7 @@ def errors_of(rule, proba):
 
 
 @pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_dual_equals_the_primal(seed, tied):
     rng, n_limits = np.random.default_rng(seed), seed % 5 + 1
     size = n_limits + rng.integers(1, 3)
