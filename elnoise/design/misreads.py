@@ -253,13 +253,13 @@ def warn_of_unrelated_truth(table: Array, is_all: bool) -> None:
     # The variance of Cohen's agreement under independence.
     variance = (chance + chance**2 - (observed * true) @ (observed + true)) / total
     margin = _BEYOND_CHANCE * np.sqrt(max(variance, 0.0))
-    found = f"agrees with the label in {agreement:.0%} of rows, where chance gives {chance:.0%}"
+    agrees = f"agrees with the label in {agreement:.0%} of rows, where chance gives {chance:.0%}"
     could_be_flag = is_all and total >= _ROWS_TO_AGREE and np.count_nonzero(true) == 2
     if could_be_flag and true.min() < _MOST_CHECKED and agreement < chance + margin:
         warn(
-            f"validated= has no gap, and {found}. It must hold the true class, in the label's "
+            f"validated= has no gap, and {agrees}. It must hold the true class, in the label's "
             "coding, and be missing elsewhere. If this column only marks the rows that were "
             "checked, pass data[truth].where(data[mark] == 1)."
         )
     elif agreement < chance - max(margin, _REVERSED * (1 - chance)):
-        warn(f"validated= {found}. Check that both are coded the same way.")
+        warn(f"validated= {agrees}. Check that both are coded the same way.")

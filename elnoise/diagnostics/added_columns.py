@@ -46,11 +46,11 @@ def warn_if_errors_follow(wider: Fit, estimates: Estimates, rows: Rows) -> None:
     """Warn if the validated rows refute the constant rates of the fit with the added columns."""
     if wider.layout.noise.varies or not wider.solution.converged:
         return
-    for found in constant_noise_check(wider, estimates, rows):
-        if found.value < _LEVEL:
+    for constancy in constant_noise_check(wider, estimates, rows):
+        if constancy.value < _LEVEL:
             warn(
                 "The model was refitted with this column, and the labels' errors depend on it or "
-                f"on the covariates (p = {found.value:.2g}), so the result is biased. Use "
+                f"on the covariates (p = {constancy.value:.2g}), so the result is biased. Use "
                 "fit_aipw(), which allows for that.",
                 IdentificationWarning,
             )

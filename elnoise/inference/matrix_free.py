@@ -80,18 +80,20 @@ class Solver:
     def _held(self) -> Array:
         return self._surface.simplexes.movable & ~self._free
 
+    @cached_property
+    def _mobility(self) -> Array:
+        return self._surface.mobility(self._point) * self._free
+
     def _on_held(self, pull: Array) -> Array:
         """The slope as each held rate grows and the free rates of its column make room."""
         surface = self._surface
-        mobility = surface.mobility(self._point) * self._free
-        return surface.simplexes.reduced(pull[surface.n_coef :], mobility)[self._held]
+        return surface.simplexes.reduced(pull[surface.n_coef :], self._mobility)[self._held]
 
     def _profile_curvature(self, bound: int) -> float:
         """e'He − (He)'H⁻¹(He), for the move e that releases one of the held rates."""
         surface, simplexes = self._surface, self._surface.simplexes
         unit = 1.0 * (np.arange(len(self._rates)) == np.flatnonzero(self._held)[bound])
-        mobility = surface.mobility(self._point) * self._free
-        room = mobility * simplexes.balancer(mobility)(simplexes.sums(unit))
+        room = self._mobility * simplexes.balancer(self._mobility)(simplexes.sums(unit))
         release = np.append(np.zeros(surface.n_coef), unit - room)
         pull, flat = self._information.times(release), FLAT * surface.sample.total
         solved = self._information.solved(pull, _ROUGH_TOLERANCE, _MOST_STEPS, flat)

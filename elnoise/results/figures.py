@@ -15,7 +15,7 @@ from ..core.arrays import Array
 from ..core.parallel import one_thread
 from ..design.levels import find_label
 from ..design.statements import find_variable
-from ..inference.intervals import normal_quantile
+from ..inference.intervals import table, wald
 from ..inference.labels import calibration
 from ..neyman_pearson.goals import Weights
 from ..report import plots
@@ -115,7 +115,7 @@ class Plotted(Classified):
         >>> res.plot_coefficients(odds_ratios=True, names={"x1": "Age"}).axes[0].get_xlabel()
         'odds ratio'
         """
-        layout, quantile = self._layout, normal_quantile(alpha, self._df)
+        layout = self._layout
         is_slope = (
             np.array(layout.design.names) != "Intercept"
             if layout.design.pieces
@@ -123,11 +123,9 @@ class Plotted(Classified):
         )
         shown = np.tile(is_slope | ~is_slope.any(), layout.n_classes - 1)
         frame = self.compare_naive().iloc[: layout.n_coef][shown]
+        value, error = frame["naive"].to_numpy(), frame["naive_std_err"].to_numpy()
+        naive = table(frame.index, *wald(value, error, alpha, self._df))
         ours = self.summary_frame("coef", alpha)[shown]
-        half = quantile * frame["naive_std_err"]
-        naive = pd.DataFrame({"lower": -half, "estimate": 0.0, "upper": half}).add(
-            frame["naive"], axis=0
-        )
         return plots.coefficients(ours, naive, ax, odds_ratios, names)
 
     @one_thread
