@@ -337,7 +337,7 @@ class _Checks:
         free, held = (
             np.trace((c.inverse + c.unknown)[:n_coef, :n_coef]) for c in (self.fit.curvature, known)
         )
-        ratio = np.sqrt(free / held)
+        ratio = np.sqrt(free / held) if held else 1.0  # a share of 0 holds the only coefficient
         label = self._label(self.needs_anchors.argmax())
         finding = (
             f"With few or no validated rows to show the rates of {label}, "

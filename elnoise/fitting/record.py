@@ -73,7 +73,7 @@ def estimates_of(
         cov_type = "HC0" if sampling.groups is None else "cluster"
     param_state, cell_state, share_state = states(fit)
     if share_state is not None:
-        moments = np.where(fit.empty_classes, 0.0, moments)
+        moments = np.where(fit.empty_classes, 0.0, moments.reshape(-1, layout.n_classes)).ravel()
         moments /= moments.sum()
     n_free = problem.constraints.n_free - (0 if terms is None else len(terms))
     if fit.cells is not None:  # a cell that came out at 0 was estimated all the same

@@ -269,7 +269,7 @@ class Bounds:
         if not is_plain or not (fit.empty_classes.any() or fit.problem.outside_data):
             return {}
         first, shares = layout.n_variables - layout.n_classes, self._values[-layout.n_classes :]
-        rough = np.sqrt(shares * (1 - shares) / fit.problem.sample.total)
+        rough = np.sqrt(shares * (1 - shares).clip(0) / fit.problem.sample.total)
         rough *= self.estimates.states[first:] == FREE
         own = range(layout.n_classes) if layout.n_classes > 2 else layout.others
         ends = np.zeros((layout.n_classes, 2))

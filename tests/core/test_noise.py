@@ -139,3 +139,11 @@ def test_smoking_share_is_recovered_from_five_percent():
         rejects += results.el_test("constant_noise").pvalue < 0.05
     assert np.mean(shares) == pytest.approx(truth, abs=0.01)
     assert covers >= 16 and rejects >= 18
+
+
+def test_a_share_of_zero_under_a_noise_formula():
+    data = pd.DataFrame({"y": list("aaaaaaaaaab"), "x": [0, 0, 0, 0, 0, 0, 1, 2, 3, 0.5, 0]})
+    with pytest.warns(UserWarning):
+        results = fit(data, "y ~ 1", noise_formula="~ x")
+        text = str(results.summary())
+    assert sorted(results.class_proportions) == [0, 1] and "FAILED" in text

@@ -19,6 +19,28 @@ NAME = st.text("abT w[]|é+-*,=<()1.~^'\"", min_size=1, max_size=6).filter(lambd
 NUMBER = st.integers(-40, 40).map(lambda v: v / 8)
 
 
+def unless_refused(error, *strategies, examples, least):
+    """Make a test of a property that may raise `error`, but must accept `least` of its inputs."""
+
+    def make(check):
+        def test():
+            accepted = []
+
+            @settings(max_examples=examples)
+            @given(st.tuples(*strategies))
+            def each(arguments):
+                with contextlib.suppress(error):
+                    check(*arguments)
+                    accepted.append(arguments)
+
+            each()
+            assert len(accepted) >= least
+
+        return test
+
+    return make
+
+
 @given(st.lists(NAME, min_size=2, max_size=3, unique=True), st.data())
 def test_statements_are_read_as_written(labels, data):
     layout = Layout(tuple(labels), 0, matrix_recipe(["Intercept", "x", "x:y", "C(g)[T.a b]"]))
@@ -38,17 +60,20 @@ def test_statements_are_read_as_written(labels, data):
         assert parse(f"{name} = 1", layout).forms.matrix.argmax() == names[name]
 
 
-@settings(max_examples=300)
-@given(
-    st.lists(
-        st.sampled_from([*"+-*/()=<>,|[] `", "T[1|0]", "w[0]", "x", "0", "1e999", ".5", "T["]),
-        max_size=8,
-    )
+TOKENS = st.lists(
+    st.sampled_from([*"+-*/()=<>,|[] `", "T[1|0]", "w[0]", "x", "0", "1e999", ".5", "T["]),
+    max_size=8,
 )
+# Random tokens seldom make a statement, so some texts are built around one.
+NEARLY_VALID = st.lists(st.sampled_from([*"+- ", "x", ".5"]), max_size=2).map(
+    lambda tokens: ["x", *tokens, "=", "0"]
+)
+
+
+@unless_refused(elnoise.ConstraintError, TOKENS | NEARLY_VALID, examples=400, least=5)
 def test_any_text_parses_or_is_refused(tokens):
     layout = Layout((0, 1), 0, matrix_recipe(["Intercept", "x"]))
-    with contextlib.suppress(elnoise.ConstraintError):
-        assert np.isfinite(parse("".join(tokens), layout).forms.matrix).all()
+    assert np.isfinite(parse("".join(tokens), layout).forms.matrix).all()
 
 
 @settings(max_examples=60)
@@ -72,16 +97,23 @@ def test_any_column_names_work_in_backticks_and_under_a_dot(names):
     assert_allclose(model.exog[:, 1:], np.c_[values[:, 1], 2 * np.log(values[:, 0])])
 
 
-@settings(max_examples=200)
-@given(
+OPERAND = st.sampled_from(["x", "g", ".", "1", "log(x)", "C(g)", "I(x^2)"])
+TERM = st.tuples(OPERAND, st.sampled_from([*"+-*:^"]), OPERAND)
+
+
+@unless_refused(
+    elnoise.ELNoiseError,
     st.lists(
         st.sampled_from([*"+-*:()^.~,`'| ", "x", "g", "C(", "I(", "log(", "1", "0", "factor("]),
         max_size=7,
     )
+    | TERM.map(list),
+    examples=300,
+    least=20,
 )
 def test_any_formula_builds_or_is_refused(tokens):
     data = pd.DataFrame({"y": np.arange(12) % 2, "x": np.arange(12.0) + 1, "g": list("abc") * 4})
-    with contextlib.suppress(elnoise.ELNoiseError), caught():
+    with caught():
         assert np.isfinite(
             elnoise.ELNoisyLogit.from_formula("y ~ " + "".join(tokens), data).exog
         ).all()
@@ -96,8 +128,8 @@ ROW = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=120)
-@given(
+@unless_refused(
+    elnoise.ELNoiseError,
     st.lists(ROW, min_size=6, max_size=30),
     st.sampled_from(["y ~ x", "y ~ .", "y ~ center(x) * g", "y ~ 1"]),
     st.sampled_from(
@@ -110,9 +142,11 @@ ROW = st.fixed_dictionaries(
             {"l2": "cv"},
         ]
     ),
+    examples=120,
+    least=20,
 )
 def test_any_small_frame_gives_a_finite_result_a_warning_or_our_error(rows, formula, options):
-    with contextlib.suppress(elnoise.ELNoiseError), caught() as warnings:
+    with caught() as warnings:
         results = fit(pd.DataFrame(rows), formula, **options)
         assert np.isfinite(results.params).all() and np.isfinite(results.predict()).all(axis=None)
         assert warnings or (results.converged and np.isfinite(results.bse[~results.on_bound]).all())
