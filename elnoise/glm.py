@@ -12,9 +12,9 @@ from ._utils.errors import ELNoiseError
 from ._utils.linalg import Seed
 from ._utils.parallel import one_thread
 from ._utils.types import Data, PerRow
-from .regression.families import Family
-from .regression.fit import run_glm
-from .regression.inputs import GLMInputs, read_regression
+from .engine.families.glm import Family
+from .engine.fit import run_glm
+from .engine.inputs import GLMInputs, read_regression
 from .results.glm import NoisyGLMResults
 from .results.outputs.validation_plan import ValidationPlan
 from .saving.files import Saved

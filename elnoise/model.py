@@ -22,11 +22,11 @@ from ._utils.types import (
     Params,
     PerRow,
 )
-from .at_params import AtParams
-from .fitting.cross_fit import cross_fitted
-from .fitting.fit_aipw import run_aipw
-from .fitting.fit_mle import run_fit
-from .fitting.options import FitOptions
+from .engine.logit.fit import run_aipw
+from .learners.cross_fit import cross_fitted
+from .mle.at_params import AtParams
+from .mle.fit import run_fit
+from .mle.options import FitOptions
 from .results import ELNoisyLogitResults
 from .results.aipw import AIPWResults
 from .results.outputs.validation_plan import ValidationPlan

@@ -19,10 +19,11 @@ import elnoise.sklearn
 from support import ROOT
 
 LAYERS = ["_utils", "likelihood", "optimize", "data", "formula", "specification", "inference"]
-LAYERS += ["postestimation", "aipw", "diagnostics", "fitting", "regression", "neyman_pearson"]
-LAYERS += ["report", "saving"]
-LAYERS += ["classifier", "results", "at_params", "model", "glm", "datasets", "sklearn"]
-LAYERS += ["__init__", "__main__"]
+LAYERS += ["postestimation", "diagnostics", "learners", "mle", "engine", "bias_analysis"]
+LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model", "glm"]
+LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
+# A model's specification holds its learner, so that record stands in the specification's layer.
+LOWER = {("learners", "basis"): "specification"}
 SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [elnoise, elnoise.datasets, elnoise.sklearn]
@@ -47,14 +48,16 @@ def imported_layers(path):
             targets = [[*module, alias.name] for alias in node.names]
         for package, *rest in targets:
             if package == "elnoise":
-                yield rest[0] if rest and rest[0] in LAYERS else "__init__"
+                layer = rest[0] if rest and rest[0] in LAYERS else "__init__"
+                yield LOWER.get(tuple(rest[:2]), layer)
 
 
 @pytest.mark.slow
 def test_imports_point_one_way():
     crossings = 0
     for path in SOURCES:
-        own = LAYERS.index(path.relative_to(ROOT / "elnoise").parts[0].removesuffix(".py"))
+        parts = path.relative_to(ROOT / "elnoise").with_suffix("").parts
+        own = LAYERS.index(LOWER.get(parts, parts[0]))
         for layer in imported_layers(path):
             assert LAYERS.index(layer) <= own, f"{path} imports {layer}"
             crossings += LAYERS.index(layer) < own

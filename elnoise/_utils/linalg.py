@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -14,6 +16,8 @@ TINY = 1e-100  # stands in for 0 in a divisor: a product of three such is still 
 UNDERFLOW = 1e-300  # the least probability whose log is taken
 _RANK = 1e-10  # singular values under this are rounding, for rows with a largest entry of 1
 SINGULAR = 1e-12  # eigenvalues under this are rounding, for a matrix with a unit diagonal
+_BLOCK_ENTRIES = 200_000  # the arrays of one block of rows then stay in the cache
+_MIN_BLOCK_ROWS = 512  # shorter blocks make matrix products slow
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -79,3 +83,32 @@ def inverse_root(matrix: Array) -> Array:
     """R with RR' the inverse of `matrix`, made positive definite where it is not."""
     values, directions = spectrum(matrix)
     return directions / np.sqrt(np.maximum(np.abs(values), SINGULAR))
+
+
+def blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Runs of rows, for work that makes `width` numbers of each."""
+    step = max(_BLOCK_ENTRIES // max(width, 1), _MIN_BLOCK_ROWS)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+def indicators(codes: Array, n_codes: int) -> Array:
+    """Codes × rows, 1 where a row has the code. A row with −1 has none."""
+    return (np.arange(n_codes)[:, None] == codes).astype(float)
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, for a symmetric matrix that may be singular by rounding."""
+    solution, failed = lapack.dposv(matrix, right)[1:]
+    if failed:
+        root = inverse_root(matrix)
+        return root @ (root.T @ right)
+    return solution
+
+
+def shortfall(matrix: Array, floor: Array) -> Array:
+    """F such that matrix + FF' is in every direction the larger of `matrix` and `floor`."""
+    total = matrix + floor
+    root = inverse_root(total)
+    shares, directions = np.linalg.eigh(root.T @ matrix @ root)
+    missing = 1 - 2 * shares
+    return total @ root @ directions[:, missing > 0] * np.sqrt(missing[missing > 0])

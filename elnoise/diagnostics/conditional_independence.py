@@ -27,8 +27,7 @@ import pandas as pd
 from scipy import special
 
 from .._utils.errors import DataError
-from .._utils.linalg import TINY, UNDERFLOW, Array, inverse_root
-from ..aipw.targeting import shortfall
+from .._utils.linalg import TINY, UNDERFLOW, Array, inverse_root, shortfall
 from ..inference.covariance.sandwich import Fit, weighted_parts
 from ..inference.estimates import ON_BOUND, Estimates
 from ..inference.intervals import two_sided

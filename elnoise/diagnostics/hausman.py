@@ -20,15 +20,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from .._utils.linalg import Array, row_products
-from ..aipw.fractional_logit import information
-from ..aipw.targeting import shortfall
-from ..aipw.validation_sample import validated_shares
+from .._utils.linalg import Array, row_products, shortfall
 from ..inference.covariance.sandwich import Fit
+from ..inference.covariance.survey_design import validated_shares
 from ..inference.estimates import Estimates
 from ..inference.wald import chi_square
 from ..likelihood.loglike import row_scores, row_state, split
 from ..likelihood.row_blocks import Block
+from ..optimize.fractional_logit import information
 from ..specification.spec import Rows
 from .checks import Check, check, grade, skipped
 

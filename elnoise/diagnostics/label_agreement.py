@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._utils.errors import listing
-from .._utils.linalg import TINY, Array
-from ..aipw.validation_sample import indicators, validated_shares
+from .._utils.linalg import TINY, Array, indicators
+from ..inference.covariance.survey_design import validated_shares
 from ..specification.spec import Layout, Rows
 from .checks import Check, check
 

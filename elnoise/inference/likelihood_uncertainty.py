@@ -49,8 +49,8 @@ class LikelihoodUncertainty(Uncertainty):
         return self.estimates.status == "converged" and self.estimates.tilt is None
 
     @property
-    def at_hand(self) -> bool:
-        return super().at_hand or "cov" in vars(self) or self.fit.affordable
+    def is_cheap(self) -> bool:
+        return super().is_cheap or "cov" in vars(self) or self.fit.affordable
 
     def _allowance(self, jacobian: Array) -> Array | float:
         """What the bounds add to the covariance of functions of the solver's parameters."""
@@ -107,7 +107,7 @@ class LikelihoodUncertainty(Uncertainty):
         return mean, self._of_solver(jacobian + more, lambda b: moments.rows(b) - mean[:, None])
 
     def of_estimates(self, jacobian: Any) -> Array:
-        if self.at_hand or not self.fit.uses_conjugate_gradients(jacobian.shape[0]):
+        if self.is_cheap or not self.fit.uses_conjugate_gradients(jacobian.shape[0]):
             return super().of_estimates(jacobian)
         fit, size = self.fit, self.fit.problem.size
         jacobian = jacobian.toarray() if sparse.issparse(jacobian) else jacobian

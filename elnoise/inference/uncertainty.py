@@ -26,7 +26,7 @@ class Uncertainty:
         self.estimates, self._ends = estimates, dict(ends or {})
 
     @property
-    def at_hand(self) -> bool:
+    def is_cheap(self) -> bool:
         """Whether `cov` takes little time, so that it may be used without being asked for."""
         return self.estimates.cov is not None
 

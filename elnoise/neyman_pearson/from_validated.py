@@ -12,12 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._utils.errors import DataError, ELNoiseError, listing
-from .._utils.linalg import Array
+from .._utils.linalg import Array, indicators
 from .._utils.types import ClassMatrix
-from ..aipw.fractional_logit import FractionalLogit, class_ridge
-from ..aipw.plain_logits import is_simple_sample
-from ..aipw.validation_sample import indicators
-from ..aipw.variance import AIPWUncertainty
+from ..engine.logit.comparisons import is_simple_sample
+from ..engine.logit.uncertainty import AIPWUncertainty
+from ..optimize.fractional_logit import FractionalLogit, class_ridge
 from ..specification.predictor import Predictor
 from ..specification.spec import Rows
 from . import umbrella
@@ -39,11 +38,11 @@ class ValidatedClassification(Classification):
         self.layout, self.estimates = uncertainty.layout, uncertainty.estimates
         self.equations, self.scale = uncertainty.equations, uncertainty.scale
         self.predictor = Predictor(self.layout, self.estimates.params)
-        self.proportions, self.sampling = self.estimates.moments, self.equations.study.sampling
+        self.proportions, self.sampling = self.estimates.moments, self.equations.sample.sampling
 
     def problem(self, goal: Goal) -> NPProblem:
         """The problem in which the pseudo-outcomes count the errors."""
-        masses = self.equations.targeted.pseudo_outcomes * self.equations.study.weights
+        masses = self.equations.targeted.pseudo_outcomes * self.equations.sample.weights
         masses /= masses.sum(axis=1, keepdims=True)
         scores = self.equations.left_out_proba() / self.proportions[:, None]
         return NPProblem(scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells)
@@ -77,33 +76,33 @@ class ValidatedClassification(Classification):
 
     def _calibration_counts(self, protected: int) -> Array:
         """How many copies of each row set the threshold. The rest train the score."""
-        study = self.equations.study
+        sample = self.equations.sample
         by_label = bool(self.estimates.retvals["by_label"])
         if not (
-            study.sampling.independent and is_simple_sample(study, by_label, _DIFFERENT_SHARES)
+            sample.sampling.independent and is_simple_sample(sample, by_label, _DIFFERENT_SHARES)
         ):
             raise ELNoiseError(
                 "method='umbrella' needs the validated rows to be a simple random sample of "
                 "independent rows: no clusters, no sampling weights, and one probability under "
                 "every label. Use the default method with delta=, which allows for all of these."
             )
-        counts = np.where(study.known == protected, study.counts, 0).astype(int)
-        unvalidated = study.counts @ ((study.known < 0) & (study.labels == protected))
+        counts = np.where(sample.known == protected, sample.counts, 0).astype(int)
+        unvalidated = sample.counts @ ((sample.known < 0) & (sample.labels == protected))
         # Unvalidated rows can train the score in their place, if there are as many.
         return counts if unvalidated >= counts.sum() else self.rng.binomial(counts, 0.5)
 
     def _trained(self, counts: Array, protected: int, estimator: Trainable | None) -> Scorer:
         """A score learnt from `counts` copies of each row: from its class, or else its label."""
-        study = self.equations.study
-        classes = np.where(study.known >= 0, study.known, study.labels)
+        sample = self.equations.sample
+        classes = np.where(sample.known >= 0, sample.known, sample.labels)
         counts = counts * (classes < 2)  # "unsure" teaches nothing
         if estimator is not None:
             builder = copy.copy(self)
             builder.rows = replace(self.rows, labels=classes)
             return builder._train(np.repeat(np.arange(len(counts)), counts), protected, estimator)
-        ridge = class_ridge(_SCORE_RIDGE * np.eye(len(study.x)), 2)
+        ridge = class_ridge(_SCORE_RIDGE * np.eye(len(sample.x)), 2)
         fit = FractionalLogit(
-            study.x, indicators(classes, 2), counts * 1.0, study.offset, ridge
+            sample.x, indicators(classes, 2), counts * 1.0, sample.offset, ridge
         ).fit()
         params = np.append(self.scale(fit.coef.ravel()), self.estimates.params[fit.coef.size :])
         return Scorer(Predictor(self.layout, params))
@@ -136,7 +135,7 @@ class ValidatedClassification(Classification):
                 f"{counts.sum()}. Raise alpha or delta, or use method='cx' with delta=."
             )
         scorer = self._trained(
-            self.equations.study.counts.astype(int) - counts, protected, estimator
+            self.equations.sample.counts.astype(int) - counts, protected, estimator
         )
         scores = scorer.score(self.rows.design, protected)
         chosen = np.sort(np.repeat(scores, counts))[index - 1]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import pandas as pd
 
 from ..diagnostics.checks import verdict
+from ..engine.fit import GLMFit
+from ..engine.inputs import GLMInputs
+from ..engine.validated.covariates import term_widths
 from ..inference.intervals import as_odds_ratios
-from ..regression.covariates import term_widths
-from ..regression.fit import GLMFit
-from ..regression.inputs import GLMInputs
 from ..specification.words import SYMBOLS
 from .aipw_summary import comparison_table, validation_facts
 from .summaries import check_notes, covariance, observations, shortened

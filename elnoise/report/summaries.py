@@ -11,10 +11,10 @@ from .._utils.limits import MAX_DENSE_PARAMETERS
 from ..diagnostics.checks import Check, verdict, with_status
 from ..diagnostics.label_agreement import is_wrong_column
 from ..diagnostics.outside_counts import reading
+from ..engine.fit import GLMEstimates
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
 from ..inference.intervals import as_odds_ratios
 from ..inference.tables import few_misclassified
-from ..regression.fit import GLMEstimates
 from ..specification.spec import Spec
 from ..specification.words import SYMBOLS, described
 from .rate_tables import Rates, rate_tables

@@ -15,12 +15,12 @@ from .._utils.errors import ConstraintError, ELNoiseError, check_fraction
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Hypothesis
-from ..aipw.hypotheses import Hypotheses
-from ..aipw.outcome_model import posterior_of_new_rows
-from ..aipw.plain_logits import PlainLogit
-from ..aipw.validation_sample import ValidationSample
-from ..aipw.variance import AIPWUncertainty
-from ..fitting.fit_aipw import AIPWFit, Validation, revive_aipw
+from ..engine.logit.comparisons import PlainLogit
+from ..engine.logit.fit import AIPWFit, Validation, restore_equations
+from ..engine.logit.hypotheses import Hypotheses
+from ..engine.logit.uncertainty import AIPWUncertainty
+from ..engine.validated.outcome_model import posterior_of_new_rows
+from ..engine.validated.sample import ValidationSample
 from ..neyman_pearson.from_validated import ValidatedClassification
 from ..report.aipw_summary import aipw_parts
 from ..report.document import Report
@@ -70,7 +70,7 @@ class AIPWResults(LogitResults):
 
     @classmethod
     def _of_fit(cls, model: LikelihoodModel, fit: AIPWFit) -> Self:
-        results = cls(model, fit.inputs, fit.estimates, fit.checks, fit.equations.study.sampling)
+        results = cls(model, fit.inputs, fit.estimates, fit.checks, fit.equations.sample.sampling)
         results._validation = fit.validation
         results._aipw = AIPWUncertainty(
             fit.estimates, results._layout, lambda: (fit.equations, fit.scale)
@@ -83,7 +83,7 @@ class AIPWResults(LogitResults):
         inputs, sampling, validation = self._inputs, self._sampling, self._validation
         assert validation is not None
         return AIPWUncertainty(
-            self._estimates, self._layout, lambda: revive_aipw(inputs, sampling, validation)
+            self._estimates, self._layout, lambda: restore_equations(inputs, sampling, validation)
         )
 
     def _uncertainty_from_rows(self) -> AIPWUncertainty:
@@ -95,8 +95,8 @@ class AIPWResults(LogitResults):
         """The estimates and standard errors of the logit that takes the labels as true."""
         if self._inputs.rows is None:
             return self._estimates.retvals["naive"]
-        study = self._aipw.equations.study
-        return PlainLogit.of(study, study.labels).columns(self._aipw.scale)
+        sample = self._aipw.equations.sample
+        return PlainLogit.of(sample, sample.labels).columns(self._aipw.scale)
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"validation": self._validation}
@@ -128,12 +128,12 @@ class AIPWResults(LogitResults):
         raise AttributeError  # hides statsmodels' own, and hands over to __getattr__
 
     def _posterior(self) -> Array:
-        return self._aipw.equations.targeted.filled
+        return self._aipw.equations.targeted.imputed
 
     def _new_posterior(self, design: Array, z: Array | None, ratings: Array) -> Array:
         equations, to_user = self._aipw.equations, self._aipw.scale.columns
         x = to_user.T @ design[:, : len(to_user)].T
-        return posterior_of_new_rows(equations.study, equations.targeted.filled, x, ratings)
+        return posterior_of_new_rows(equations.sample, equations.targeted.imputed, x, ratings)
 
     def _rule_builder(self, rng: np.random.Generator) -> ValidatedClassification:
         return ValidatedClassification(self._aipw, self._rows, rng)
@@ -141,7 +141,7 @@ class AIPWResults(LogitResults):
     def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str]:
         equations = self._aipw.equations
         basis = "The plan rests on the misclassification in the rows validated so far."
-        return equations.study, self._aipw.scale, equations.targeted.fitted, basis
+        return equations.sample, self._aipw.scale, equations.targeted.fitted, basis
 
     @property
     def _hypotheses(self) -> Hypotheses:
@@ -153,7 +153,7 @@ class AIPWResults(LogitResults):
     @property
     def validation_prob(self) -> pd.Series:
         """Each row's selection probability, as given or estimated."""
-        prob = self._aipw.equations.study.selection_prob
+        prob = self._aipw.equations.sample.selection_prob
         return pd.Series(prob, self._rows.index, name="validation_prob", copy=True)
 
     def pseudo_outcomes(self) -> pd.DataFrame:

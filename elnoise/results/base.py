@@ -19,8 +19,8 @@ from .._utils.errors import DataError, ELNoiseError, listing
 from .._utils.limits import MAX_DENSE_PARAMETERS
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
-from ..aipw.validation_sample import ValidationSample
 from ..diagnostics.checks import Check, clusters_check
+from ..engine.validated.sample import ValidationSample
 from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
 from ..inference.intervals import two_sided
@@ -178,7 +178,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def _figures(self, alpha: float, full: bool) -> Figures:
         """The numbers of a summary. Standard errors that would take long are left out."""
         layout, quantities = self._layout, self._quantities
-        if self._uncertainty.at_hand or (full and layout.n_params <= MAX_DENSE_PARAMETERS):
+        if self._uncertainty.is_cheap or (full and layout.n_params <= MAX_DENSE_PARAMETERS):
             params = self._tables.params(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
             rates, shares = (
                 self._tables.part(part, alpha) for part in ("transition", "proportions")
@@ -465,7 +465,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         if self._inputs.rows is None:
             return
         state, uncertainty, tilt = self._state(), self._uncertainty, self._estimates.tilt
-        has_std_errors = uncertainty.at_hand
+        has_std_errors = uncertainty.is_cheap
         state |= {
             "model": {"spec": self._spec, "rows": None},
             "estimates": replace(

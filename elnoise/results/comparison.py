@@ -13,8 +13,8 @@ from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
 
 from .._utils.errors import ELNoiseError, check_choice, check_fraction
+from ..engine.families.glm import Family
 from ..inference.intervals import as_odds_ratios
-from ..regression.families import Family
 from ..report.document import Report
 from ..report.journal import NOTATION
 from ..report.renaming import Names

@@ -26,16 +26,16 @@ from .._utils.errors import (
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Contrast, NewData, PerRow
-from ..aipw.allocation import allocate
 from ..data import frames
 from ..diagnostics.checks import clusters_check
+from ..engine.comparisons import accuracy, uncorrected
+from ..engine.equations import GLMEquations
+from ..engine.fit import GLMFit, rebuild_equations
+from ..engine.inputs import GLMInputs, read_offsets
+from ..engine.validated.allocation import allocate
+from ..engine.validated.covariates import term_widths
 from ..inference import intervals, wald
 from ..inference.covariance.survey_design import standard_errors
-from ..regression.comparisons import accuracy, uncorrected
-from ..regression.covariates import term_widths
-from ..regression.equations import GLMEquations
-from ..regression.fit import GLMFit, rebuild_equations
-from ..regression.inputs import GLMInputs, read_offsets
 from ..report.document import Displayed, Report
 from ..report.glm_summary import glm_parts
 from ..report.renaming import Names
@@ -194,7 +194,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def validation_prob(self) -> pd.Series:
         """Each row's probability of being validated, as given or estimated."""
         values, index = (
-            self._equations.study.selection_prob,
+            self._equations.sample.selection_prob,
             self._inputs.class_model.kept_rows.index,
         )
         return pd.Series(values, index, name="validation_prob", copy=True)
@@ -461,7 +461,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         equations, coef = self._equations, self._fit.estimates.params
         parts = (
             np.where(share > 0, share * scaled(equations.copies.linear(coef, k)), 0.0)
-            for k, share in enumerate(equations.targeted.filled)
+            for k, share in enumerate(equations.targeted.imputed)
         )
         return pd.Series(sum(parts), self._inputs.class_model.kept_rows.index)
 
@@ -571,11 +571,13 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         200
         """
         class_model, equations = self._inputs.class_model, self._equations
-        study, importance = equations.study, 1 / term_widths(self._inputs.spec.design)
+        sample, importance = equations.sample, 1 / term_widths(self._inputs.spec.design)
         size = checked_size(n, class_model.spec)
-        allocation = allocate(study, equations.targeted.fitted, equations.effects, importance, size)
+        allocation = allocate(
+            sample, equations.targeted.fitted, equations.effects, importance, size
+        )
         basis = "The plan rests on the misclassification in the rows validated so far."
-        return ValidationPlan(allocation, class_model.kept_rows.index, self._names, study, basis)
+        return ValidationPlan(allocation, class_model.kept_rows.index, self._names, sample, basis)
 
     @one_thread
     def summary(

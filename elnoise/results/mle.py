@@ -23,8 +23,7 @@ from .._utils.errors import (
 from .._utils.linalg import Array, Seed
 from .._utils.parallel import one_thread
 from .._utils.types import Convertible, Hypothesis
-from ..aipw.plain_logits import naive_estimates
-from ..aipw.validation_sample import ValidationSample
+from ..bias_analysis.sensitivity import sensitivity
 from ..diagnostics import link_test
 from ..diagnostics.added_columns import check_not_a_label, warn_if_errors_follow
 from ..diagnostics.checks import Check, skipped
@@ -32,9 +31,9 @@ from ..diagnostics.conditional_independence import pair_tests
 from ..diagnostics.score_test import goodness_of_fit
 from ..diagnostics.table_fit import table_test
 from ..diagnostics.verdict import FURTHER_NAME, first_checks, later_checks
-from ..fitting.fit_aipw import planning_basis
-from ..fitting.record import estimates_of, revive
-from ..fitting.sensitivity import sensitivity
+from ..engine.logit.comparisons import naive_estimates
+from ..engine.logit.fit import planning_basis
+from ..engine.validated.sample import ValidationSample
 from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.sandwich import Fit
 from ..inference.covariance.survey_design import standard_errors
@@ -43,6 +42,7 @@ from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..inference.ratio_tests.el_ratio import Ratio, ratio_test
 from ..inference.ratio_tests.profile import profile_grid
 from ..inference.uncertainty import Uncertainty
+from ..mle.record import estimates_of, restore_fit
 from ..neyman_pearson.from_fit import Classification
 from ..postestimation.label_issues import ranking_posterior
 from ..postestimation.residuals import label_residuals, null_llf, row_posterior
@@ -98,7 +98,7 @@ class ELNoisyLogitResults(LogitResults):
     @cached_property
     def _likelihood(self) -> LikelihoodUncertainty:
         inputs, estimates, sampling = self._inputs, self._estimates, self._sampling
-        return LikelihoodUncertainty(estimates, lambda: revive(inputs, estimates, sampling))
+        return LikelihoodUncertainty(estimates, lambda: restore_fit(inputs, estimates, sampling))
 
     def _uncertainty_from_rows(self) -> LikelihoodUncertainty:
         return self._likelihood
@@ -143,7 +143,7 @@ class ELNoisyLogitResults(LogitResults):
 
     def _state(self) -> dict[str, Any]:
         state = super()._state()
-        if self._inputs.rows is not None and self._likelihood.at_hand:
+        if self._inputs.rows is not None and self._likelihood.is_cheap:
             # A loaded fit then has the same standard errors to the last digit, on any machine.
             state["estimates"] = replace(self._estimates, cov=self._likelihood.held_cov)
         return state

@@ -13,21 +13,21 @@ import numpy as np
 
 from .._utils.linalg import Array
 from ..diagnostics.checks import Check, skipped
-from ..fitting.fit_aipw import Validation
+from ..engine.augmented import Copies
+from ..engine.families.glm import Family
+from ..engine.fit import GLMEstimates, GLMFit
+from ..engine.inputs import GLMSpec
+from ..engine.logit.fit import Validation
+from ..engine.misclassified import Joint
 from ..formula.design_info import DesignInfo, Factor, Piece
 from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import ON_BOUND, Estimates
+from ..learners.basis import LearnedBasis
 from ..neyman_pearson.arguments import Goal
 from ..neyman_pearson.from_fit import Scorer
 from ..neyman_pearson.rules import Rule
 from ..optimize.polyhedron import Linear
 from ..optimize.shrinkage import Shrinkage
-from ..regression.copies import Copies
-from ..regression.families import Family
-from ..regression.fit import GLMEstimates, GLMFit
-from ..regression.inputs import GLMSpec
-from ..regression.misclassified import Joint
-from ..specification.learned_basis import LearnedBasis
 from ..specification.predictor import Predictor
 from ..specification.spec import Layout, Restrictions, Rows, Spec
 

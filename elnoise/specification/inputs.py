@@ -19,11 +19,11 @@ from ..data.categories import find_label, label_codes
 from ..data.column_checks import warn_of_swap, warn_of_unrelated_truth
 from ..data.frames import Source
 from ..formula.design_info import DesignInfo, matrix_design_info
+from ..learners.basis import LearnedBasis
 from ..likelihood.whitening import Basis, find_basis
 from ..optimize.polyhedron import Linear
 from ..optimize.problem import Problem
 from .labels import by_group, read_labels, warn_of_non_classes
-from .learned_basis import LearnedBasis
 from .preparation import model_constraints, prepare
 from .readers import FormulaReader, Gaps, MatrixReader
 from .restrictions import parse_constraints

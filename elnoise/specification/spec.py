@@ -13,9 +13,9 @@ from .._utils.errors import ELNoiseError
 from .._utils.linalg import Array
 from ..data.categories import label_names
 from ..formula.design_info import DesignInfo
+from ..learners.basis import LearnedBasis
 from ..likelihood.misclassification import Noise, VaryingNoise, constant_noise
 from ..optimize.polyhedron import Linear
-from .learned_basis import LearnedBasis
 
 
 @dataclass(frozen=True)

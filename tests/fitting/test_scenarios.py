@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import elnoise
-from elnoise.fitting import matrix_method, sensitivity
+from elnoise.bias_analysis import matrix_method, sensitivity
 
 from support import caught, fit, shared, simulate
 

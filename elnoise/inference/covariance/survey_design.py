@@ -229,3 +229,10 @@ def standard_errors(cov: Array, jacobian: Array | None = None) -> Array:
     """Standard errors from a covariance, or of functions with a dense or sparse Jacobian."""
     variance = np.diag(cov) if jacobian is None else (jacobian * (jacobian @ cov)).sum(axis=-1)
     return np.sqrt(np.maximum(variance, 0.0))
+
+
+def validated_shares(labels: Array, is_validated: Array, counts: Array, n_values: int) -> Array:
+    """For each row, the share that is validated among the rows with its label."""
+    totals = np.bincount(labels, counts, n_values)
+    validated = np.bincount(labels, counts * is_validated, n_values)
+    return np.divide(validated, totals, out=np.ones(len(totals)), where=totals > 0)[labels]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..._utils.errors import ELNoiseError, check_count
 from ..._utils.parallel import one_thread
-from ...aipw.allocation import allocate, logit_effects
+from ...engine.validated.allocation import allocate, logit_effects
 from ...optimize.constraints import check_dense
 from ...specification.spec import Spec
 from ..base import BaseResults
@@ -51,9 +51,9 @@ def plan_validation(self: BaseResults, n: int) -> ValidationPlan:
     """
     layout, size = self._layout, checked_size(n, self._spec)
     check_dense(layout.n_coef)
-    study, scale, fitted, basis = self._planning_basis()
+    sample, scale, fitted, basis = self._planning_basis()
     proba = self._predictor.proba(self._rows.design)
-    effects, importance = logit_effects(study, fitted, proba, scale.matrix(layout.n_coef))
-    allocation = allocate(study, fitted, effects, importance, size)
+    effects, importance = logit_effects(sample, fitted, proba, scale.matrix(layout.n_coef))
+    allocation = allocate(sample, fitted, effects, importance, size)
     names = layout.param_names[: layout.n_coef] + layout.proportion_names
-    return ValidationPlan(allocation, self._rows.index, names, study, basis)
+    return ValidationPlan(allocation, self._rows.index, names, sample, basis)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.errors import ELNoiseError, check_fraction
-from ...fitting.scenarios import ANALYSIS, pooled, usable
+from ...bias_analysis.scenarios import ANALYSIS, pooled, usable
 from ...inference import intervals
 from ...report import bias_analysis, plots
 from ...report.document import Report

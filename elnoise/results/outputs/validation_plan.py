@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from ..._utils.linalg import Array, Seed, generator
-from ...aipw.allocation import Allocation
-from ...aipw.validation_sample import ValidationSample
+from ...engine.validated.allocation import Allocation
+from ...engine.validated.sample import ValidationSample
 from ...report.document import Displayed, Report, Table, facts
 
 
@@ -43,15 +43,15 @@ class ValidationPlan(Displayed):
         allocation: Allocation,
         index: pd.Index,
         names: list[str],
-        study: ValidationSample,
+        sample: ValidationSample,
         basis: str,
     ) -> None:
         self.probabilities = pd.Series(allocation.prob, index, name="probabilities")
         self.validation_prob = pd.Series(allocation.combined, index, name="validation_prob")
         variances = {"std_err": allocation.variances, "random_std_err": allocation.random_variances}
         self.precision = pd.DataFrame(variances, index=names) ** 0.5
-        self._open_counts = (study.counts * (study.known < 0)).astype(int)
-        self._has_counts, self._basis = study.sampling.counts is not None, basis
+        self._open_counts = (sample.counts * (sample.known < 0)).astype(int)
+        self._has_counts, self._basis = sample.sampling.counts is not None, basis
 
     def __len__(self) -> int:
         return len(self.probabilities)

@@ -1,0 +1,1 @@
+"""Quantitative bias analysis: refitting under assumed misclassification rates."""

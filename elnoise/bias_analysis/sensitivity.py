@@ -1,0 +1,319 @@
+"""Quantitative bias analysis: refits under a grid of assumed misclassification rates, or draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.errors import ConstraintError, ELNoiseError, listing, warn
+from .._utils.linalg import TINY, Array, generator, null_space
+from .._utils.parallel import run_all
+from .._utils.progress import progress, showing
+from ..diagnostics.checks import passed, verdict
+from ..diagnostics.score_test import fit_check, groups_check
+from ..diagnostics.verdict import first_checks, later_checks
+from ..engine.logit.comparisons import naive_estimates
+from ..inference.covariance.bootstrap import Run
+from ..inference.covariance.sandwich import Fit, weighted_parts
+from ..inference.covariance.survey_design import Sampling
+from ..inference.intervals import COLUMNS
+from ..inference.likelihood_uncertainty import LikelihoodUncertainty
+from ..inference.ratio_tests.chi_bar_square import null_distribution
+from ..inference.ratio_tests.restricted_fit import build_null
+from ..inference.tables import Tables
+from ..likelihood.loglike import row_scores, row_state
+from ..likelihood.row_blocks import Block
+from ..mle.record import estimates_of
+from ..optimize.multistart import is_switched, search
+from ..optimize.polyhedron import unmoved
+from ..specification.preparation import impossible_rows, model_constraints, shortage, solver_forms
+from ..specification.restrictions import find_variables, pinned, shadowed
+from ..specification.spec import Layout, Restrictions, Rows, Spec
+from ..specification.words import SYMBOLS, at_level, symbols, variable_words
+from . import matrix_method
+from .scenarios import ANALYSIS, distributions, read_scenarios
+
+_ABOVE_FIT = 1e-4  # a statistic this far under 0 is not rounding
+_ROUNDING = 1e-8  # a smaller statistic is that of the estimated rates themselves
+_MANY_SCENARIOS = 20  # with fewer, the closed form's own refits would be most of them
+_SAME_NUMBERS = 1e-4  # relative; a refit's search for the end of a profile stops within this
+_NOT_CONVERGED = "FAILED, do not trust this fit (convergence)"
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """One scenario's outcome."""
+
+    columns: Array  # estimate, std_err, lower, upper and unbounded, for the coefficients and w
+    status: str
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    verdict: str = ""
+
+
+def _divergent(size: int, shares: Array) -> _Refit:
+    """A scenario with separation: the slopes have no limit, but the class proportions do."""
+    columns = np.full((5, size), np.nan)
+    columns[[0, 4], -len(shares) :] = shares
+    return _Refit(columns, "runaway", verdict=_NOT_CONVERGED)
+
+
+def _relaxed(
+    fit: Fit, spec: Spec, rows: Rows, restriction: Restrictions, assumed: Restrictions
+) -> tuple[Fit, bool]:
+    """The fit without the constraints that the assumed rates replace, and if it is identified."""
+    layout, allowed = spec.layout, fit.problem.constraints
+
+    def on_parameters(restrictions: Restrictions) -> Array:
+        as_equalities = replace(restrictions, is_equality=np.ones(len(restrictions), dtype=bool))
+        return allowed.on_parameters(solver_forms(as_equalities, layout, fit.scale)[0]).matrix
+
+    replaced = unmoved(on_parameters(spec.constraints), null_space(on_parameters(assumed)))
+    if not replaced.any():
+        return fit, True
+    kept = model_constraints(layout, spec.constraints[~replaced] + restriction, fit.scale)
+    problem = replace(fit.problem, constraints=kept)
+    if shortage(problem, rows):
+        return replace(fit, problem=problem), False
+    solution = search(problem, generator(None), given=[fit.theta])[0]
+    return replace(fit, problem=problem, solution=solution), True
+
+
+def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
+    """One-step estimates of the shares without their bounds, and their standard errors.
+
+    Moving a share u to an empty class k multiplies a row's likelihood by 1 + u s, with
+    s = ω_k / π_k − 1. The other free parameters are regressed out of s.
+    """
+    problem, empty, free = fit.problem, fit.empty_classes, fit.curvature.directions.T
+
+    def scores(block: Block) -> Array:
+        state = row_state(fit.theta, problem.noise, block)
+        own = state.posterior[empty] / np.maximum(state.proba[empty], TINY) - 1
+        return np.vstack([own, free @ row_scores(fit.theta, problem.noise, block)])
+
+    parts, weights = list(weighted_parts(problem.sample, scores)), problem.sample.row_weights
+    total = np.sum([part.sum(axis=1) for _, part in parts], axis=0)
+    bread = np.linalg.pinv(Sampling(counts=weights).meat(parts))[: empty.sum()]
+    centred = (
+        (index, part - np.outer(total, weights[index]) / weights.sum()) for index, part in parts
+    )
+    moved = np.eye(len(shares))[:, empty] - shares[:, None]
+    cov = moved @ fit.sampling.sandwich(bread, centred) @ moved.T
+    return shares + moved @ bread @ total, np.sqrt(np.diag(cov))
+
+
+def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
+    """`_Refit.columns` for a scenario that converged, and its verdict."""
+    estimates, n_coef = estimates_of(fit, {}), spec.layout.n_coef
+    tables = Tables(
+        spec, estimates, LikelihoodUncertainty(estimates, lambda: fit), fit.sampling.t_df
+    )
+    columns = np.hstack([tables.coef(alpha), tables.proportions(alpha)])
+    columns = np.vstack([columns, columns[0]])
+    if fit.empty_classes.any():
+        centre, error = _beyond_bounds(fit, estimates.moments)
+        held = np.flatnonzero(np.isnan(columns[1]))
+        on_shares = held[held >= n_coef]
+        columns[4, on_shares], columns[1, on_shares] = (
+            centre[on_shares - n_coef],
+            error[on_shares - n_coef],
+        )
+        on_coef = held[held < n_coef]  # the log odds of an empty class
+        columns[0, on_coef] = columns[4, on_coef] = np.copysign(np.inf, columns[0, on_coef])
+    checks = (
+        c for run in (first_checks, fit_check, groups_check) for c in run(fit, estimates, rows)
+    )
+    return columns, verdict(list(checks))
+
+
+def _scenario(
+    fit: Fit,
+    spec: Spec,
+    rows: Rows,
+    testable: bool,
+    variables: list[int],
+    alpha: float,
+    values: Array,
+    coef: Array | None = None,
+) -> _Refit:
+    """The fit under one scenario. Given a finite `coef`, the maximum is sought only from there."""
+    layout, problem = fit.layout, fit.problem
+    missing = np.full((5, layout.n_coef + layout.n_classes), np.nan)
+    try:
+        null = build_null(fit, pinned(layout, variables, values))
+    except ConstraintError:
+        return _Refit(missing, "invalid")
+    within = null.within(problem)
+    if impossible_rows(within, layout):
+        return _Refit(missing, "impossible", np.inf, 0.0)
+    if coef is None or np.isinf(coef).any():
+        solution = null.search(problem, fit.solution)[0]
+    else:
+        rates = within.constraints.interior[layout.n_coef :]
+        solution = within.maximise(np.append(fit.scale.inverse(coef), rates))
+    if (
+        solution.converged
+        and is_switched(within, solution)
+        and not is_switched(problem, fit.solution)
+    ):
+        return _Refit(missing, "switched")
+    statistic = pvalue = np.nan
+    if testable and np.isfinite(solution.at.value):
+        statistic = 2 * (fit.solution.at.value - solution.at.value)
+        pvalue = null_distribution(fit, null, solution.theta).pvalue(statistic)
+    refit = replace(fit, problem=within, solution=solution)
+    if solution.status == "runaway":
+        shares = estimates_of(refit, {}).moments
+        return replace(_divergent(missing.shape[1], shares), statistic=statistic, pvalue=pvalue)
+    if not solution.converged:
+        return _Refit(missing, solution.status, statistic, pvalue, _NOT_CONVERGED)
+    columns, words = _columns(refit, spec, rows, alpha)
+    status = "unidentified" if refit.curvature.flat[: layout.n_coef].any() else "converged"
+    return _Refit(columns, status, statistic, pvalue, words)
+
+
+def _rate_variables(name: str, layout: Layout) -> list[int]:
+    """The cells of T that an assumed rate sets: one, or the same one of every label."""
+    variables = find_variables(name, layout)
+    if not all(0 <= variable - layout.n_params < layout.n_cells for variable in variables):
+        raise ConstraintError(
+            f"sensitivity assumes rates such as {layout.cell_name(0, 1)!r}; {name!r} is not one."
+            + shadowed(str(name), layout)
+        )
+    return variables
+
+
+def _in_closed_form(
+    solved: matrix_method.Solved, refit: Callable[[int], _Refit]
+) -> dict[int, _Refit]:
+    """The scenarios that the matrix method solves. A few are refitted, for their diagnostics."""
+    columns = solved.columns
+    refits: dict[int, _Refit] = {}
+
+    @cache
+    def outcome(i: int) -> tuple[str, str] | None:
+        own = refit(i)
+        agrees = np.allclose(own.columns, columns[i], rtol=_SAME_NUMBERS, equal_nan=True)
+        return (own.status, own.verdict) if agrees else None
+
+    for kind in (solved.interior, solved.empty):
+        for group in matrix_method.alike(np.flatnonzero(kind), solved.margins, outcome):
+            if found := outcome(int(group[solved.margins[group, 0].argmin()])):
+                refits |= {i: _Refit(columns[i], found[0], verdict=found[1]) for i in group}
+    for i in np.flatnonzero(solved.separated).tolist():
+        refits[i] = _divergent(columns.shape[2], columns[i, 0, -2:])
+    return refits
+
+
+def _analysis(fit: Fit, spec: Spec, rates: Any, cells: dict[str, list[int]]) -> dict[str, Any]:
+    """The frame's attrs: what a report of the scenarios needs beside them, as plain data."""
+    layout = spec.layout
+    coefficients = layout.param_names[: layout.n_coef]
+    names = coefficients + layout.proportion_names
+    words = symbols(layout, names)
+    for name, variables in cells.items():
+        own = variable_words(layout, variables[0])
+        assert own is not None
+        words[name] = own if len(variables) == 1 else (own[0].removesuffix(" ("),)
+    facts = {
+        "formula": spec.formula,
+        "nobs": spec.nobs,
+        "df": fit.sampling.t_df,
+        "reference": layout.labels[layout.reference],
+        "others": [layout.labels[k] for k in layout.others],
+        "shares": layout.proportion_names,
+        "conventional": dict(zip(names, np.transpose(naive_estimates(fit)).tolist(), strict=True)),
+        "distributions": distributions(rates),
+    }
+    return {SYMBOLS: words, ANALYSIS: facts}
+
+
+def _failed_verdict(base: Fit, rows: Rows) -> str | None:
+    """The verdict of the unrestricted fit, if it warns or fails."""
+    estimates = estimates_of(base, {})
+    checks = first_checks(base, estimates, rows)
+    if passed(checks):
+        checks += later_checks(base, estimates, rows, checks)
+    return None if passed(checks) else verdict(checks)
+
+
+def sensitivity(
+    fit: Fit, spec: Spec, rows: Rows, restriction: Restrictions, rates: Any, alpha: float, run: Run
+) -> tuple[pd.DataFrame, list[str]]:
+    """A frame with a row for each scenario and parameter, and notes on it."""
+    layout = spec.layout
+    if layout.noise.varies:
+        raise ELNoiseError(
+            "sensitivity assumes constant rates, which a model with noise_formula= does not have. "
+            "For rates that differ between groups, fit with noise_by= in its place, and assume "
+            "each group's, as in {'sensitivity_0': 0.9, 'sensitivity_1': 0.8}."
+        )
+    assumed = read_scenarios(rates, run)
+    cells = {name: _rate_variables(name, layout) for name in assumed.columns}
+    variables = [variable for name in assumed.columns for variable in cells[name]]
+    if len(set(variables)) < len(variables):
+        twice = max(variables, key=variables.count)
+        raise ConstraintError(
+            f"{listing([name for name in cells if twice in cells[name]])} name the same rate. Give "
+            "it once: a name with no label or group stands for all of them."
+        )
+    values = assumed.to_numpy(dtype=float).repeat([len(cells[name]) for name in assumed], axis=1)
+    if not values.size or not ((values >= 0) & (values <= 1)).all():
+        raise ConstraintError(
+            "Assumed rates must lie between 0 and 1. For draws, use a distribution on that range, "
+            "such as scipy.stats.beta."
+        )
+    base, testable = _relaxed(fit, spec, rows, restriction, pinned(layout, variables, values[0]))
+    notes = []
+    if testable and (failure := _failed_verdict(base, rows)):
+        testable = False
+        notes.append(
+            "No scenario is tested, because the unrestricted fit, which estimates the rates, did "
+            f"not pass its diagnostics: {failure}."
+        )
+    # Workers need neither the caller's functions nor the raw columns.
+    bare = replace(layout, design=replace(layout.design, scope={}), learner=None)
+    rows = replace(rows, columns={}, features=None)
+    shared = replace(base, layout=bare), replace(spec, layout=bare), rows
+    work = partial(_scenario, *shared, testable, variables, alpha)
+    done: dict[int, _Refit] = {}
+    if not testable and len(values) >= _MANY_SCENARIOS:
+        solved = matrix_method.solve(base, rows, spec.nobs, variables, values, alpha)
+        if solved is not None:
+            with showing(run.disp), progress("Sensitivity"):
+                coef = solved.columns[:, 0, : layout.n_coef]
+                done = _in_closed_form(solved, lambda i: work(values[i], coef[i]))
+    rest = [i for i in range(len(values)) if i not in done]
+    refitted = run_all(work, list(values[rest]), run.n_jobs, run.disp, "Sensitivity")
+    done |= zip(rest, refitted, strict=True)
+    refits = [done[i] for i in range(len(values))]
+    if any(refit.statistic < -_ABOVE_FIT for refit in refits):
+        warn("A scenario fits better than the model, which is at a local maximum. Raise n_starts.")
+    if lost := sum(refit.status != "converged" for refit in refits):
+        warn(f"{lost:,} of {len(refits):,} scenarios have no usable fit: see the column 'status'.")
+    names = layout.param_names[: layout.n_coef] + layout.proportion_names
+    each = np.repeat(np.arange(len(assumed)), len(names))
+    frame = assumed.iloc[each].rename_axis("scenario").reset_index()
+    frame["parameter"] = names * len(assumed)
+    columns = np.hstack([refit.columns for refit in refits])
+    frame[COLUMNS] = columns[:4].T
+    statistic = np.array([refit.statistic for refit in refits])
+    statistic[np.abs(statistic) < _ROUNDING] = 0.0
+    frame["statistic"] = statistic[each]
+    frame["pvalue"] = np.array([refit.pvalue for refit in refits])[each]
+    frame = frame.assign(
+        rejected=frame["pvalue"] < alpha,
+        status=np.array([refit.status for refit in refits])[each],
+        diagnostics=np.array([refit.verdict for refit in refits])[each],
+        unbounded=columns[4],
+    )
+    is_reported = np.isin(np.arange(len(names)), np.arange(len(names))[layout.reported])
+    frame = frame[np.tile(is_reported, len(assumed))].reset_index(drop=True)
+    frame.attrs = _analysis(fit, spec, rates, cells)
+    return at_level(frame, alpha), notes

@@ -1,0 +1,1 @@
+"""Estimating equations with pseudo-outcomes in place of the true class."""

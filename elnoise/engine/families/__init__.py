@@ -1,0 +1,1 @@
+"""The estimating functions, one file for each family of models."""

@@ -1,0 +1,196 @@
+"""``NoisyGLM.fit``: pseudo-outcomes, the regression on them, its covariance and its checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import IdentificationError, IdentificationWarning, listing, warn
+from .._utils.linalg import Array, Seed, shortfall
+from .._utils.types import PerRow
+from ..diagnostics.checks import Check, check, with_status
+from ..diagnostics.missing_labels import labelled_only
+from ..inference.covariance.survey_design import Sampling, standard_errors
+from ..specification.auxiliary import Auxiliary
+from .comparisons import PlainFit, validated_alone
+from .equations import GLMEquations
+from .inputs import GLMInputs
+from .logit.fit import Validation, bootstrap, build_sample, first_stage, validation_checks
+from .validated.covariates import count_off_median
+from .validated.outcome_model import standardised
+from .validated.positivity import LEAST_PER_COEFFICIENT
+
+# The gap between the root and the one-step estimator, in standard errors, from which to warn. The
+# root's bias is somewhat larger, and a bias of 0.5 takes the coverage of a 95% interval to 92%.
+_MOST_BIAS = 0.3
+_LEAST_EXPECTED = 1  # validated rows expected at a level, for the chi-square approximation
+
+
+@dataclass(frozen=True)
+class GLMEstimates:
+    """The coefficients and their covariance. It is saved."""
+
+    params: Array
+    cov: Array
+    cov_type: str
+    cov_info: dict[str, int]
+    retvals: dict[str, Any]  # how rows were validated, and the comparisons once they are made
+
+
+@dataclass(frozen=True)
+class GLMFit:
+    """What is saved of a fit. Its equations can be rebuilt from this and the model."""
+
+    estimates: GLMEstimates
+    checks: tuple[Check, ...]
+    sampling: Sampling
+    validation: Validation | None
+
+
+def rebuild_equations(
+    inputs: GLMInputs, sampling: Sampling, validation: Validation
+) -> GLMEquations:
+    """The equations of a fit that was saved."""
+    sample = build_sample(inputs.class_model, sampling, validation.chances)[0]
+    return GLMEquations.of(inputs, sample, validation.logits)
+
+
+def _needs_validation(inputs: GLMInputs) -> Array:
+    """Which coefficients count towards the number of validated rows that is needed.
+
+    In least squares only those of the columns that depend on the class do. The other estimates
+    are linear in the pseudo-outcomes, whose noise therefore does not bias them.
+    """
+    copies = inputs.kept_copies
+    return np.isin(np.arange(copies.width), copies.varying) | (not inputs.spec.family.is_linear)
+
+
+def _check_enough(inputs: GLMInputs) -> int:
+    """The number of coefficients that the validated rows must carry, refusing too many."""
+    spec, n_coef = inputs.class_model.spec, max(int(_needs_validation(inputs).sum()), 1)
+    needed = LEAST_PER_COEFFICIENT * n_coef + spec.layout.n_classes
+    if spec.n_validated < min(needed, spec.nobs):
+        linear = "" if inputs.spec.family.is_linear else " A linear model takes many dummies."
+        raise IdentificationError(
+            f"There are too few validated rows for the formula: {spec.n_validated:,}, where "
+            f"{n_coef:,} coefficients need at least {needed:,}. Validate more rows, or use fewer "
+            f"terms.{linear}"
+        )
+    return n_coef
+
+
+def _names(inputs: GLMInputs, mask: Array) -> str:
+    return listing([inputs.spec.design.names[j] for j in np.flatnonzero(mask)])
+
+
+def _check_solved(inputs: GLMInputs, equations: GLMEquations) -> None:
+    if (solution := equations.solution) is None:
+        in_range = "" if equations.family.is_canonical else ", or a mean leaves the family's range"
+        remedy = "" if equations.family.is_canonical else ", or use the family's default link"
+        raise IdentificationError(
+            "The estimating equations have no solution: the validated rows are too few to settle "
+            f"some term{in_range}. Validate more rows, merge rare classes or drop terms{remedy}."
+        )
+    if solution.divergent.any():
+        raise IdentificationError(
+            f"Separation by {_names(inputs, solution.divergent)}: in some rows the response "
+            "follows without exception, so a coefficient has no finite estimate. Drop those rows, "
+            "merge levels, or validate more rows."
+        )
+
+
+def _omitted_columns(inputs: GLMInputs, selection_prob: Array, counts: Array) -> Array:
+    """The columns that the outcome model leaves out, for the test of how rows were validated."""
+    table, expected = inputs.kept_copies.table, counts * selection_prob
+    tested = [
+        j for j in inputs.spec.unbalanced if count_off_median(table[j], expected) >= _LEAST_EXPECTED
+    ]
+    return standardised(table[tested], counts)
+
+
+def _checks(inputs: GLMInputs, equations: GLMEquations, alone: PlainFit, cov: Array) -> list[Check]:
+    """Checks for terms that the validated rows cannot estimate, and for too many terms."""
+    copies, checks = equations.copies, list[Check]()
+    if equations.sample.is_complete:
+        return checks
+    is_outcome = copies.response_varies
+    is_misclassified = np.isin(np.arange(copies.width), copies.varying)
+    if (unseen := ~alone.is_estimable & (is_misclassified | is_outcome)).any():
+        status = "warn" if (unseen & _needs_validation(inputs)).any() else "note"
+        finding = f"The validated rows alone cannot estimate {_names(inputs, unseen)}."
+        remedy = "For those, errors are taken to be like other rows'. Validate rows at each value."
+        checks.append(check("validated terms", status, unseen.sum(), finding, remedy, True))
+    if (separated := alone.divergent & (is_misclassified | is_outcome)).any():
+        finding = (
+            f"Separation in the validated rows by {_names(inputs, separated)}. Only the other rows "
+            "keep the coefficient finite."
+        )
+        remedy = "It may be far larger than its interval allows. Validate more of those rows."
+        checks.append(check("separation", "warn", np.nan, finding, remedy))
+    if equations.has_many_terms and is_outcome and not equations.family.is_linear:
+        bias = np.abs(equations.second_order()) / standard_errors(cov)
+        bias[inputs.spec.unbalanced] = 0.0
+        finding = (
+            f"Estimating so many terms moves {_names(inputs, bias == bias.max())} by "
+            f"{bias.max():.2g} standard errors, an incidental-parameter bias."
+        )
+        remedy = "Merge levels, validate more rows, or use a linear model, which has none."
+        status = "warn" if bias.max() > _MOST_BIAS else "ok"
+        checks.append(check("many terms", status, bias.max(), finding, remedy))
+    return checks
+
+
+def _stray_answers(inputs: GLMInputs) -> list[Check]:
+    """A note that names the labels' values that are the true class of no validated row."""
+    if not (others := inputs.spec.non_classes):
+        return []
+    finding = f"No validated row is truly {listing(others)}, so that is an answer and not a class."
+    remedy = "Its rows are shared among the classes, and left out of the uncorrected fit."
+    return [check("other answers", "note", len(others), finding, remedy, in_summary=True)]
+
+
+def run_glm(
+    inputs: GLMInputs,
+    validation_prob: PerRow | float | None,
+    auxiliary: Auxiliary | None,
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+    seed: Seed,
+    caller: Mapping[str, Any],
+) -> tuple[GLMFit, GLMEquations]:
+    """Fit from the validated rows, and warn if a check does not pass."""
+    n_coef = _check_enough(inputs)
+    stage = first_stage(
+        inputs.class_model, validation_prob, auxiliary, cov_type, cov_kwds, seed, caller
+    )
+    sample = stage.sample
+    equations = GLMEquations.of(inputs, sample, stage.logits)
+    _check_solved(inputs, equations)
+    cov_info = sample.sampling.describe()
+    if cov_type == "bootstrap":
+        replicate = partial(equations.replicate, stage.logits, stage.by_label)
+        cov, counts = bootstrap(replicate, stage.run)
+        cov_info |= counts
+        if not sample.is_complete:  # the draws hold the outcome model fixed, so can vary too little
+            extra = shortfall(cov, equations.sandwich())
+            cov = cov + extra @ extra.T
+    else:
+        cov = equations.sandwich()
+    cov = cov + equations.allowance()
+    alone = validated_alone(equations, stage.is_weighted)
+    others = _omitted_columns(inputs, sample.selection_prob, sample.counts)
+    checks = (
+        *validation_checks(stage, n_coef, others),
+        *_checks(inputs, equations, alone, cov),
+        *_stray_answers(inputs),
+        *labelled_only(inputs.class_model.spec, "validate some of them"),
+    )
+    for item in with_status(checks, "fail", "warn"):
+        warn(f"{item.finding} {item.remedy}", IdentificationWarning)
+    retvals = stage.retvals | {"validated": alone.columns}
+    estimates = GLMEstimates(equations.params, (cov + cov.T) / 2, cov_type, cov_info, retvals)
+    return GLMFit(estimates, checks, sample.sampling, stage.validation), equations

@@ -1,0 +1,96 @@
+"""Empirical likelihood tests and intervals for linear restrictions on the estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from ..._utils.errors import ConstraintError, ELNoiseError
+from ..._utils.linalg import Array
+from ...inference.estimates import ON_BOUND, Quantities
+from ...inference.ratio_tests.el_ratio import Ratio
+from ...inference.ratio_tests.profile import critical_ratio, ratio_grid
+from ...specification.spec import Restrictions
+from .el_ratio import ELRatio
+from .uncertainty import AIPWUncertainty
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """With `df`, a ratio on q restrictions is referred to q × F, as a Wald statistic would be."""
+
+    uncertainty: AIPWUncertainty
+    quantities: Quantities
+    df: int | None
+
+    def _profile(self, forms: Array) -> ELRatio:
+        """The profile of linear forms on the parameters, the cells of T and w."""
+        layout = self.uncertainty.layout
+        params, cells, shares = layout.parts(forms)
+        cells = cells.copy()
+        cells[:, layout.noise.cells @ [layout.n_classes, 1]] += params[:, layout.n_coef :]
+        of_coef = self.uncertainty.scale.forms(params[:, : layout.n_coef])
+        cov = self.uncertainty.of_estimates(forms @ self.quantities.jacobian)
+        return ELRatio(self.uncertainty.equations, np.hstack([of_coef, cells, shares]), cov)
+
+    def _of_variables(self, variables: Sequence[int]) -> ELRatio:
+        n_variables = self.uncertainty.layout.n_variables
+        return self._profile((np.array(variables)[:, None] == np.arange(n_variables)).astype(float))
+
+    def _tail(self, statistic: float, count: int) -> float:
+        if count == 0:
+            return 0.0
+        if self.df is None:
+            return float(special.chdtrc(count, statistic))
+        return float(special.fdtrc(count, self.df, statistic / count))
+
+    def test(self, restrictions: Restrictions) -> Ratio:
+        """The ratio and its p-value.
+
+        With inequalities the reference is ½χ²(q − 1) + ½χ²(q). That is exact for one, and for
+        several no chi-bar-square has a longer tail (Kodde and Palm's bound).
+        """
+        forms, target = restrictions.forms.matrix, restrictions.forms.rhs
+        forms = forms.toarray() if sparse.issparse(forms) else forms
+        profile = self._profile(forms)
+        count, binding = profile.rank, profile.binding(target, restrictions.is_equality)
+        if not count:
+            raise ConstraintError(f"Nothing can move {str(restrictions)!r}, so there is no test.")
+        statistic = 0.0
+        if binding.any():
+            profile = profile if binding.all() else self._profile(forms[binding])
+            statistic = profile(target[binding])
+        pvalue, name = self._tail(statistic, count), "chi-square" if self.df is None else "F"
+        if not restrictions.is_equality.all():
+            pvalue = (pvalue + self._tail(statistic, count - 1)) / 2 if statistic > 0 else 1.0
+            name = "chi-bar-square" if self.df is None else "mixture of F"
+        notes = ("The test rests on the validated rows, and on no model of the noise.",)
+        return Ratio(statistic, pvalue, count, f"{name}, scaled to the fit's covariance", notes)
+
+    def _ends(self, variable: int, cut_off: float) -> tuple[float, float]:
+        is_coef = variable < self.uncertainty.layout.n_coef
+        return self._of_variables([variable]).interval(
+            cut_off, *((-np.inf, np.inf) if is_coef else (0.0, 1.0))
+        )
+
+    def interval(self, variable: int, alpha: float) -> tuple[float, float]:
+        """The values of one variable that the test does not reject."""
+        if self.uncertainty.estimates.states[variable] == ON_BOUND:
+            lower, upper = self.uncertainty.ends(alpha)[variable]
+            return float(lower), float(upper)
+        return self._ends(variable, critical_ratio(1, alpha, self.df))
+
+    def grid(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
+        """Axes round the confidence region of one or two variables, the ratio, and its cut-off."""
+        profile = self._of_variables(variables)
+        if profile.rank < len(variables):
+            raise ELNoiseError("There is no profile to draw: one quantity fixes the other.")
+        return ratio_grid(
+            profile,
+            lambda cut_off: [self._ends(variable, cut_off) for variable in variables],
+            profile.estimate,
+            critical_ratio(len(variables), alpha, self.df),
+        )

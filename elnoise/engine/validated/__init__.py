@@ -1,0 +1,1 @@
+"""Pseudo-outcomes from validated rows, by augmented inverse-probability weighting."""

@@ -1,0 +1,125 @@
+"""Which rows to validate, so that the estimates vary least.
+
+An estimate's influence in row i is Σ_k a_ik z_ik. If the class has the probabilities q_i, its
+variance under selection probabilities p is
+
+    Var Σ a_i·q_i  +  Σ v_i / p_i,        v_i = a_i' (diag q_i − q_i q_i') a_i,
+
+and for a given Σ p it is least when p_i is proportional to √v_i (Neyman's allocation). The v of the
+coefficients and shares are added up, each relative to its variance under a simple random sample.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ..._utils.linalg import TINY, Array, blocks, indicators, solved
+from ...optimize.fractional_logit import information
+from .influence import Values
+from .rare_errors import unseen_rows
+from .sample import ValidationSample
+
+# Every row keeps this share of a simple random sample's selection probability. However wrong the
+# outcome model is, the variance from the validation is then at most 1 / 0.3 times that sample's.
+_LEAST_PROB = 0.3
+# For the allocation, q is pulled this far towards its label's average, and that towards the class
+# shares, since a plan is hurt most by rows that were wrongly thought certain.
+_TOWARDS_LABEL, _TOWARDS_SHARES = 0.05, 0.002
+_WIDEST_RANGE = 40.0  # of the log of the constant of proportionality, to either side
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Selection probabilities for a further sample, and the estimates' variances after it."""
+
+    prob: Array  # in the further sample
+    combined: Array  # of being in either sample
+    variances: Array
+    random_variances: Array  # after a simple random sample of the same size
+
+
+def _shrunk(sample: ValidationSample, fitted: Array) -> Array:
+    """q shrunk away from 0 and 1."""
+    labels = indicators(sample.labels, sample.n_strata) * sample.weights
+    by_label = fitted @ labels.T / np.maximum(labels.sum(axis=1), TINY)
+    shares = fitted @ sample.weights / sample.weights.sum()
+    fitted = fitted + _TOWARDS_LABEL * (by_label[:, sample.labels] - fitted)
+    return fitted + _TOWARDS_SHARES * (shares[:, None] - fitted)
+
+
+def _with_unseen_rows(sample: ValidationSample, fitted: Array, prob: Array) -> Array:
+    """q with the unseen misclassified rows that the covariance will allow for."""
+    expected = indicators(sample.labels, sample.n_strata) * (sample.counts * prob)
+    cells = fitted @ expected.T
+    extra = unseen_rows(cells) / (sample.n_classes - 1) / np.maximum(cells.sum(axis=0), 1.0)
+    fitted = fitted + extra[:, sample.labels]
+    return fitted / fitted.sum(axis=0)
+
+
+def logit_effects(
+    sample: ValidationSample, fitted: Array, proba: Array, to_user: Array
+) -> tuple[Values, Array]:
+    """The a_ik of a logit's coefficients and of the shares, and each estimate's weight."""
+    n_classes, width, total = sample.n_classes, len(sample.x), sample.weights.sum()
+    curvature = np.zeros((len(to_user),) * 2)
+    for rows in blocks(sample.n_rows, len(to_user)):
+        curvature += information(proba[:, rows], sample.x[:, rows], sample.weights[rows])
+    bread = np.zeros((n_classes, len(to_user), width))
+    bread[1:] = solved(curvature, to_user.T).reshape(-1, width, len(to_user)).swapaxes(1, 2)
+    of_shares = (np.eye(n_classes) - fitted @ sample.weights / total)[:, :, None] / total
+
+    def effects(rows: slice | Array) -> Array:
+        of_coef = bread @ sample.x[:, rows]
+        of_coef -= (of_coef * proba[:, None, rows]).sum(axis=0)
+        return np.hstack([of_coef, of_shares.repeat(of_coef.shape[2], axis=2)])
+
+    # The shares sum to 1, so together they count as K − 1 estimates.
+    return effects, np.append(np.ones(len(to_user)), np.full(n_classes, 1 - 1 / n_classes))
+
+
+def allocate(
+    sample: ValidationSample, fitted: Array, effects: Values, importance: Array, size: float
+) -> Allocation:
+    """Plan `size` more validated rows, given the selection probabilities so far (0 is allowed)."""
+    per_row = len(importance) * sample.n_classes
+
+    def conditional_mean(rows: slice) -> Array:
+        return (effects(rows) * fitted[:, None, rows]).sum(axis=0)
+
+    def spread(rows: slice, fitted: Array) -> Array:
+        """v for each estimate, for one copy of each row."""
+        a, q = effects(rows), fitted[:, None, rows]
+        variance = (a**2 * q).sum(axis=0) - (a * q).sum(axis=0) ** 2
+        return variance.clip(0) * (sample.weights[rows] / sample.counts[rows]) ** 2
+
+    between = np.diag(sample.meat(conditional_mean, per_row))
+
+    def variances(prob: Array) -> Array:
+        parts, q = blocks(sample.n_rows, per_row), _with_unseen_rows(sample, fitted, prob)
+        return between + sum(spread(rows, q) @ (sample.counts[rows] / prob[rows]) for rows in parts)
+
+    before, open_counts = sample.selection_prob, sample.counts * (sample.known < 0)
+    even = size / open_counts.sum()
+    at_random = before + (1 - before) * even
+    random_variances = variances(at_random)
+    shrunk = _shrunk(sample, _with_unseen_rows(sample, fitted, at_random))
+    importance = importance / random_variances
+    parts = [importance @ spread(rows, shrunk) for rows in blocks(sample.n_rows, per_row)]
+    deviation = np.sqrt(np.concatenate(parts))
+    deviation /= deviation.max()
+
+    def further(log_constant: float) -> Array:
+        wanted = (np.exp(log_constant) * deviation - before) / np.maximum(1 - before, TINY)
+        return wanted.clip(_LEAST_PROB * even, 1.0)
+
+    def surplus(log_constant: float) -> float:
+        return float(open_counts @ further(log_constant) - size)
+
+    prob = np.full(sample.n_rows, even)
+    if surplus(_WIDEST_RANGE) > 0:
+        prob = further(optimize.brentq(surplus, -_WIDEST_RANGE, _WIDEST_RANGE))
+    combined = np.where(prob < 1, before + (1 - before) * prob, 1.0)
+    return Allocation(prob, combined, variances(combined), random_variances)

@@ -1,0 +1,183 @@
+"""The outcome model: each row's class probabilities, cross-fitted so as not to use its own class.
+
+It is a ridge logit of the true class on groups of columns: the label, the covariates, the auxiliary
+columns, a linear predictor of the label from those two, and interactions with the label. Each
+group's ridge is chosen by the marginal likelihood, so an uninformative group is shrunk to 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._utils.linalg import (
+    SINGULAR,
+    Array,
+    blocks,
+    class_probabilities,
+    indicators,
+    row_products,
+    solved,
+)
+from ...optimize.fractional_logit import FractionalLogit, class_ridge
+from .sample import ValidationSample
+
+Groups = Callable[[slice | Array], list[Array]]  # rows -> groups of columns × rows
+
+_MOST_TRAINING_ROWS = 4000  # more would narrow the intervals by well under 1%
+_MOST_PRODUCTS = 90  # coefficients on products with the label; beyond it they are left out
+_MOST_ANSWERS = 400  # coefficients on single labels; beyond it only the votes count
+_FARTHEST = 6.0  # standard deviations: an outlier in an auxiliary column must not rule the fit
+# Precisions of normal priors on log odds per standard deviation.
+_LABEL_PRECISION, _SCORE_PRECISION, _FIRST_PRECISION = 0.05, 2.0, 5.0
+_LEAST_PRECISION, _MOST_PRECISION = 0.3, 1000.0
+_RIDGE_UPDATES = 4  # more do not improve the fit
+_SPARE_DF, _SPARE_SQUARE = 0.1, 1e-3  # keep the update defined for a group that is shrunk to 0
+_ROUGH, _CLOSE = 0.1, 0.01  # Newton decrements: while choosing ridges, and for the folds
+
+
+def standardised(columns: Array, counts: Array) -> Array:
+    """The columns that vary, with mean 0 and variance 1."""
+    centred = columns - (columns @ counts / counts.sum())[:, None]
+    deviation = np.sqrt(np.einsum("jm,jm,m->j", centred, centred, counts) / counts.sum())
+    varies = deviation > SINGULAR * np.abs(columns[:, 0])
+    centred = centred[varies]
+    centred /= deviation[varies, None]
+    return centred.clip(-_FARTHEST, _FARTHEST, out=centred)
+
+
+def _subsample(positions: Array) -> Array:
+    """A systematic sample, small enough to train on, of rows that are sorted by their values."""
+    step = max(len(positions) / _MOST_TRAINING_ROWS, 1.0)
+    return positions[np.arange((step - 1) / 2, len(positions) - 0.5, step).round().astype(int)]
+
+
+def _label_score(sample: ValidationSample, auxiliary: Array, order: Array) -> Array:
+    """Coefficients for the log odds of the observed label, scaled to a variance of 1.
+
+    What predicts the label mostly predicts the class, and every row helps to learn it.
+    """
+    n_classes = sample.n_classes
+    rows = _subsample(order[(sample.labels < n_classes)[order]])
+    columns, counts = np.vstack([sample.x[:, rows], auxiliary[:, rows]]), sample.counts[rows]
+    precision = np.diag([_LABEL_PRECISION] + [_SCORE_PRECISION] * (len(columns) - 1))
+    labels, ridge = indicators(sample.labels[rows], n_classes), class_ridge(precision, n_classes)
+    logit = FractionalLogit(columns, labels, counts, ridge=ridge)
+    slopes = np.pad(logit.fit(tol=_ROUGH / counts.mean()).coef[:, 1:], [(1, 0), (0, 0)])
+    slopes -= slopes.mean(axis=0)
+    variance = np.average((slopes @ columns[1:]) ** 2, axis=1, weights=counts).mean()
+    return slopes[int(n_classes == 2) :] / np.sqrt(variance + SINGULAR)
+
+
+def _groups(sample: ValidationSample, auxiliary: Array, order: Array) -> Groups:
+    """The outcome model's columns. The first two groups are `ValidationSample.balanced`."""
+    n_classes, width = sample.n_classes, len(sample.x) - 1 + len(auxiliary)
+    first = int(n_classes == 2)  # with two classes, one centred column is minus the other
+    score = _label_score(sample, auxiliary, order) if width else np.zeros((0, 0))
+    label_shares = np.bincount(sample.labels, sample.counts, sample.n_strata) / sample.counts.sum()
+
+    def groups(rows: slice | Array) -> list[Array]:
+        labels = indicators(sample.labels[rows], sample.n_strata)
+        x, others = sample.x[1:, rows], auxiliary[:, rows]
+        both = np.vstack([x, others])
+        parts = [labels, x, others, score @ both]
+        if (n_classes - 1) * sample.n_strata * width <= _MOST_PRODUCTS:
+            parts.append(row_products((labels - label_shares[:, None])[first:], both))
+        if sample.ratings is not None:
+            parts.append(n_classes * sample.votes(rows)[first:] - 1)
+            if (n_classes - 1) * sample.n_answers <= _MOST_ANSWERS:
+                parts.append(sample.answers(rows))
+        return parts
+
+    return groups
+
+
+def _with_chosen_ridge(logit: FractionalLogit, group: Array) -> tuple[FractionalLogit, Array]:
+    """The logit with a ridge for each group, and coefficients near its fit.
+
+    Each is MacKay's evidence update: precision = effective number of coefficients / their sum of
+    squares.
+    """
+    n_classes, coef = len(logit.outcomes), None
+    precision = np.where(np.arange(group.max() + 1) == 0, _LABEL_PRECISION, _FIRST_PRECISION)
+    for _ in range(_RIDGE_UPDATES):
+        ridge = class_ridge(np.diag(precision[group]), n_classes)
+        fit = replace(logit, ridge=ridge).fit(coef, _ROUGH / logit.weights.mean())
+        coef = fit.coef
+        used = (1 - np.diag(solved(fit.information, ridge))).reshape(coef.shape).sum(axis=0)
+        squares = (coef**2).sum(axis=0) - coef.sum(axis=0) ** 2 / n_classes
+        wanted = np.bincount(group, used) + _SPARE_DF
+        wanted /= np.bincount(group, squares) + _SPARE_SQUARE
+        precision[1:] = wanted[1:].clip(_LEAST_PRECISION, _MOST_PRECISION)
+    assert coef is not None
+    return replace(logit, ridge=class_ridge(np.diag(precision[group]), n_classes)), coef
+
+
+def _fold_changes(logit: FractionalLogit, coefs: Array, n_balanced: int) -> Array:
+    """Each fold's coefficients less their mean, without the part on the balanced columns.
+
+    The targeting step refits that part on all the validated rows, and the sandwich allows for it.
+    Left in, it would only add the differences between the folds to every residual.
+    """
+    mean = coefs.mean(axis=0)
+    spread = 1 - (class_probabilities(mean, logit.x) ** 2).sum(axis=0)
+    products = (logit.x[:n_balanced] * (logit.weights * spread)) @ logit.x.T
+    on_balanced = np.linalg.lstsq(products[:, :n_balanced], products, rcond=SINGULAR**0.5)[0]
+    changes = coefs - mean
+    changes[..., :n_balanced] -= changes @ on_balanced.T
+    return changes
+
+
+def cross_fitted(sample: ValidationSample, auxiliary: Array, rng: np.random.Generator) -> Array:
+    """Classes × rows log odds of the true class. `auxiliary` is standardised, columns × rows."""
+    logits = np.zeros((sample.n_classes, sample.n_rows))
+    if sample.is_complete:
+        return logits
+    order, sampling = sample.in_order(auxiliary)
+    places = _subsample(np.flatnonzero((sample.known >= 0)[order]))
+    groups, train = _groups(sample, auxiliary, order), order[places]
+    parts, counts = groups(train), sample.counts[train]
+    truth = indicators(sample.known[train], sample.n_classes)
+    group = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    logit, start = _with_chosen_ridge(FractionalLogit(np.vstack(parts), truth, counts), group)
+
+    if not sampling.clustered:
+        held_out = sampling.of_rows(places).folds(sample.labels[train], rng)
+    else:  # a cluster's other rows share its fold, or the model would differ between them
+        of_all_rows = sampling.folds(sample.labels[order], rng)[:, np.argsort(order)]
+        held_out = of_all_rows[:, train]
+    folds = (replace(logit, weights=counts * (1.0 - share)) for share in held_out)
+    coefs = np.array(
+        [
+            fold.fit(start, _CLOSE / counts.mean()).coef if fold.weights.any() else 0 * start
+            for fold in folds
+        ]
+    )
+    changes = _fold_changes(logit, coefs, len(parts[0]) + len(parts[1]))
+    for rows in blocks(sample.n_rows, len(group)):
+        columns = np.vstack(groups(rows))
+        logits[1:, rows] = coefs.mean(axis=0) @ columns
+        if sampling.clustered:
+            logits[1:, rows] += ((changes @ columns) * of_all_rows[:, None, rows]).sum(axis=0)
+    if not sampling.clustered:
+        logits[1:, train] += ((changes @ logit.x) * held_out[:, None]).sum(axis=0)
+    return logits
+
+
+def posterior_of_new_rows(
+    sample: ValidationSample, imputed: Array, x: Array, ratings: Array
+) -> Array:
+    """The classes' probabilities given `x` and `ratings`, by a logit of the imputed classes.
+
+    It is NaN for a row with no label.
+    """
+    n_classes = sample.n_classes
+    columns = np.vstack([sample.x, sample.answers(slice(None))])
+    ridge = class_ridge(_LABEL_PRECISION * np.eye(len(columns)), n_classes)
+    coef = FractionalLogit(columns, imputed, sample.weights, ridge=ridge).fit().coef
+    answers = (ratings.T[:, None, :] == np.arange(sample.n_values)[:, None]).reshape(
+        sample.n_answers, -1
+    )
+    return np.where(answers.any(axis=0), class_probabilities(coef, np.vstack([x, answers])), np.nan)

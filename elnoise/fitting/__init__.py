@@ -1,1 +1,0 @@
-"""The drivers of ``fit``, ``fit_aipw`` and ``sensitivity``: from arguments to estimates."""

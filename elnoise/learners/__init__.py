@@ -1,0 +1,1 @@
+"""Any classifier as the logit's basis, by cross-fitting."""

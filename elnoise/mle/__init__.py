@@ -1,0 +1,1 @@
+"""The maximum likelihood fit: its options, its solvers and its record."""

@@ -1,0 +1,119 @@
+"""The maximum likelihood fit: choose the ridge, maximise from several starts, run the checks."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+
+import numpy as np
+
+from .._utils.errors import ConvergenceWarning, ELNoiseError, IdentificationWarning, warn
+from .._utils.linalg import Array, generator
+from .._utils.progress import progress, showing
+from ..diagnostics import outside_counts, raters
+from ..diagnostics.checks import Check, with_status
+from ..diagnostics.label_agreement import NAME as VALIDATED_COLUMN
+from ..diagnostics.label_agreement import is_wrong_column, label_agreement
+from ..diagnostics.missing_labels import missing_labels_check
+from ..diagnostics.verdict import first_checks
+from ..inference.covariance.arguments import N_BOOT, read_sampling
+from ..inference.covariance.bootstrap import Run
+from ..inference.covariance.sandwich import Fit
+from ..inference.covariance.survey_design import Sampling
+from ..inference.estimates import Estimates
+from ..optimize import ridge_cv
+from ..optimize.constraints import check_dense
+from ..optimize.multistart import search
+from ..optimize.problem import Problem
+from ..optimize.shrinkage import shrink
+from ..optimize.sparse_cells import SparseCells, search_varying, with_cells
+from ..specification.inputs import Inputs
+from ..specification.preparation import check_identified
+from .options import FitOptions, read_diag_penalty, read_params, read_shrink_rates
+from .record import estimates_of
+from .solvers import choose_method, count_starts, maximiser, with_solver
+
+# The checks that point to wrongly coded input.
+_MISREADS = (raters.CHANCE, outside_counts.NAME, VALIDATED_COLUMN)
+
+
+def _ridge(
+    problem: Problem, labels: Array, sampling: Sampling, l2: float | str, rng: np.random.Generator
+) -> tuple[float, Array | None]:
+    """The ridge to use and, if it was cross-validated, the path."""
+    if isinstance(l2, str) and l2 == "cv":
+        if problem.noise.varies:
+            cells = np.ones(len(problem.noise.cells), dtype=bool)
+            problem = with_cells(problem, SparseCells(cells, ~cells))
+        return ridge_cv.choose_ridge(problem, sampling.folds(labels, rng), rng)
+    if not isinstance(l2, numbers.Real) or not 0 <= float(l2) < np.inf:
+        raise ELNoiseError(f"l2 must be a number of at least 0, or 'cv'; got {l2!r}.")
+    return float(l2), None
+
+
+def _warn_of_failures(fit: Fit, checks: tuple[Check, ...]) -> None:
+    for item in with_status(checks, "fail", "warn"):
+        if item.name in _MISREADS:
+            warn(f"{item.finding} {item.remedy}", IdentificationWarning)
+    failed = [item for item in with_status(checks, "fail") if item.name not in _MISREADS]
+    if not fit.solution.converged and not is_wrong_column(checks):
+        rare = "".join(f" {item.finding}" for item in failed if item.name == "class sizes")
+        warn(f"{failed[0].finding} {failed[0].remedy}{rare}", ConvergenceWarning)
+    elif failed:
+        findings = " ".join(item.finding for item in failed)
+        warn(f"Do not trust this fit. {findings} {failed[-1].remedy}", IdentificationWarning)
+
+
+def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[Check, ...]]:
+    """Fit the model, and warn if a check fails."""
+    layout, rows, rng = inputs.spec.layout, inputs.kept_rows, generator(options.rng)
+    problem, scale = inputs.prepared
+    sampling = read_sampling(inputs, options.cov_type, options.cov_kwds)
+    n_boot = (options.cov_kwds or {}).get("n_boot", N_BOOT)
+    run = Run.checked("n_boot", n_boot, 2, rng, options.n_jobs, options.disp)
+    problem = replace(
+        problem, diag_penalty=read_diag_penalty(options.diag_penalty, problem, layout)
+    )
+    if sampling.cov_type == "bootstrap":
+        check_dense(problem.size)
+    method = choose_method(options, problem)
+    problem = with_solver(problem, method)
+    maximise, n_starts = maximiser(method, options), count_starts(method, options, problem)
+    strength, given = read_shrink_rates(options.shrink_rates, problem), []
+    if strength != 0 and sampling.cov_type == "bootstrap":
+        raise ELNoiseError(
+            "The bootstrap redraws rows, so it would miss the variation between raters that "
+            "shrink_rates allows for. Use cov_type='HC0' or 'cluster'."
+        )
+    if options.start_params is not None:
+        given.append(scale.inverse(read_params(options.start_params, layout, "start_params")))
+    check_identified(problem, rows)
+
+    with showing(False if options.disp is False else None):
+        l2, path = _ridge(problem, rows.labels, sampling, options.l2, rng)
+        l2 = max(l2, problem.least_l2)
+        problem, cells, further = replace(problem, l2=l2), None, n_starts - len(given)
+        scout, shrinkage = method != "em", None
+        with progress("Fitting"):  # one bar for all the starts
+            if strength != 0:
+                shrinkage, start = shrink(problem, sampling.counts, strength)
+                problem, scout = shrinkage.applied_to(problem), False
+                given, further = [start, *given], max(further - 1, 0)
+            if problem.noise.varies:
+                cells, (best, *others) = search_varying(problem, rng, further, maximise, given)
+                problem = with_cells(problem, cells)
+            else:
+                best, *others = search(problem, rng, further, maximise, given, scout)
+    if not np.isfinite(best.at.value):
+        raise ELNoiseError("No start gave the data any probability. Check the constraints.")
+    fit = Fit(layout, problem, best, scale, sampling, cells, shrinkage)
+    retvals = {"method": method, "n_starts": n_starts, "cv_path": path}
+    estimates = estimates_of(
+        fit, retvals, others, run if sampling.cov_type == "bootstrap" else None
+    )
+    checks = first_checks(fit, estimates, rows, others) + missing_labels_check(inputs)
+    checks += label_agreement(layout, rows)
+    if problem.sample.n_columns == 1 or with_status(checks, "fail"):  # cheap, or a likely cause
+        checks += outside_counts.counts_check(fit, rows)
+    _warn_of_failures(fit, checks)
+    return fit, estimates, checks

@@ -1,1 +1,0 @@
-"""Generalised linear models with misclassified columns, from validated rows."""
