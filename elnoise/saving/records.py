@@ -31,7 +31,7 @@ from ..optimize.shrinkage import Shrinkage
 from ..specification.predictor import Predictor
 from ..specification.spec import Layout, Restrictions, Rows, Spec
 
-VERSION = 3
+VERSION = 4
 RECORDS: dict[str, Any] = {
     "check": Check,
     "copies": Copies,
