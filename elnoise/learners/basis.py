@@ -1,13 +1,6 @@
-"""A learned basis g(x): a classifier's scores for the noisy label, as the logit's design.
+"""A learned basis g(x): the user's classifier, trained once for each fold, and its saved record.
 
-Each fold has the user's learner and a linear logit for the true class, trained on the other folds.
-With p the learner's probabilities and η the linear logit's log odds, the design is
-
-    1,    log(p_k + ε) − log(p_0 + ε),    η_k − η_0,        k = 1, ..., K − 1.
-
-The likelihood then calibrates these to the true classes, as Platt scaling would with clean labels.
-The linear scores go on growing where the learner's level off at the noise rates, so they show
-which classes are wholly separate. `cross_fit` trains the folds.
+`cross_fit` trains the folds, and `scores` turns their probabilities into the logit's design.
 """
 
 from __future__ import annotations
@@ -22,10 +15,9 @@ import pandas as pd
 from .._utils.errors import ELNoiseError
 from .._utils.linalg import Array
 from ..formula.design_info import DesignInfo
+from .scores import fold_design
 
-_FLOOR = 0.01  # ε, one vote of a hundred trees: keeps a probability of 0 from being an outlier
 _SUM_TOLERANCE = 1e-3  # single precision rounds far less than this
-_RIDGE_PER_EQUATION, _RIDGE_PER_ROW = 20.0, 0.25  # docs/learners.md has the evidence
 _CONSTANTS = ("Intercept", "const", "(constant)")
 
 
@@ -47,7 +39,7 @@ class LearnedBasis:
     name: str
     features: DesignInfo
     models: tuple[Any, ...] = ()  # by fold
-    linear: Array | None = None  # folds × (K − 1) × (1 + features)
+    linear: Array | None = None  # folds × (K − 1) × (1 + features), if there is a linear logit
     used: Array | None = None  # the scores that are not collinear
     keys: Array | None = None  # sorted `row_keys` of the training rows ...
     folds: Array | None = None  # ... and the fold that held each out
@@ -82,13 +74,15 @@ class LearnedBasis:
             return values
         return pd.DataFrame(values, columns=[self.features.names[j] for j in self._covariates])
 
-    def fold_scores(self, model: Any, linear: Array, features: Array) -> Array:
+    def fold_scores(
+        self, model: Any, linear: Array | None, features: Array, n_classes: int
+    ) -> Array:
         """Rows × all the design's columns, from one fold's learner and linear logit."""
         proba = np.asarray(model.predict_proba(self.table(features)), dtype=float)
-        if proba.shape != (len(features), len(linear) + 1):
+        if proba.shape != (len(features), n_classes):
             raise ELNoiseError(
                 f"{self.name}.predict_proba gave the shape {proba.shape} for {len(features):,} "
-                f"rows and {len(linear) + 1} classes. It must give one column for each class."
+                f"rows and {n_classes} classes. It must give one column for each class."
             )
         is_valid = (proba >= 0).all(axis=1) & (np.abs(proba.sum(axis=1) - 1) < _SUM_TOLERANCE)
         if not is_valid.all():
@@ -97,16 +91,14 @@ class LearnedBasis:
                 f"{(~is_valid).sum():,} rows. Scale the covariates, or regularise the learner."
             )
         order = np.argsort(getattr(model, "classes_", range(proba.shape[1])))
-        logs = np.log(proba[:, order] + _FLOOR)
-        log_odds = linear[:, 0] + features @ linear[:, 1:].T
-        return np.column_stack([np.ones(len(logs)), logs[:, 1:] - logs[:, :1], log_odds])
+        return fold_design(proba[:, order], linear, features)
 
-    def design(self, features: Array) -> Array:
+    def design(self, features: Array, n_classes: int) -> Array:
         """The mean of the folds' scores, and NaN where a covariate is missing.
 
         A training row that comes again is scored by the one fold that did not see its label.
         """
-        if self.linear is None or self.used is None or self.keys is None or self.folds is None:
+        if self.used is None or self.keys is None or self.folds is None:
             raise untrained()
         keys = row_keys(features)
         place = np.searchsorted(self.keys, keys)
@@ -114,29 +106,13 @@ class LearnedBasis:
         own = np.where(is_known, np.append(self.folds, -1)[place], -1)
         is_complete = ~np.isnan(features).any(axis=1)
         total = np.zeros((len(features), len(self.used)))
-        for fold, (model, linear) in enumerate(zip(self.models, self.linear, strict=True)):
+        for fold, model in enumerate(self.models):
+            linear = None if self.linear is None else self.linear[fold]
             if (rows := is_complete & np.isin(own, (fold, -1))).any():
-                total[rows] += self.fold_scores(model, linear, features[rows])[:, self.used]
+                total[rows] += self.fold_scores(model, linear, features[rows], n_classes)[
+                    :, self.used
+                ]
         return total / np.where(is_complete, total[:, 0], np.nan)[:, None]  # the constant counts
-
-    def ridge(self, n_classes: int, n_rows: float) -> Array:
-        """The ridge's quadratic form on the design's slopes, which are all in log odds.
-
-        Slopes b on the K − 1 contrasts are (−Σb, b) on the K scores, so b'(I + 11')b favours no
-        class. Its weight grows with the number of classes, since slopes that overfit make the
-        estimated errors too low. It is capped in small classes, where flattened slopes would
-        spread each class's probability over all the rows.
-        """
-        form = np.pad(np.kron(np.eye(2), np.eye(n_classes - 1) + 1), (1, 0))
-        weight = min(_RIDGE_PER_EQUATION * (n_classes - 1), _RIDGE_PER_ROW * n_rows / n_classes)
-        used = np.asarray(self.used)
-        return weight * form[np.ix_(used, used)]
-
-    def class_scores(self, n_classes: int) -> Array:
-        """The learner's centred scores and the linear ones: 2 × classes × the design's columns."""
-        scores = np.array([np.eye(n_classes, 2 * n_classes - 1, k) for k in (0, n_classes - 1)])
-        scores[:, 0] = 0.0
-        return (scores - scores.mean(axis=1, keepdims=True))[:, :, np.asarray(self.used)]
 
 
 def untrained() -> ELNoiseError:

@@ -21,23 +21,15 @@ from .._utils.progress import showing
 from ..formula.design_info import matrix_design_info
 from ..inference.covariance.arguments import read_sampling
 from ..inference.covariance.survey_design import FOLDS, Sampling
-from ..likelihood.loglike import split
-from ..likelihood.misclassification import constant_noise
-from ..likelihood.row_blocks import build_sample
 from ..likelihood.whitening import independent_columns
-from ..optimize.constraints import Constraints
-from ..optimize.large import lbfgs
 from ..optimize.polyhedron import Linear
-from ..optimize.problem import Problem
 from ..specification.inputs import Inputs
 from ..specification.spec import Layout
 from .basis import LearnedBasis, row_keys, settings
+from .scores import linear_logit, score_names
 
 _MOST_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
-_MOST_COMPONENTS = 50  # of the linear logit, so that it costs little beside the learner
-_NO_VARIANCE = 1e-9  # of a component of standardised columns: only rounding is left
-_ROUGH_TOLERANCE, _MOST_STEPS = 0.1, 50  # it can stop early, since its scores are calibrated again
-_START_ACCURACY = 0.8
+_MAX_LINEAR_COLUMNS = 200  # beyond this, a linear logit would cost more than many learners do
 
 
 def _folds(keys: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
@@ -89,30 +81,6 @@ def _weight_argument(estimator: Any) -> str | None:
     return _weight_argument(inner) if passes_on and inner is not None else None
 
 
-def _linear_logit(features: Array, labels: Array, weights: Array | None, n_classes: int) -> Array:
-    """(K − 1) × (1 + features) coefficients of the noisy-label logit, with a ridge of 1.
-
-    It runs on the leading principal components, so the features may be many, or collinear.
-    """
-    mean, spread = features.mean(axis=0), features.std(axis=0)
-    scale = np.divide(1, spread, out=np.zeros_like(spread), where=np.ptp(features, axis=0) > 0)
-    standard = (features - mean) * scale
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
-    kept = np.flatnonzero(variances > _NO_VARIANCE)[-_MOST_COMPONENTS:]
-    whiten = axes[:, kept] / np.sqrt(variances[kept])
-    x = np.vstack([np.ones(len(standard)), (standard @ whiten).T])
-    sample = build_sample(n_classes, labels, lambda index: x[:, index], weights=weights)
-    noise, n_coef = constant_noise(n_classes), (n_classes - 1) * len(x)
-    ridge = np.diag(np.append(0.0, 1 / variances[kept]))  # on the standardised features' slopes
-    problem = Problem(sample, Constraints.natural(n_coef, noise), ridge, 1.0, solver="lbfgs")
-    rates = _START_ACCURACY * np.eye(n_classes) + (1 - _START_ACCURACY) / n_classes
-    start = np.append(np.zeros(n_coef), noise.from_matrix(rates))
-    solution = lbfgs.ascend(problem.surface, start, _ROUGH_TOLERANCE, _MOST_STEPS, judge=False)
-    coef = split(solution.theta, noise)[0]
-    slopes = coef[:, 1:] @ whiten.T * scale
-    return np.column_stack([coef[:, 0] - slopes @ mean, slopes])
-
-
 @dataclass(frozen=True)
 class _Training:
     """The work of one fold."""
@@ -126,17 +94,20 @@ class _Training:
     order: Array  # of the rows to train on; it does not depend on the data's order
     seed: int
 
-    def __call__(self, number: int) -> tuple[Any, Array, Array]:
+    def __call__(self, number: int) -> tuple[Any, Array | None, Array]:
         """The learner and the linear logit of the other folds, and this fold's scores."""
         train, basis = self.order[self.fold[self.order] != number], self.basis
         features, labels = self.features[train], self.labels[train]
         weights = None if self.weights is None else self.weights[train]
-        linear = _linear_logit(features, labels, weights, self.n_classes)
+        linear = None
+        if features.shape[1] <= _MAX_LINEAR_COLUMNS:
+            linear = linear_logit(features, labels, weights, self.n_classes)
         name = None if weights is None else _weight_argument(basis.estimator)
         try:
             model = _fresh(basis.estimator, self.seed + number)
             model.fit(basis.table(features), labels, **({name: weights} if name else {}))
-            scores = basis.fold_scores(model, linear, self.features[self.fold == number])
+            held_out = self.features[self.fold == number]
+            scores = basis.fold_scores(model, linear, held_out, self.n_classes)
         except ELNoiseError:
             raise
         except Exception as error:
@@ -151,8 +122,7 @@ class _Training:
 def _with_design(inputs: Inputs, basis: LearnedBasis, features: Array, design: Array) -> Inputs:
     """`inputs` with the scores as their design."""
     spec, old = inputs.spec, inputs.spec.layout
-    scores = [f"{kind} score {label}" for kind in ("learner", "linear") for label in old.labels[1:]]
-    names = np.array(["Intercept", *scores])[basis.used].tolist()
+    names = np.array(score_names(old.labels))[basis.used].tolist()
     design_info = replace(matrix_design_info(names), constant=np.eye(len(names))[0])
     layout = replace(old, design=design_info, learner=basis)
     forms = spec.constraints.forms  # which name no coefficient
@@ -209,7 +179,6 @@ def cross_fitted(
     pairs = np.unique(np.column_stack([keys, fold.astype(np.uint64)]), axis=0)
     _, first, n_folds = np.unique(pairs[:, 0], return_index=True, return_counts=True)
     known, own = pairs[first[n_folds == 1]].T
-    basis = replace(
-        basis, models=models, linear=np.array(linear), used=used, keys=known, folds=own.astype(int)
-    )
+    coef = None if linear[0] is None else np.array(linear)
+    basis = replace(basis, models=models, linear=coef, used=used, keys=known, folds=own.astype(int))
     return _with_design(inputs, basis, rows.features, scores[:, used])

@@ -110,4 +110,6 @@ def new_design(design_info: DesignInfo, frame: pd.DataFrame) -> Array:
 def logit_design(layout: Layout, frame: pd.DataFrame) -> Array:
     """The logit's design for new rows: their covariates, or a learner's scores of those."""
     covariates = new_design(layout.covariates, frame)
-    return covariates if layout.learner is None else layout.learner.design(covariates)
+    if layout.learner is None:
+        return covariates
+    return layout.learner.design(covariates, layout.n_classes)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._utils.errors import ConstraintError, IdentificationError, listing
 from .._utils.linalg import Array
+from ..learners import scores
 from ..likelihood.row_blocks import as_answers, build_sample
 from ..likelihood.whitening import Basis, find_basis
 from ..optimize.constraints import Constraints
@@ -112,9 +113,9 @@ def prepare(spec: Spec, rows: Rows, basis: Basis | None = None) -> tuple[Problem
     scale = Scale.of(n_classes, layout.reference, main.to_user, noise_columns)
     constraints = model_constraints(layout, spec.constraints, scale)
     problem = Problem(sample, constraints, main.ridge, outside_counts=spec.outside_counts)
-    if layout.learner is not None and layout.learner.models:
-        ridge = main.to_user.T @ layout.learner.ridge(n_classes, sample.total) @ main.to_user
-        learned = layout.learner.class_scores(n_classes) @ np.linalg.inv(main.to_user.T)
+    if layout.learner is not None and (used := layout.learner.used) is not None:
+        ridge = main.to_user.T @ scores.ridge(used, n_classes, sample.total) @ main.to_user
+        learned = scores.class_scores(used, n_classes) @ np.linalg.inv(main.to_user.T)
         problem = replace(problem, ridge=ridge, learned=learned)
     if reason := impossible_rows(problem, layout):
         raise ConstraintError(
