@@ -87,9 +87,17 @@ def results_inside(distribution: Any) -> dict[str, Any]:
     forms = region.equal + region.above
     forms = Linear(forms.matrix @ to_solver, forms.rhs).padded(layout.n_variables)
     constraints = Restrictions(forms, np.arange(len(forms)) < len(region.equal), ("",) * len(forms))
-    totals, has_counts = sample.label_totals, scheme.counts is not None
     spec = Spec(
-        layout, constraints, "", None, None, totals, 0, sample.validated, has_counts, scheme.survey
+        layout=layout,
+        constraints=constraints,
+        response="",
+        formula=None,
+        noise_formula=None,
+        observed=sample.label_totals,
+        n_dropped=0,
+        validated=sample.validated,
+        freq_weighted=scheme.counts is not None,
+        survey_weighted=scheme.survey,
     )
     state = {
         "model": {"spec": spec, "rows": rows},

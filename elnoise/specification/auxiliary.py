@@ -12,13 +12,13 @@ from .._utils.errors import DataError, listing
 from .._utils.linalg import Array
 from .._utils.types import Data, NewData
 from ..data import frames
-from .inputs import Inputs
+from .inputs import SampleInputs
 from .readers import FormulaReader, as_matrix
 
 Auxiliary = str | Sequence[str] | Data | NewData
 
 
-def _own_table(inputs: Inputs) -> tuple[pd.DataFrame, Array]:
+def _own_table(inputs: SampleInputs) -> tuple[pd.DataFrame, Array]:
     """The model's data and the positions of its rows; a loaded model has only its covariates."""
     if inputs.source is not None:
         return inputs.source.frame, inputs.source.rows
@@ -26,7 +26,7 @@ def _own_table(inputs: Inputs) -> tuple[pd.DataFrame, Array]:
     return pd.DataFrame(rows.columns, pd.RangeIndex(len(rows.labels))), np.arange(len(rows.labels))
 
 
-def _given_table(inputs: Inputs, value: Auxiliary) -> pd.DataFrame:
+def _given_table(inputs: SampleInputs, value: Auxiliary) -> pd.DataFrame:
     """Names, a table or an array, as a frame of the model's rows."""
     if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
         return pd.DataFrame({name: inputs.per_row(name, "auxiliary") for name in value})
@@ -54,7 +54,12 @@ def _filled(values: pd.Series, is_missing: Array, used: Array) -> pd.Series:
     return frames.plain(values.take(np.where(is_missing, typical, np.arange(len(values)))))
 
 
-def read_auxiliary(inputs: Inputs, value: Auxiliary | None, caller: Mapping[str, Any]) -> Array:
+def read_auxiliary(
+    inputs: SampleInputs,
+    value: Auxiliary | None,
+    caller: Mapping[str, Any],
+    raters: Sequence[str] = (),
+) -> Array:
     """Columns × rows of the terms in `value`, and an indicator for each pattern of gaps."""
     rows = inputs.kept_rows
     if value is None or (isinstance(value, list | tuple) and not value):
@@ -68,7 +73,7 @@ def read_auxiliary(inputs: Inputs, value: Auxiliary | None, caller: Mapping[str,
 
     # '.' must not bring in the validated classes, which would be known only where not needed.
     is_dot = isinstance(value, str) and "." in formula.replace("~", " ").split()
-    skip = [inputs.spec.response, *inputs.spec.layout.raters] if is_dot else []
+    skip = [inputs.spec.response, *raters] if is_dot else []
     if is_dot and unvalidated.any():
         skip += [name for name, v in frame.items() if frames.is_missing(v)[used][unvalidated].all()]
     reader = FormulaReader(formula, frame, caller, skip, with_response=False)

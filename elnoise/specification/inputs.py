@@ -28,7 +28,7 @@ from .preparation import model_constraints, prepare
 from .readers import FormulaReader, Gaps, MatrixReader
 from .restrictions import parse_constraints
 from .scale import Scale
-from .spec import Layout, Restrictions, Rows, Spec
+from .spec import Layout, Restrictions, Rows, SampleSpec, Spec
 from .validation_counts import read_counts
 
 _WHOLE = 1e-9  # a frequency weight may miss a whole number by rounding
@@ -68,29 +68,12 @@ def no_rows() -> ELNoiseError:
     )
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """A model's data, read and checked."""
+class SampleInputs:
+    """Access to any model's rows, and to further columns of the data that they came from."""
 
-    spec: Spec
+    spec: SampleSpec
     rows: Rows | None
-    source: Source | None = None  # for columns named later, such as clusters; never saved
-    basis: Basis | None = None
-    # The same with the rows that have no label, if some of those are validated; for fit_aipw.
-    with_unlabelled: Inputs | None = None
-
-    @property
-    def state(self) -> dict[str, Any]:
-        """What is saved."""
-        state: dict[str, Any] = {"spec": self.spec, "rows": self.rows}
-        more = self.with_unlabelled
-        return state if more is None else state | {"with_unlabelled": more.state}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Inputs:
-        """The inverse of `state`."""
-        more = cls.from_state(state["with_unlabelled"]) if "with_unlabelled" in state else None
-        return cls(state["spec"], state["rows"], with_unlabelled=more)
+    source: Source | None
 
     @property
     def kept_rows(self) -> Rows:
@@ -99,18 +82,10 @@ class Inputs:
             raise no_rows()
         return self.rows
 
-    @cached_property
-    def prepared(self) -> tuple[Problem, Scale]:
-        """The unpenalised problem, and the map from its parameters to the user's."""
-        return prepare(self.spec, self.kept_rows, self.basis)
-
     def column(self, value: Any, what: str) -> pd.Series:
-        """A column of the design or of the data, or an array, for the rows of the fit."""
-        rows, names = self.kept_rows, self.spec.layout.design.names
-        if isinstance(value, str) and value in rows.columns:
-            return rows.columns[value]
-        if isinstance(value, str) and value in names:
-            return pd.Series(rows.design[:, names.index(value)], name=value)
+        """A covariate, another column of the data, or an array, for the rows of the fit."""
+        if isinstance(value, str) and value in self.kept_rows.columns:
+            return self.kept_rows.columns[value]
         return self.per_row(value, what)
 
     def per_row(self, value: Any, what: str) -> pd.Series:
@@ -133,6 +108,43 @@ class Inputs:
                 f"them among the {len(value):,} values of {what}. Pass the values of those rows, "
                 "or build the model again from the data."
             ) from None
+
+
+@dataclass(frozen=True)
+class Inputs(SampleInputs):
+    """A model's data, read and checked."""
+
+    spec: Spec
+    rows: Rows | None
+    source: Source | None = None  # for columns named later, such as clusters; never saved
+    basis: Basis | None = None
+    # The same with the rows that have no label, if some of those are validated; for fit_aipw.
+    with_unlabelled: Inputs | None = None
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What is saved."""
+        state: dict[str, Any] = {"spec": self.spec, "rows": self.rows}
+        more = self.with_unlabelled
+        return state if more is None else state | {"with_unlabelled": more.state}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Inputs:
+        """The inverse of `state`."""
+        more = cls.from_state(state["with_unlabelled"]) if "with_unlabelled" in state else None
+        return cls(state["spec"], state["rows"], with_unlabelled=more)
+
+    @cached_property
+    def prepared(self) -> tuple[Problem, Scale]:
+        """The unpenalised problem, and the map from its parameters to the user's."""
+        return prepare(self.spec, self.kept_rows, self.basis)
+
+    def column(self, value: Any, what: str) -> pd.Series:
+        """As for any model, or a column of the design."""
+        rows, names = self.kept_rows, self.spec.layout.design.names
+        if isinstance(value, str) and value in names and value not in rows.columns:
+            return pd.Series(rows.design[:, names.index(value)], name=value)
+        return super().column(value, what)
 
 
 def read_formula(

@@ -46,8 +46,40 @@ class Restrictions:
         return ", ".join(dict.fromkeys(self.text))
 
 
+class LabelLayout:
+    """The values of a label, and the columns of a logit for its true class."""
+
+    classes: tuple[Any, ...]
+    non_classes: tuple[Any, ...]
+    design: DesignInfo
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes."""
+        return len(self.classes)
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        """The values of a label: the classes, then any others."""
+        return self.classes + self.non_classes
+
+    @property
+    def n_values(self) -> int:
+        """The number of `values`, and so of rows in each label's table."""
+        return len(self.values)
+
+    @property
+    def n_coef(self) -> int:
+        """The number of coefficients."""
+        return (self.n_classes - 1) * len(self.design.names)
+
+    def class_index(self, name: str | None = None) -> pd.Index:
+        """The classes as a pandas index."""
+        return pd.Index(self.classes, name=name, tupleize_cols=False)
+
+
 @dataclass(frozen=True)
-class Layout:
+class Layout(LabelLayout):
     """The classes and columns, and so the order and names of the parameters."""
 
     classes: tuple[Any, ...]
@@ -61,11 +93,6 @@ class Layout:
     learner: LearnedBasis | None = None  # its scores are the `design`; until then, a constant is
 
     @property
-    def n_classes(self) -> int:
-        """The number of classes."""
-        return len(self.classes)
-
-    @property
     def covariates(self) -> DesignInfo:
         """How the columns of new rows are read."""
         return self.design if self.learner is None else self.learner.features
@@ -77,16 +104,6 @@ class Layout:
                 f"{what} have no meaning with learner=: the coefficients only calibrate its "
                 "scores. Fit without a learner for effects, or compare predict() on chosen rows."
             )
-
-    @property
-    def values(self) -> tuple[Any, ...]:
-        """The values of a label: the classes, then any others."""
-        return self.classes + self.non_classes
-
-    @property
-    def n_values(self) -> int:
-        """The number of `values`, and so of rows in each label's table."""
-        return len(self.values)
 
     @property
     def labels_per_row(self) -> int:
@@ -134,11 +151,6 @@ class Layout:
     def others(self) -> list[int]:
         """The classes that have coefficients."""
         return [k for k in range(self.n_classes) if k != self.reference]
-
-    @property
-    def n_coef(self) -> int:
-        """The number of coefficients."""
-        return (self.n_classes - 1) * len(self.design.names)
 
     @property
     def reported(self) -> slice:
@@ -214,10 +226,6 @@ class Layout:
             coef = np.column_stack([coef, np.ones(len(coef))])
         return np.insert(coef, self.reference, 0.0, axis=0)
 
-    def class_index(self, name: str | None = None) -> pd.Index:
-        """The classes as a pandas index."""
-        return pd.Index(self.classes, name=name, tupleize_cols=False)
-
     def answer_index(self) -> pd.Index:
         """The rows of T: the observed values, under each label's name if there are several."""
         observed = pd.Index(self.values, name="observed", tupleize_cols=False)
@@ -226,24 +234,40 @@ class Layout:
         return pd.MultiIndex.from_product([pd.Index(self.raters, name="label"), observed])
 
 
-@dataclass(frozen=True)
-class Spec:
+@dataclass(frozen=True, kw_only=True)
+class SampleSpec:
+    """What any model reports of its sample: the labels' frequencies, and the rows left out."""
+
+    response: str  # the label's name
+    observed: Array  # the weight under each observed label, or majority vote
+    validated: Array  # the number of validated rows, observed × true
+    freq_weighted: bool
+    survey_weighted: bool
+    n_dropped: int
+    n_unlabelled: int = 0  # of the rows dropped, those that lacked only a label
+
+    @property
+    def n_validated(self) -> int:
+        """The number of validated rows."""
+        return int(self.validated.sum())
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations, counting frequency weights."""
+        return round(float(self.observed.sum()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec(SampleSpec):
     """Everything about a model that holds no row of the data."""
 
     layout: Layout
     constraints: Restrictions
-    response: str
     formula: str | None
     noise_formula: str | None
-    observed: Array  # the weight under each observed label, or majority vote
-    n_dropped: int
-    validated: Array  # the number of validated rows, observed × true
-    freq_weighted: bool
-    survey_weighted: bool
     outside_counts: Array | None = None  # another study's table, answers × true
     rated: Array | None = None  # several labels: `observed` for each answer
     rated_validated: Array | None = None  # and `validated`
-    n_unlabelled: int = 0  # of the rows dropped, those that lacked only a label
 
     @property
     def answer_totals(self) -> Array:
@@ -260,16 +284,6 @@ class Spec:
     def constant(self) -> Array:
         """The combination of the design's columns that equals 1."""
         return np.asarray(self.layout.design.constant)
-
-    @property
-    def n_validated(self) -> int:
-        """The number of validated rows."""
-        return int(self.validated.sum())
-
-    @property
-    def nobs(self) -> int:
-        """The number of observations, counting frequency weights."""
-        return round(float(self.observed.sum()))
 
 
 @dataclass(frozen=True)

@@ -313,7 +313,7 @@ def first_stage(
     run = Run.checked("n_boot", (cov_kwds or {}).get("n_boot", N_BOOT), 2, rng, None, None)
     by_label = validation_prob is None
     prob = None if validation_prob is None else read_selection_prob(inputs, validation_prob)
-    columns = read_auxiliary(inputs, auxiliary, caller)
+    columns = read_auxiliary(inputs, auxiliary, caller, inputs.spec.layout.raters)
     inputs = _without_noise_model(inputs)
     layout = inputs.spec.layout
     check_dense(layout.n_params)
