@@ -19,7 +19,7 @@ from .data import frames
 from .data.categories import label_codes, match_label
 from .inference.covariance.survey_design import standard_errors
 from .neyman_pearson.arguments import Limits, Weights, read_goal
-from .neyman_pearson.from_fit import Scorer
+from .neyman_pearson.builder import Scorer
 from .neyman_pearson.lagrangian import NPProblem
 from .neyman_pearson.rules import Rule, build_rule, find_solver, sampling_covariance
 from .report.document import Displayed, Report

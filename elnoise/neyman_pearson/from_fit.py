@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, Protocol
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from .._utils.errors import ConvergenceWarning, DataError, ELNoiseError, listing, warn
-from .._utils.limits import MAX_DENSE_PARAMETERS
 from .._utils.linalg import Array
 from .._utils.types import ClassMatrix
 from ..inference.bias import second_order_bias
@@ -18,111 +15,28 @@ from ..inference.covariance.survey_design import standard_errors
 from ..inference.estimates import FIXED, Quantities
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..optimize.multistart import search
-from ..postestimation.class_distributions import within_classes
 from ..specification.predictor import Predictor
 from ..specification.restrictions import class_matrix
 from ..specification.spec import Rows
 from . import umbrella
-from .arguments import Limits, Weights, read_goal
-from .lagrangian import NUDGE, ROUNDING, NPProblem
+from .builder import RuleBuilder, Scorer, Trainable
+from .lagrangian import ROUNDING, NPProblem
 from .rules import Goal, Rule, build_rule, find_solver, normal_margins
 
-# The covariance's work grows with the square of the parameters. Past this many it takes far longer
-# than the rule, so it is computed only if delta needs it.
-ROUTINE_PARAMETERS = 1_000
-# The same for the numbers held for each row, K² for each error type in a class: routinely,
-# and at most.
-_ROUTINE_TERMS, _MOST_TERMS = 4_000, 20_000
 _FEWEST_HELD_OUT = 2  # rows of each label, to have a variance
 _MOST_BIAS = 0.5  # in standard errors: a larger second-order term is itself not to be trusted
 
 
-class Trainable(Protocol):
-    """A scikit-learn-style classifier, with ``decision_function`` or ``predict_proba``."""
-
-    def fit(self, features: Any, labels: Any, /) -> Any:
-        """Train on rows × columns."""
-
-
-@dataclass(frozen=True)
-class Scorer:
-    """What a rule applies to new rows: a fitted logit, or the user's classifier on its design."""
-
-    predictor: Predictor
-    estimator: Any = None
-    columns: Array | None = None  # the design's columns that the estimator sees
-
-    def score(self, design: Array, protected: int) -> Array:
-        """A score that rises away from the protected class, for complete rows."""
-        if self.estimator is None:
-            linear = self.predictor.linear(design)
-            return linear[1 - protected] - linear[protected]
-        features = design[:, self.columns]
-        if hasattr(self.estimator, "decision_function"):
-            return np.ravel(self.estimator.decision_function(features))
-        return np.asarray(self.estimator.predict_proba(features))[:, 1]
-
-    def classify(self, rule: Rule, design: Array) -> Array:
-        """The class of each row, and −1 where a covariate is missing."""
-        complete = ~np.isnan(design).any(axis=1)
-        out = np.full(len(design), -1)
-        design = design if complete.all() else design[complete]
-        if rule.costs is not None:
-            out[complete] = rule.goal.error_types.decide(self.predictor.proba(design), rule.costs)
-        elif len(design):
-            protected = rule.goal.protected
-            rejected = self.score(design, protected) > rule.threshold
-            out[complete] = np.where(rejected, 1 - protected, protected)
-        return out
-
-
-class Classification:
-    """Builds rules from one fit."""
+class Classification(RuleBuilder):
+    """Builds rules from a likelihood fit."""
 
     def __init__(
         self, uncertainty: LikelihoodUncertainty, rows: Rows, rng: np.random.Generator
     ) -> None:
-        self.uncertainty, self.rows, self.rng = uncertainty, rows, rng
-        self.fit, self.layout, self.estimates = (
-            uncertainty.fit,
-            uncertainty.fit.layout,
-            uncertainty.estimates,
-        )
-        self.sampling = self.fit.sampling
-        self.predictor = Predictor(self.layout, self.estimates.params)
-        self.quantities = Quantities(self.layout, self.estimates)
-        self.proportions = self.quantities.proportions
-
-    def goal(self, alpha: Limits, weights: Weights) -> Goal:
-        """The user's limits and weights."""
-        layout = self.layout
-        return read_goal(alpha, weights, layout.classes, layout.reference, self.proportions)
-
-    def affords_covariance(self, goal: Goal) -> bool:
-        """Whether the covariance of the errors is cheap, or else needed and possible."""
-        n_params = len(self.estimates.params)
-        n_terms = (1 + np.bincount(goal.error_types.true).max()) * self.layout.n_classes**2
-        if goal.delta is None:
-            return bool(n_params <= ROUTINE_PARAMETERS and n_terms <= _ROUTINE_TERMS)
-        return bool(n_params <= MAX_DENSE_PARAMETERS and n_terms <= _MOST_TERMS)
-
-    def model_covariance(self, goal: Goal, choice: Array) -> Array | None:
-        """The covariance of the model's errors for fixed predictions, unless it costs too much."""
-        if not self.affords_covariance(goal):
-            return None
-        error_types, size = goal.error_types, self.layout.n_classes
-        # The averages come as layers × classes, so each error takes the next layer of its class.
-        layer = np.zeros(len(error_types), dtype=int)
-        for k in range(size):
-            layer[error_types.true == k] = np.arange((error_types.true == k).sum())
-
-        def made(index: Array) -> Array:
-            layers = np.zeros((layer.max() + 1, size, len(choice[index])), dtype=bool)
-            layers[layer, error_types.true] = error_types.made(choice[index])
-            return layers
-
-        position = layer * size + error_types.true
-        return within_classes(self.uncertainty, made)[1][np.ix_(position, position)]
+        self.fit = fit = uncertainty.fit
+        self.quantities = Quantities(fit.layout, uncertainty.estimates)
+        shares = self.quantities.proportions
+        super().__init__(uncertainty, fit.layout, fit.sampling, shares, rows, rng)
 
     def problem(self, goal: Goal) -> NPProblem:
         """The plug-in problem on the training rows."""
@@ -139,32 +53,19 @@ class Classification:
             return self.sampling.t_df, 1.0
         return df, float(np.sqrt(df / max(df + 1 - self.estimates.n_free, df / 2)))
 
-    def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
-        """The paper's EL-CX, with its limits tightened if the goal has a delta."""
-        problem = self.problem(goal)
+    @cached_property
+    def _unbiased(self) -> Array:
+        """The rows' probabilities, once the estimates' second-order bias is taken off."""
+        params = self.fit.scale(self.fit.theta - second_order_bias(self.fit))
+        return Predictor(self.layout, params).proba(self.rows.design)
 
-        def covariance(costs: Array) -> Array | None:
-            return self.model_covariance(goal, problem.decide(costs))
-
-        @cache
-        def unbiased() -> NPProblem:
-            params = self.fit.scale(self.fit.theta - second_order_bias(self.fit))
-            proba = Predictor(self.layout, params).proba(self.rows.design)
-            masses = NPProblem.plug_in(
-                proba, self.rows.weights, goal.weights, goal.limits, goal.cells
-            ).masses
-            return replace(problem, masses=masses)
-
-        def margin(costs: Array, delta: float) -> Array:
-            """t standard errors, and what the estimates' bias takes off each error."""
-            cov = covariance(costs)
-            margins = normal_margins(delta, cov, self._few_clusters[0]) * self._few_clusters[1]
-            most = _MOST_BIAS * standard_errors(np.asarray(cov))
-            return margins + (unbiased().errors(costs) - problem.errors(costs)).clip(0, most)
-
-        solve, shares = find_solver(solver, self.rng), self.proportions
-        rule = build_rule(problem, goal, shares, solve, covariance, on_infeasible, "cx", margin)
-        return rule, Scorer(self.predictor)
+    def _margins(self, goal: Goal, problem: NPProblem, costs: Array, delta: float) -> Array:
+        """t standard errors, and what the estimates' bias takes off each error."""
+        cov, (df, factor) = self.model_covariance(goal, problem.decide(costs)), self._few_clusters
+        margins = normal_margins(delta, cov, df) * factor
+        masses = NPProblem.plug_in(self._unbiased, self.rows.weights, goal.weights, goal.limits)
+        bias = replace(problem, masses=masses.masses).errors(costs) - problem.errors(costs)
+        return margins + bias.clip(0, _MOST_BIAS * standard_errors(np.asarray(cov)))
 
     def _split(self, method: str, parts: list[int]) -> list[list[Array]]:
         """Each observed label's rows, at random, in the given number of equal parts."""
@@ -272,20 +173,6 @@ class Classification:
             )
         return float(m0), float(m1), source
 
-    def _train(self, train: Array, protected: int, estimator: Any) -> Scorer:
-        if estimator is None:
-            return Scorer(self._refit(train))
-        scores = hasattr(estimator, "decision_function") or hasattr(estimator, "predict_proba")
-        if not (hasattr(estimator, "fit") and scores):
-            raise ELNoiseError("scorer= needs fit, and decision_function or predict_proba.")
-        estimator = copy.deepcopy(estimator)
-        if getattr(estimator, "random_state", 0) is None:
-            estimator.random_state = int(self.rng.integers(2**31))
-        columns = np.flatnonzero(np.ptp(self.rows.design, axis=0) > 0)
-        labels = (self.rows.labels[train] != protected).astype(int)
-        estimator.fit(self.rows.design[train][:, columns], labels)
-        return Scorer(self.predictor, estimator, columns)
-
     def umbrella(
         self,
         goal: Goal,
@@ -294,13 +181,7 @@ class Classification:
         bounds: tuple[float, float] | None,
     ) -> tuple[Rule, Scorer]:
         """A threshold at an order statistic of held-out scores."""
-        if self.layout.n_classes != 2 or len(goal.limited) != 1:
-            raise ELNoiseError(
-                "method='umbrella' takes two classes and one limit. Use method='cx' with delta=."
-            )
-        delta = umbrella.DEFAULT_DELTA if goal.delta is None else goal.delta
-        protected, design = goal.protected, self.rows.design
-        alpha = float(goal.limits[goal.limited[0]])
+        protected, alpha, delta = self._umbrella_goal(goal)
         m0, m1, source = self._purities(protected, confusion, bounds)
         all_fixed = (self.estimates.cell_state == FIXED).all()
         known_clean = all_fixed and m0 - m1 > 1 - ROUNDING
@@ -319,31 +200,20 @@ class Classification:
                 f"{listing([goal.classes[protected]])}, and 2 of the other class; there are "
                 f"{sum(map(len, own))}. Raise alpha or delta, or use method='cx' with delta=."
             )
-        scorer = self._train(np.concatenate([own[0], other[0]]), protected, estimator)
-        scores = scorer.score(design, protected)
+        train = np.concatenate([own[0], other[0]])
+        if estimator is None:
+            scorer = Scorer(self._refit(train))
+        else:
+            scorer = self._train(estimator, train, self.rows.labels != protected)
+        scores = scorer.score(self.rows.design, protected)
         candidates = np.sort(scores[own[-1]])
         discount: Array | float = 0.0
         if adjusted:
             discount = umbrella.noise_discount(candidates, scores[own[1]], scores[other[1]], m0, m1)
         index = umbrella.order_index(len(candidates), alpha, delta, discount) or len(candidates)
-        threshold = float(candidates[index - 1] + NUDGE * abs(candidates[index - 1]))
-        choice = np.where(scores > threshold, 1 - protected, protected)
         if adjusted:
             basis = f"in large samples, with the noise {source}"
         else:
             basis = "whatever the score, if the labels are clean"
-        rule = Rule(
-            goal=replace(goal, delta=delta),
-            method="umbrella",
-            guarantee=f"The limit holds with probability {1 - delta:g} {basis}.",
-            costs=None,
-            threshold=threshold,
-            multipliers=np.full(1, np.nan),
-            dual_value=np.nan,
-            feasible=True,
-            working_limits=goal.limits,
-            errors=goal.error_types.rates(self.problem(goal).masses, choice),
-            errors_cov=self.model_covariance(goal, choice),
-            notes=(f"The threshold is score {index} of {len(candidates)} calibration rows.",),
-        )
-        return rule, scorer
+        note = f"The threshold is score {index} of {len(candidates)} calibration rows."
+        return self._umbrella_rule(goal, scores, candidates[index - 1], basis, note), scorer

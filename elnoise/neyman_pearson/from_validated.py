@@ -6,9 +6,6 @@ pseudo-outcomes z of the AIPW fit, which has the right expectation for any fixed
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 
 from .._utils.errors import DataError, ELNoiseError, listing
@@ -20,9 +17,9 @@ from ..optimize.fractional_logit import FractionalLogit, class_ridge
 from ..specification.predictor import Predictor
 from ..specification.spec import Rows
 from . import umbrella
-from .from_fit import Classification, Scorer, Trainable
-from .lagrangian import NUDGE, NPProblem
-from .rules import Goal, Rule, build_rule, find_solver, normal_margins
+from .builder import RuleBuilder, Scorer, Trainable
+from .lagrangian import NPProblem
+from .rules import Goal, Rule
 
 # The p-value under which the validated shares are taken to differ by label. A design that samples
 # by label is far under it, and a simple random sample must next to never be refused.
@@ -30,15 +27,13 @@ _DIFFERENT_SHARES = 1e-4
 _SCORE_RIDGE = 0.1  # per standard deviation: it keeps the umbrella's score finite, and no more
 
 
-class ValidatedClassification(Classification):
+class ValidatedClassification(RuleBuilder):
     """Builds rules from an AIPW fit."""
 
     def __init__(self, uncertainty: AIPWUncertainty, rows: Rows, rng: np.random.Generator) -> None:
-        self.uncertainty, self.rows, self.rng = uncertainty, rows, rng  # type: ignore[assignment]
-        self.layout, self.estimates = uncertainty.layout, uncertainty.estimates
         self.equations, self.scale = uncertainty.equations, uncertainty.scale
-        self.predictor = Predictor(self.layout, self.estimates.params)
-        self.proportions, self.sampling = self.estimates.moments, self.equations.sample.sampling
+        sampling, shares = self.equations.sample.sampling, uncertainty.estimates.moments
+        super().__init__(uncertainty, uncertainty.layout, sampling, shares, rows, rng)
 
     def problem(self, goal: Goal) -> NPProblem:
         """The problem in which the pseudo-outcomes count the errors."""
@@ -46,26 +41,6 @@ class ValidatedClassification(Classification):
         masses /= masses.sum(axis=1, keepdims=True)
         scores = self.equations.left_out_proba() / self.proportions[:, None]
         return NPProblem(scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells)
-
-    def plug_in(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
-        """The rule with the least multipliers under which the counted errors meet the limits.
-
-        With `delta` the standard errors are taken once, at the rule that just meets the limits:
-        that is, under the hypothesis to be rejected, as in a score test.
-        """
-        problem = self.problem(goal)
-
-        def covariance(costs: Array) -> Array | None:
-            return self.model_covariance(goal, problem.decide(costs))
-
-        def margin(costs: Array, delta: float) -> Array:
-            return normal_margins(delta, covariance(costs), self.sampling.t_df)
-
-        solve, shares = find_solver(solver, self.rng, held_out=True), self.proportions
-        rule = build_rule(
-            problem, goal, shares, solve, covariance, on_infeasible, "cx", margin, turns=1
-        )
-        return rule, Scorer(self.predictor)
 
     def held_out(self, goal: Goal, solver: str, on_infeasible: str) -> tuple[Rule, Scorer]:
         """Refuse sample splitting, which corrects with M alone."""
@@ -97,9 +72,8 @@ class ValidatedClassification(Classification):
         classes = np.where(sample.known >= 0, sample.known, sample.labels)
         counts = counts * (classes < 2)  # "unsure" teaches nothing
         if estimator is not None:
-            builder = copy.copy(self)
-            builder.rows = replace(self.rows, labels=classes)
-            return builder._train(np.repeat(np.arange(len(counts)), counts), protected, estimator)
+            train = np.repeat(np.arange(len(counts)), counts)
+            return self._train(estimator, train, classes != protected)
         ridge = class_ridge(_SCORE_RIDGE * np.eye(len(sample.x)), 2)
         fit = FractionalLogit(
             sample.x, indicators(classes, 2), counts * 1.0, sample.offset, ridge
@@ -115,17 +89,12 @@ class ValidatedClassification(Classification):
         bounds: tuple[float, float] | None,
     ) -> tuple[Rule, Scorer]:
         """A threshold at an order statistic of the validated rows of the protected class."""
-        if self.layout.n_classes != 2 or len(goal.limited) != 1:
-            raise ELNoiseError(
-                "method='umbrella' takes two classes and one limit. Use method='cx' with delta=."
-            )
+        protected, alpha, delta = self._umbrella_goal(goal)
         if confusion is not None or bounds is not None:
             raise ELNoiseError(
                 "confusion= and confusion_bounds= correct noisy labels, and this umbrella uses "
                 "validated ones. Leave them out."
             )
-        delta = umbrella.DEFAULT_DELTA if goal.delta is None else goal.delta
-        protected, alpha = goal.protected, float(goal.limits[goal.limited[0]])
         counts = self._calibration_counts(protected)
         if (index := umbrella.order_index(int(counts.sum()), alpha, delta)) is None:
             raise DataError(
@@ -139,21 +108,6 @@ class ValidatedClassification(Classification):
         )
         scores = scorer.score(self.rows.design, protected)
         chosen = np.sort(np.repeat(scores, counts))[index - 1]
-        threshold = float(chosen + NUDGE * abs(chosen))
-        choice = np.where(scores > threshold, 1 - protected, protected)
-        rule = Rule(
-            goal=replace(goal, delta=delta),
-            method="umbrella",
-            guarantee=f"The limit holds with probability {1 - delta:g} at any sample size, if "
-            "the validated rows are a simple random sample.",
-            costs=None,
-            threshold=threshold,
-            multipliers=np.full(1, np.nan),
-            dual_value=np.nan,
-            feasible=True,
-            working_limits=goal.limits,
-            errors=goal.error_types.rates(self.problem(goal).masses, choice).clip(0, 1),
-            errors_cov=self.model_covariance(goal, choice),
-            notes=(f"The threshold is score {index} of {counts.sum()} validated rows.",),
-        )
-        return rule, scorer
+        basis = "at any sample size, if the validated rows are a simple random sample"
+        note = f"The threshold is score {index} of {counts.sum()} validated rows."
+        return self._umbrella_rule(goal, scores, chosen, basis, note), scorer

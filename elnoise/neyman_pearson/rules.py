@@ -320,21 +320,19 @@ def build_rule(
     on_infeasible: str,
     method: str,
     margin: Margins | None = None,
-    turns: int = _TIGHTENINGS,
 ) -> Rule:
     """Solve `problem` and describe the result. Its scores are probabilities over `proportions`."""
     check_choice("on_infeasible", on_infeasible, ON_INFEASIBLE)
 
-    def by_covariance(costs: Array, delta: float) -> Array:
-        return normal_margins(delta, covariance(costs))
-
-    tightened = partial(
-        _tightened, goal=goal, solver=solver, margin=margin or by_covariance, turns=turns
-    )
+    margin = margin or (lambda costs, delta: normal_margins(delta, covariance(costs)))
+    # With validated rows the standard errors are taken once, at the rule that just meets the
+    # limits: that is, under the hypothesis to be rejected, as in a score test.
+    turns = 1 if problem.held_out and method == "cx" else _TIGHTENINGS
+    tightened = partial(_tightened, goal=goal, solver=solver, margin=margin, turns=turns)
     with progress("Classifier"):
         working, answer = tightened(problem)
         if not answer.feasible and on_infeasible == "raise":
-            raise _infeasible(problem, goal, margin or by_covariance, turns)
+            raise _infeasible(problem, goal, margin, turns)
     if not answer.feasible:
         warn(
             "The limits are infeasible. This rule has multipliers up to 200 and does not meet them."

@@ -17,7 +17,7 @@ from .._utils.progress import progress
 from ..inference.intervals import normal_quantile
 from . import cutting_plane
 from .arguments import Weights
-from .from_fit import Classification
+from .builder import RuleBuilder
 from .rules import NO_COVARIANCE, Goal, held_out_solver
 
 
@@ -39,7 +39,7 @@ def _read_grid(grid: Mapping[Any, Any]) -> list[dict[Any, float]]:
 
 
 def tradeoff(
-    builder: Classification, grid: Mapping[Any, Any], weights: Weights, alpha: float
+    builder: RuleBuilder, grid: Mapping[Any, Any], weights: Weights, alpha: float
 ) -> pd.DataFrame:
     """The least objective at each combination of limits, with a pointwise 1 − `alpha` band.
 

@@ -27,6 +27,7 @@ from ..inference.intervals import two_sided
 from ..inference.tables import Tables, label_accuracy, predictive_values
 from ..inference.uncertainty import USUAL_ALPHA, Ends, Uncertainty
 from ..neyman_pearson.from_fit import Classification
+from ..neyman_pearson.from_validated import ValidatedClassification
 from ..report.document import Displayed
 from ..report.rate_tables import Rates
 from ..report.summaries import Figures
@@ -92,7 +93,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """Probabilities that rank wrong labels better than `_posterior` does, if there are any."""
         return None
 
-    def _rule_builder(self, rng: np.random.Generator) -> Classification:
+    def _rule_builder(self, rng: np.random.Generator) -> Classification | ValidatedClassification:
         raise NotImplementedError
 
     def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:

@@ -24,7 +24,7 @@ from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import ON_BOUND, Estimates
 from ..learners.basis import LearnedBasis
 from ..neyman_pearson.arguments import Goal
-from ..neyman_pearson.from_fit import Scorer
+from ..neyman_pearson.builder import Scorer
 from ..neyman_pearson.rules import Rule
 from ..optimize.polyhedron import Linear
 from ..optimize.shrinkage import Shrinkage

@@ -11,7 +11,7 @@ from scipy import optimize, sparse, special
 
 import elnoise
 from elnoise import InfeasibleError, datasets, np_rule
-from elnoise.neyman_pearson import from_fit, rules
+from elnoise.neyman_pearson import builder, rules
 from elnoise.neyman_pearson.arguments import read_goal
 from elnoise.neyman_pearson.lagrangian import NPProblem
 
@@ -234,7 +234,7 @@ def test_tradeoff_over_a_cell(results):
 @pytest.mark.parametrize("method", ["cx", "er"])
 def test_a_large_model_gets_its_rule_without_a_covariance(results, method, monkeypatch, tmp_path):
     expected = results.np_classifier(MIXED, method=method)
-    monkeypatch.setattr(from_fit, "ROUTINE_PARAMETERS", 1)
+    monkeypatch.setattr(builder, "ROUTINE_PARAMETERS", 1)
     rule = results.np_classifier(MIXED, method=method)
     assert rule.errors.equals(expected.errors) and rule.errors_se.isna().all()
     rule.save(tmp_path / "rule")
@@ -242,6 +242,6 @@ def test_a_large_model_gets_its_rule_without_a_covariance(results, method, monke
     assert results.np_classifier({0: 0.2}, method=method, delta=0.2).errors_se.notna().all()
     with pytest.warns(elnoise.ELNoiseWarning, match="no standard errors"):
         assert results.np_tradeoff({0: 0.1})["std_err"].isna().all()
-    monkeypatch.setattr(from_fit, "MAX_DENSE_PARAMETERS", 1)
+    monkeypatch.setattr(builder, "MAX_DENSE_PARAMETERS", 1)
     with pytest.raises(elnoise.ELNoiseError, match="delta= needs"):
         results.np_classifier(MIXED, method=method, delta=0.2)

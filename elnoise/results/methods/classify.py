@@ -18,7 +18,7 @@ from ...classifier import NPClassifier
 from ...data.categories import find_label
 from ...diagnostics.checks import verdict, with_status
 from ...neyman_pearson.arguments import Limits, Weights
-from ...neyman_pearson.from_fit import Trainable
+from ...neyman_pearson.builder import Trainable
 from ...neyman_pearson.rules import ON_INFEASIBLE, SOLVERS
 from ...neyman_pearson.tradeoff import tradeoff
 from ..base import BaseResults
