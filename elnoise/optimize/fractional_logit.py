@@ -6,7 +6,9 @@ class has no coefficients, and the centring makes the ridge the same whichever c
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,7 +28,8 @@ _SHORTEST_STEP = 1e-8
 _STILL_MOVING = 0.1  # in log odds; a larger last step, with no gain in the objective, is separation
 _ROUNDING = 1e-12  # of the objective, relative to it
 _ROWS_FOR_A_START = 4000  # a fit to this many saves all but about three passes over the rest
-_ROUGH = 1e-2
+_START_TOL = 1e-2  # the Newton decrement for that fit
+Curvature = TypeVar("Curvature")
 
 
 def information(
@@ -55,6 +58,30 @@ def class_ridge(precision: Array, n_classes: int) -> Array:
     centring = np.eye(n_classes - 1) - 1 / n_classes
     size = (n_classes - 1) * len(precision)
     return (centring[:, None, :, None] * precision[:, None, :]).reshape(size, size)
+
+
+def newton(
+    evaluate: Callable[[Array], tuple[float, Array, Curvature]],
+    solve: Callable[[Curvature, Array], Array],
+    coef: Array,
+    tol: float,
+) -> tuple[Array, Array, Curvature]:
+    """Newton's method with step halving, until the Newton decrement is under `tol`.
+
+    It returns the coefficients, the step that would come next, and the information.
+    """
+    value, gradient, curvature = evaluate(coef)
+    for _ in range(_MAXITER):
+        step = solve(curvature, gradient).reshape(coef.shape)
+        if np.vdot(gradient, step) <= tol:
+            break
+        length = min(1.0, max(_LONGEST_STEP, np.abs(coef).max()) / np.abs(step).max())
+        trial = evaluate(coef + length * step)
+        while trial[0] < value - _ROUNDING * abs(value) and length > _SHORTEST_STEP:
+            length /= 2
+            trial = evaluate(coef + length * step)
+        coef, (value, gradient, curvature) = coef + length * step, trial
+    return coef, step, curvature
 
 
 @dataclass(frozen=True)
@@ -102,22 +129,11 @@ class FractionalLogit:
         offset = None if self.offset is None else self.offset[few]
         ridge = class_ridge(np.eye(len(self.x)), len(self.outcomes))  # the few may be separated
         x, outcomes = np.ascontiguousarray(self.x[few]), np.ascontiguousarray(self.outcomes[few])
-        return FractionalLogit(x, outcomes, weights, offset, ridge).fit(zeros, _ROUGH).coef
+        return FractionalLogit(x, outcomes, weights, offset, ridge).fit(zeros, _START_TOL).coef
 
     def fit(self, start: Array | None = None, tol: float = EXACT) -> LogitFit:
         """Maximise until the Newton decrement is under `tol` times the mean weight."""
         coef = self._start() if start is None else start
-        tol *= self.weights.mean()
-        value, gradient, curvature = self._evaluate(coef)
-        for _ in range(_MAXITER):
-            step = solved(curvature, gradient).reshape(coef.shape)
-            if gradient @ step.ravel() <= tol:
-                break
-            length = min(1.0, max(_LONGEST_STEP, np.abs(coef).max()) / np.abs(step).max())
-            trial = self._evaluate(coef + length * step)
-            while trial[0] < value - _ROUNDING * abs(value) and length > _SHORTEST_STEP:
-                length /= 2
-                trial = self._evaluate(coef + length * step)
-            coef, (value, gradient, curvature) = coef + length * step, trial
+        coef, step, curvature = newton(self._evaluate, solved, coef, tol * self.weights.mean())
         is_moving = np.abs(step @ self.x).max(axis=0)[self.weights > 0].max() > _STILL_MOVING
         return LogitFit(coef if is_moving else coef + step, curvature, step if is_moving else None)

@@ -23,6 +23,7 @@ from ..._utils.linalg import (
 )
 from ...optimize.fractional_logit import FractionalLogit, class_ridge
 from .sample import ValidationSample
+from .stratified_logit import StratifiedLogit
 
 Groups = Callable[[slice | Array], list[Array]]  # rows -> groups of columns × rows
 
@@ -35,7 +36,8 @@ _LABEL_PRECISION, _SCORE_PRECISION, _FIRST_PRECISION = 0.05, 2.0, 5.0
 _LEAST_PRECISION, _MOST_PRECISION = 0.3, 1000.0
 _RIDGE_UPDATES = 4  # more do not improve the fit
 _SPARE_DF, _SPARE_SQUARE = 0.1, 1e-3  # keep the update defined for a group that is shrunk to 0
-_ROUGH, _CLOSE = 0.1, 0.01  # Newton decrements: while choosing ridges, and for the folds
+_ROUGH_TOL = 0.1  # the Newton decrement while the ridges are chosen
+_FOLD_TOL = 0.01  # and for the folds' fits
 
 
 def standardised(columns: Array, counts: Array) -> Array:
@@ -65,10 +67,11 @@ def _label_score(sample: ValidationSample, auxiliary: Array, order: Array) -> Ar
     precision = np.diag([_LABEL_PRECISION] + [_SCORE_PRECISION] * (len(columns) - 1))
     labels, ridge = indicators(sample.labels[rows], n_classes), class_ridge(precision, n_classes)
     logit = FractionalLogit(columns, labels, counts, ridge=ridge)
-    slopes = np.pad(logit.fit(tol=_ROUGH / counts.mean()).coef[:, 1:], [(1, 0), (0, 0)])
+    slopes = np.pad(logit.fit(tol=_ROUGH_TOL / counts.mean()).coef[:, 1:], [(1, 0), (0, 0)])
     slopes -= slopes.mean(axis=0)
     variance = np.average((slopes @ columns[1:]) ** 2, axis=1, weights=counts).mean()
-    return slopes[int(n_classes == 2) :] / np.sqrt(variance + SINGULAR)
+    # A ridge is unchanged by a rotation, which leaves no more scores than there are columns.
+    return np.linalg.qr(slopes[int(n_classes == 2) :], mode="r") / np.sqrt(variance + SINGULAR)
 
 
 def _groups(sample: ValidationSample, auxiliary: Array, order: Array) -> Groups:
@@ -94,28 +97,32 @@ def _groups(sample: ValidationSample, auxiliary: Array, order: Array) -> Groups:
     return groups
 
 
-def _with_chosen_ridge(logit: FractionalLogit, group: Array) -> tuple[FractionalLogit, Array]:
-    """The logit with a ridge for each group, and coefficients near its fit.
+def _with_chosen_ridge(
+    parts: list[Array], truth: Array, counts: Array
+) -> tuple[StratifiedLogit, Array]:
+    """The logit with a ridge for each group of columns but the labels, and its rough coefficients.
 
     Each is MacKay's evidence update: precision = effective number of coefficients / their sum of
     squares.
     """
-    n_classes, coef = len(logit.outcomes), None
-    precision = np.where(np.arange(group.max() + 1) == 0, _LABEL_PRECISION, _FIRST_PRECISION)
-    for _ in range(_RIDGE_UPDATES):
-        ridge = class_ridge(np.diag(precision[group]), n_classes)
-        fit = replace(logit, ridge=ridge).fit(coef, _ROUGH / logit.weights.mean())
-        coef = fit.coef
-        used = (1 - np.diag(solved(fit.information, ridge))).reshape(coef.shape).sum(axis=0)
-        squares = (coef**2).sum(axis=0) - coef.sum(axis=0) ** 2 / n_classes
+    n_classes, n_strata = len(truth), len(parts[0])
+    group = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    precision = np.where(group == 0, _LABEL_PRECISION, _FIRST_PRECISION)
+    logit = StratifiedLogit(np.vstack(parts), n_strata, truth, counts, np.diag(precision))
+    coef, group = np.zeros((n_classes - 1, len(group))), group[n_strata:]
+    for _ in range(_RIDGE_UPDATES if len(group) else 0):
+        coef, information = logit.fit(coef, _ROUGH_TOL)
+        ridge, slopes = class_ridge(np.diag(precision[n_strata:]), n_classes), coef[:, n_strata:]
+        used = (1 - np.diag(solved(information.schur, ridge))).reshape(slopes.shape).sum(axis=0)
+        squares = (slopes**2).sum(axis=0) - slopes.sum(axis=0) ** 2 / n_classes
         wanted = np.bincount(group, used) + _SPARE_DF
         wanted /= np.bincount(group, squares) + _SPARE_SQUARE
-        precision[1:] = wanted[1:].clip(_LEAST_PRECISION, _MOST_PRECISION)
-    assert coef is not None
-    return replace(logit, ridge=class_ridge(np.diag(precision[group]), n_classes)), coef
+        precision[n_strata:] = wanted[group].clip(_LEAST_PRECISION, _MOST_PRECISION)
+        logit = replace(logit, precision=np.diag(precision))
+    return logit, coef
 
 
-def _fold_changes(logit: FractionalLogit, coefs: Array, n_balanced: int) -> Array:
+def _fold_changes(logit: StratifiedLogit, coefs: Array, n_balanced: int) -> Array:
     """Each fold's coefficients less their mean, without the part on the balanced columns.
 
     The targeting step refits that part on all the validated rows, and the sandwich allows for it.
@@ -140,8 +147,7 @@ def cross_fitted(sample: ValidationSample, auxiliary: Array, rng: np.random.Gene
     groups, train = _groups(sample, auxiliary, order), order[places]
     parts, counts = groups(train), sample.counts[train]
     truth = indicators(sample.known[train], sample.n_classes)
-    group = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    logit, start = _with_chosen_ridge(FractionalLogit(np.vstack(parts), truth, counts), group)
+    logit, start = _with_chosen_ridge(parts, truth, counts)
 
     if not sampling.clustered:
         held_out = sampling.of_rows(places).folds(sample.labels[train], rng)
@@ -149,14 +155,9 @@ def cross_fitted(sample: ValidationSample, auxiliary: Array, rng: np.random.Gene
         of_all_rows = sampling.folds(sample.labels[order], rng)[:, np.argsort(order)]
         held_out = of_all_rows[:, train]
     folds = (replace(logit, weights=counts * (1.0 - share)) for share in held_out)
-    coefs = np.array(
-        [
-            fold.fit(start, _CLOSE / counts.mean()).coef if fold.weights.any() else 0 * start
-            for fold in folds
-        ]
-    )
+    coefs = np.array([fold.fit(start, _FOLD_TOL)[0] for fold in folds])
     changes = _fold_changes(logit, coefs, len(parts[0]) + len(parts[1]))
-    for rows in blocks(sample.n_rows, len(group)):
+    for rows in blocks(sample.n_rows, len(logit.x)):
         columns = np.vstack(groups(rows))
         logits[1:, rows] = coefs.mean(axis=0) @ columns
         if sampling.clustered:
