@@ -30,6 +30,7 @@ from .results.outputs.prediction import Prediction
 from .results.outputs.report_frame import ReportFrame
 from .results.outputs.sensitivity import SensitivityFrame
 from .results.outputs.validation_plan import ValidationPlan
+from .results.regression_table import regression_table
 from .saving import old_names as _old_names
 from .saving.files import load
 
@@ -64,6 +65,7 @@ __all__ = [
     "datasets",
     "load",
     "np_rule",
+    "regression_table",
 ]
 
 # Pickles name a class by its module, so give each the public one, which will not move.

@@ -60,7 +60,7 @@ def _index(keys: Sequence[Label]) -> pd.Index:
     return pd.Index(keys, name="true", tupleize_cols=False)
 
 
-class NPClassifier(Displayed, Saved):
+class NPClassifier(Saved, Displayed):
     """A classifier that holds chosen errors under limits.
 
     Get one from `ELNoisyLogitResults.np_classifier` or `np_rule`. It holds no training rows.

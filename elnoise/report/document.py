@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._utils.errors import ELNoiseError, check_count, listing
 from .._utils.types import Convertible
@@ -16,10 +17,10 @@ from ..data import frames
 from .destination import replacing
 from .formats import to_csv, to_html, to_latex, to_markdown, to_text
 from .formats.cells import one_line
-from .formats.grid import Printed, to_grid
-from .journal import journal_grid
+from .formats.grid import Grid, Printed, to_grid
+from .journal import journal_grid, outlined_grid
 from .renaming import Names, check_names, rename_rows
-from .tables import Table
+from .tables import Table, wald_frame
 from .tables import facts as facts
 
 _OFFICE = (".docx", ".xlsx")
@@ -27,7 +28,9 @@ _SUFFIXES = (*_OFFICE, ".tex", ".html", ".md", ".csv", ".txt")
 _MOST_DIGITS = 17  # a float holds no more
 
 
-Tabular: TypeAlias = Table | pd.DataFrame | pd.Series | Convertible
+Tabular: TypeAlias = (
+    "Table | pd.DataFrame | pd.Series | Convertible | Exported | ContrastResults | WaldTestResults"
+)
 
 
 def _as_frame(table: Any) -> Any:
@@ -42,26 +45,37 @@ def _as_frame(table: Any) -> Any:
     return frame
 
 
-def _as_table(item: Tabular, caption: str | None = None) -> Table:
+def _is_frame(item: object) -> bool:
+    return isinstance(item, pd.DataFrame | pd.Series) or hasattr(item, "to_pandas")
+
+
+def _contents(item: Any, caption: str) -> tuple[list[Table], list[str]]:
+    """The tables and notes of one of the things that a report is made of."""
     if isinstance(item, Table):
-        return item if caption is None else replace(item, caption=caption)
-    is_table = isinstance(item, pd.Series) or hasattr(item, "to_pandas")
-    frame = _as_frame(item) if is_table and not isinstance(item, pd.DataFrame) else item
-    if not isinstance(frame, pd.DataFrame):
+        return [replace(item, caption=caption or item.caption)], []
+    if isinstance(item, ContrastResults | WaldTestResults):
+        return [Table(caption, wald_frame(item))], []
+    if _is_frame(item):
+        frame = item if isinstance(item, pd.DataFrame) else _as_frame(item)
+        return [Table(caption, frame, verbatim=not isinstance(item, Exported))], []
+    if not isinstance(item, Exported):
         raise ELNoiseError(
-            f"A report's tables must be data frames; got {type(item).__name__}. Give a list of "
-            "frames, or a dict from captions to frames."
+            f"A report's tables must be data frames, tests or reports; got {type(item).__name__}. "
+            "Give a list of them, or a dict whose keys are their captions."
         )
-    return Table(caption or "", frame, verbatim=not isinstance(frame, Exported))
+    report = item._report()
+    tables = [replace(own, digits=report._digits_of(own)) for own in report._tables]
+    if tables:
+        captions = filter(None, [caption or report.title, tables[0].caption])
+        tables[0] = replace(tables[0], caption=". ".join(captions))
+    return tables, report.notes
 
 
-def _as_tables(tables: Sequence[Tabular] | Mapping[str, Tabular] | Tabular) -> list[Table]:
-    if isinstance(tables, Mapping):
-        return [_as_table(item, str(caption)) for caption, item in tables.items()]
-    is_one = isinstance(tables, pd.DataFrame | pd.Series) or hasattr(tables, "to_pandas")
-    if is_one or not isinstance(tables, Iterable):
-        return [_as_table(tables)]
-    return [_as_table(item) for item in tables]
+def check_digits(digits: int | None) -> int | None:
+    """`digits` as a number of decimals that a float has, or None."""
+    if digits is not None and check_count("digits", digits, 0) > _MOST_DIGITS:
+        raise ELNoiseError(f"digits must be at most {_MOST_DIGITS}; got {digits!r}.")
+    return None if digits is None else int(digits)
 
 
 def _office_file(report: Printed, suffix: str) -> bytes:
@@ -79,15 +93,157 @@ def _office_file(report: Printed, suffix: str) -> bytes:
     return write(report)
 
 
-class Report:
+class Exported:
+    """Gives an object the exports of its report, which is its ``summary()``."""
+
+    def _report(self) -> Report:
+        return self.summary()  # type: ignore[attr-defined, no-any-return]
+
+    def as_text(self) -> str:
+        """Return the report as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> print(report.as_text())
+        Fit
+        ===
+               rate
+        -----------
+        a_1  0.1250
+        """
+        return to_text.write(self._report()._printed())
+
+    def as_html(self) -> str:
+        """Return the report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment with ruled tables, and all text escaped.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_html().splitlines()[1]
+        '<h4>Fit</h4>'
+        """
+        return to_html.write(self._report()._printed())
+
+    def as_latex(self) -> str:
+        """Return the report as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment that needs no package and fits the article class's margins.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> "0.1250" in report.as_latex()
+        True
+        """
+        return to_latex.write(self._report()._printed())
+
+    def as_markdown(self) -> str:
+        """Return the report as Markdown.
+
+        Returns
+        -------
+        str
+            A heading, pipe tables and a list of notes.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_markdown().splitlines()[2]
+        '|  | rate |'
+        """
+        return to_markdown.write(self._report()._printed())
+
+    def as_csv(self) -> str:
+        """Return the report as CSV.
+
+        Returns
+        -------
+        str
+            Numbers are unrounded unless `digits` was given, and no cell is a formula.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> report.as_csv().splitlines()[-1]
+        'a_1,0.125'
+        """
+        return to_csv.write(self._report()._printed())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report in the format that the file's suffix names.
+
+        Word gets real tables, and Excel unrounded numbers that show as they print; those two need
+        the ``office`` extra, and word elnoise's headings and symbols as a journal would. If saving
+        fails, an existing file stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .docx, .xlsx, .tex, .html, .md, .csv or .txt. Text is UTF-8.
+
+        Examples
+        --------
+        >>> import elnoise, pandas as pd, tempfile
+        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report.save(f"{folder}/table.tex")
+        """
+        suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+        if suffix not in _SUFFIXES:
+            raise ELNoiseError(
+                f"Cannot tell the format from {str(path)!r}. Give a file name that ends in one of "
+                f"{listing(_SUFFIXES)}."
+            )
+        if suffix in _OFFICE:
+            content = _office_file(self._report()._printed(suffix), suffix)
+        elif suffix == ".html":
+            content = to_html.write_page(self._report()._printed()).encode()
+        else:
+            writers = {".tex": self.as_latex, ".md": self.as_markdown, ".csv": self.as_csv}
+            content = writers.get(suffix, self.as_text)().encode()
+        with replacing(path) as file:
+            file.write(content)
+
+
+class Displayed(Exported):
+    """Gives an object the display of its report too."""
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class Report(Displayed):
     """Tables and notes that print as text, display in a notebook and save for a paper.
 
     Parameters
     ----------
     title : str
         The heading.
-    tables : list or dict of DataFrame
-        pandas or polars frames. A dict's keys are their captions.
+    tables : list or dict
+        pandas or polars frames, Wald tests, other reports, and anything of elnoise that has a
+        ``summary()``. A dict's keys are their captions.
     notes : list of str
         The notes under the tables.
     digits : int, optional
@@ -122,6 +278,7 @@ class Report:
     """
 
     _digits: int | None = None  # older pickles have none
+    _latex_float: tuple[str, bool] = ("", False)  # `Printed.label` and `Printed.booktabs`
 
     def __init__(
         self,
@@ -133,265 +290,47 @@ class Report:
         names: Names | None = None,
     ) -> None:
         self.title, self.notes = title, [notes] if isinstance(notes, str) else list(notes)
-        self._digits = None if digits is None else check_count("digits", digits, 0)
-        if (self._digits or 0) > _MOST_DIGITS:
-            raise ELNoiseError(f"digits must be at most {_MOST_DIGITS}; got {digits!r}.")
-        shown = check_names(names)
-        self._tables = [
-            replace(table, frame=rename_rows(table.frame, shown)) if table.header else table
-            for table in _as_tables(tables)
-            if len(table.frame)
-        ]
+        self._digits, shown, self._tables = check_digits(digits), check_names(names), []
+        if isinstance(tables, Mapping):
+            items = [(str(caption), item) for caption, item in tables.items()]
+        else:
+            is_one = _is_frame(tables) or not isinstance(tables, Iterable)
+            items = [("", item) for item in ([tables] if is_one else tables)]
+        for caption, item in items:
+            own, remarks = _contents(item, caption)
+            self.notes += [note for note in remarks if note not in self.notes]
+            self._tables += [
+                replace(table, frame=rename_rows(table.frame, shown)) if table.header else table
+                for table in own
+                if len(table.frame)
+            ]
         self.tables = [table.frame for table in self._tables]
 
-    def _printed(self, suffix: str = "") -> Printed:
-        grids = [
-            journal_grid(table, self._digits, joined=suffix == ".docx")
-            if suffix in _OFFICE
-            else to_grid(table.caption, table.frame, table.header, self._digits)
-            for table in self._tables
-        ]
-        notes = [one_line(note).strip() for note in self.notes]
-        return Printed(one_line(self.title).strip(), grids, notes)
+    def _report(self) -> Report:
+        return self
 
-    def as_text(self) -> str:
-        """Return the report as plain text.
+    def _digits_of(self, table: Table) -> int | None:
+        return table.digits if self._digits is None else self._digits
 
-        Returns
-        -------
-        str
-            What ``print`` shows.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> print(report.as_text())
-        Fit
-        ===
-               rate
-        -----------
-        a_1  0.1250
-        """
-        return to_text.write(self._printed())
-
-    def as_html(self) -> str:
-        """Return the report as HTML.
-
-        Returns
-        -------
-        str
-            A fragment with ruled tables, and all text escaped.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> report.as_html().splitlines()[1]
-        '<h4>Fit</h4>'
-        """
-        return to_html.write(self._printed())
-
-    def as_latex(self) -> str:
-        """Return the report as LaTeX.
-
-        Returns
-        -------
-        str
-            A fragment that needs no package and fits the article class's margins.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> "0.1250" in report.as_latex()
-        True
-        """
-        return to_latex.write(self._printed())
-
-    def as_markdown(self) -> str:
-        """Return the report as Markdown.
-
-        Returns
-        -------
-        str
-            A heading, pipe tables and a list of notes.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> report.as_markdown().splitlines()[2]
-        '|  | rate |'
-        """
-        return to_markdown.write(self._printed())
-
-    def as_csv(self) -> str:
-        """Return the report as CSV.
-
-        Returns
-        -------
-        str
-            Numbers are unrounded unless `digits` was given, and no cell is a formula.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> report.as_csv().splitlines()[-1]
-        'a_1,0.125'
-        """
-        return to_csv.write(self._printed(), rounded=self._digits is not None)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the report in the format that the file's suffix names.
-
-        Word gets real tables, and Excel unrounded numbers that show as they print; those two need
-        the ``office`` extra, and word elnoise's headings and symbols as a journal would. If saving
-        fails, an existing file stays whole.
-
-        Parameters
-        ----------
-        path : str or path
-            A name that ends in .docx, .xlsx, .tex, .html, .md, .csv or .txt. Text is UTF-8.
-
-        Examples
-        --------
-        >>> import elnoise, pandas as pd, tempfile
-        >>> report = elnoise.Report("Fit", [pd.DataFrame({"rate": [0.125]}, index=["a_1"])])
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     report.save(f"{folder}/table.tex")
-        """
-        suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
-        if suffix not in _SUFFIXES:
-            raise ELNoiseError(
-                f"Cannot tell the format from {str(path)!r}. Give a file name that ends in one of "
-                f"{listing(_SUFFIXES)}."
-            )
+    def _grid(self, table: Table, suffix: str) -> Grid:
+        digits = self._digits_of(table)
+        if table.outline:
+            return outlined_grid(table)
         if suffix in _OFFICE:
-            content = _office_file(self._printed(suffix), suffix)
-        elif suffix == ".html":
-            content = to_html.write_page(self._printed()).encode()
-        else:
-            writers = {".tex": self.as_latex, ".md": self.as_markdown, ".csv": self.as_csv}
-            content = writers.get(suffix, self.as_text)().encode()
-        with replacing(path) as file:
-            file.write(content)
+            return journal_grid(table, digits, joined=suffix == ".docx")
+        return to_grid(table.caption, table.frame, table.header, digits)
+
+    def _printed(self, suffix: str = "") -> Printed:
+        grids = [self._grid(table, suffix) for table in self._tables]
+        notes = [one_line(note).strip() for note in self.notes]
+        is_rounded = self._digits is not None
+        return Printed(one_line(self.title).strip(), grids, notes, is_rounded, *self._latex_float)
 
     def __getstate__(self) -> dict[str, Any]:
         # Tuples, so that a pickle names no class that might move.
-        tables = [(t.caption, t.frame, t.header, t.verbatim) for t in self._tables]
+        tables = [tuple(vars(table).values()) for table in self._tables]
         return vars(self) | {"_tables": tables}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         tables = [t if isinstance(t, Table) else Table(*t) for t in state["_tables"]]
         vars(self).update(state, _tables=tables)
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
-
-class Exported:
-    """Gives an object the exports of its ``summary()``."""
-
-    def summary(self) -> Report:
-        """Return the report."""
-        raise NotImplementedError
-
-    def as_text(self) -> str:
-        """Return the summary as plain text.
-
-        Returns
-        -------
-        str
-            What ``summary().as_text()`` returns; see `Report.as_text`.
-
-        Examples
-        --------
-        >>> from elnoise import ReportFrame
-        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
-        >>> frame.as_text().splitlines()[-1]
-        'a  0.1250'
-        """
-        return self.summary().as_text()
-
-    def as_html(self) -> str:
-        """Return the summary as an HTML fragment.
-
-        Returns
-        -------
-        str
-            What ``summary().as_html()`` returns; see `Report.as_html`.
-
-        Examples
-        --------
-        >>> from elnoise import ReportFrame
-        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
-        >>> frame.as_html().splitlines()[1]
-        '<h4>Fit</h4>'
-        """
-        return self.summary().as_html()
-
-    def as_latex(self) -> str:
-        """Return the summary as a LaTeX fragment.
-
-        Returns
-        -------
-        str
-            What ``summary().as_latex()`` returns; see `Report.as_latex`.
-
-        Examples
-        --------
-        >>> from elnoise import ReportFrame
-        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
-        >>> "0.1250" in frame.as_latex()
-        True
-        """
-        return self.summary().as_latex()
-
-    def as_markdown(self) -> str:
-        """Return the summary as Markdown.
-
-        Returns
-        -------
-        str
-            What ``summary().as_markdown()`` returns; see `Report.as_markdown`.
-
-        Examples
-        --------
-        >>> from elnoise import ReportFrame
-        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
-        >>> frame.as_markdown().splitlines()[2]
-        '|  | rate |'
-        """
-        return self.summary().as_markdown()
-
-    def as_csv(self) -> str:
-        """Return the summary as CSV.
-
-        Returns
-        -------
-        str
-            What ``summary().as_csv()`` returns; see `Report.as_csv`.
-
-        Examples
-        --------
-        >>> from elnoise import ReportFrame
-        >>> frame = ReportFrame({"rate": [0.125]}, index=["a"], title="Fit")
-        >>> frame.as_csv().splitlines()[-1]
-        'a,0.125'
-        """
-        return self.summary().as_csv()
-
-
-class Displayed(Exported):
-    """Gives an object the display of its ``summary()`` too."""
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 from ..specification.words import INTERVAL, SYMBOLS
-from .formats.cells import Cell
+from .formats.cells import INDENT, Cell
 from .formats.grid import Grid, to_grid
 from .tables import Table
 
@@ -47,6 +47,17 @@ def _with_intervals(grid: Grid, name: str | None, joined: bool) -> Grid:
                 Cell("") if low == high else Cell(f"{low.text} to {high.text}", high.number)
             )
     return replace(grid, headings=headings, rows=rows).select(kept)
+
+
+def outlined_grid(table: Table) -> Grid:
+    """A regression table, whose estimates are text already, with its indents and its sections."""
+    grid = to_grid(table.caption, table.frame, True, None)
+    rows, above = [], table.outline[0][0]
+    for (label, *cells), (section, depth) in zip(grid.rows, table.outline, strict=True):
+        first = Cell(INDENT * depth + label.text, starts_section=section != above)
+        is_footer, above = section == table.outline[-1][0], section
+        rows.append([first, *(Cell(cell.text, is_estimate=not is_footer) for cell in cells)])
+    return replace(grid, rows=rows, numeric=[False] + [True] * len(cells), is_centred=True)
 
 
 def journal_grid(table: Table, digits: int | None, joined: bool) -> Grid:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from ..inference.uncertainty import USUAL_ALPHA
 
 
 @dataclass(frozen=True)
@@ -16,11 +20,36 @@ class Table:
     frame: pd.DataFrame
     header: bool = True
     verbatim: bool = False  # the user's own frame, whose headings no format rewrites
+    # For a table whose cells are text already: each row's section, and its depth of indentation.
+    outline: tuple[tuple[int, int], ...] = ()
+    digits: int | None = None  # those of the report that it was taken from
+
+
+class Row(NamedTuple):
+    """A row of a table whose cells are text already. They are keyed by their column."""
+
+    label: str
+    cells: dict[str, str]
+    depth: int = 0
+
+
+def rows_table(sections: Sequence[Sequence[Row]], headings: Mapping[str, str]) -> Table:
+    """Sections of rows as a table. Each column has its key, and then its heading, above it."""
+    rows = [row for section in sections for row in section]
+    cells = [[row.cells.get(key, "") for key in headings] for row in rows]
+    frame = pd.DataFrame(cells, [row.label for row in rows], pd.Index(list(headings.items())))
+    outline = tuple((number, row.depth) for number, own in enumerate(sections) for row in own)
+    return Table("", frame, outline=outline)
 
 
 def facts(caption: str, items: dict[str, Any]) -> Table:
     """A list of named facts."""
     return Table(caption, pd.Series(items, dtype=object).to_frame("value"), header=False)
+
+
+def plural(name: str) -> str:
+    """The name of several estimates, such as "Odds ratios" or "Ratios of means"."""
+    return name.replace(" of ", "s of ") if " of " in name else f"{name}s"
 
 
 def headed(frame: pd.DataFrame, alpha: float, df: int | None = None) -> pd.DataFrame:
@@ -30,6 +59,24 @@ def headed(frame: pd.DataFrame, alpha: float, df: int | None = None) -> pd.DataF
     names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     order = [c for c in ("estimate", "std_err", "z", "pvalue", "lower", "upper") if c in frame]
     return frame[order + [c for c in frame if c not in order]].rename(columns=names)
+
+
+def wald_frame(test: Any) -> pd.DataFrame:
+    """A row for each hypothesis of statsmodels' ``ContrastResults`` or ``WaldTestResults``."""
+    if hasattr(test, "table"):
+        return test.table.rename(columns={"df_constraint": "df"})
+    if test.effect is not None:
+        columns = {"estimate": test.effect, "std_err": test.sd, "z": test.statistic}
+        frame = pd.DataFrame({name: np.ravel(own) for name, own in columns.items()}, test.c_names)
+        frame["pvalue"], frame[["lower", "upper"]] = np.ravel(test.pvalue), test.conf_int()
+        return headed(frame, USUAL_ALPHA, test.df_denom if test.distribution == "t" else None)
+    df = [test.df_num, test.df_denom] if test.distribution == "F" else [test.df_denom]
+    row = {
+        "statistic": test.statistic,
+        "df": ", ".join(f"{n:g}" for n in df),
+        "pvalue": test.pvalue,
+    }
+    return pd.DataFrame({name: np.ravel(own) for name, own in row.items()}, [test.distribution])
 
 
 def trimmed(

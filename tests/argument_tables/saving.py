@@ -37,8 +37,7 @@ def rows(data, results, aipw, folder):
         return file.getvalue()
 
     first, second = folder / "a.txt", folder / "b.txt"
-    for name, owner in (("Report", results.summary()), ("ReportFrame", results.compare_naive())):
-        yield f"{name}.save", written(owner.save), {"path": first}, {"path": second}
+    yield "Exported.save", written(results.summary().save), {"path": first}, {"path": second}
     yield "Saved.save", written(results.model.save), {"fname": first}, {"fname": second}
     others = {"fname": second, "remove_data": True}
     yield "BaseResults.save", written(results.save), {"fname": first}, others

@@ -13,6 +13,7 @@ from support import FORMULA, fit, simulate
 def rows(data, results, aipw, folder):
     digits, level = {"digits": 1}, {"alpha": 0.2}
     style = digits | {"names": {"x1": "Age"}}
+    ratios = {"odds_ratios": True, "exponentiate": True}
     many = simulate(2000, classes=2).assign(group=lambda d: d.index % 85)
     known = many["noisy"][:1900]
     long = fit(many, f"{FORMULA} + C(group)", constraints="no_noise", validated=known)
@@ -27,12 +28,11 @@ def rows(data, results, aipw, folder):
             {"odds_ratios": True, "full": other(True, of=large), **level, **style},
         )
     for value in (
-        results.el_test("symmetric"),
-        results.test_fit(),
         results.np_classifier(0.1),
         results.class_distribution("x1"),
     ):
         yield f"{type(value).__name__}.summary", value.summary, {}, digits
+    yield "_Test.summary", results.test_fit().summary, {}, digits
     yield "MarginalEffects.summary", results.get_margeff().summary, {}, level | style
     yield "ReportFrame.summary", results.compare_naive().summary, {}, style
     scenarios = results.sensitivity({"T[0|1]": [0.15, 0.2], "T[1|0]": [0.05, 0.1]})
@@ -55,7 +55,14 @@ def rows(data, results, aipw, folder):
         "compare_fits",
         elnoise.compare_fits,
         {"fits": {"A": results}},
-        {"fits": {"A": aipw}, "show": "std_err", "odds_ratios": True, **level, **style},
+        {"fits": {"A": aipw}, "show": "std_err", **ratios, **level, **style},
+    )
+    yield (
+        "regression_table",
+        lambda **options: elnoise.regression_table(**options).as_latex(),
+        {"fits": results},
+        {"fits": aipw, "exponentiate": True, "include": "x1", "caption": "B", "show": "std_err"}
+        | {"stars": True, "label": "b", "booktabs": True, **level, **style},
     )
     second = datasets.corrupt_labels(data["true"], 0.3)
     paired = fit(data.assign(second=second), "noisy + second ~ x1 + x2", validated=data["true"][:9])

@@ -205,8 +205,8 @@ def test_a_note_stays_one_markdown_item():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Report("T", [[1, 2]]), "must be data frames; got list"),
-        (lambda: Report("T", polars.LazyFrame({"a": [1]})), "must be data frames; got LazyFrame"),
+        (lambda: Report("T", [[1, 2]]), "tests or reports; got list"),
+        (lambda: Report("T", polars.LazyFrame({"a": [1]})), "tests or reports; got LazyFrame"),
         (lambda: Report("T", [FRAME], digits=-1), "digits must be a whole number"),
         (lambda: Report("T", [FRAME], digits=99), "digits must be at most"),
         (lambda: Report("T", [FRAME], names=["a"]), "names must map"),

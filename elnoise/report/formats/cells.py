@@ -19,6 +19,7 @@ _MOST_DECIMALS = 8  # beyond this, and from _LARGEST up, zeros are too many to c
 _LARGEST, _LARGEST_RATIO = 1e7, 1e5
 _MANTISSA_DECIMALS = 2
 _ROUNDING_ERROR = 1e-14  # this far below its column's largest, a number has no digits worth showing
+INDENT = "\xa0\xa0"  # before a row label; no format strips or collapses no-break spaces
 _GROUPED_FROM = 10_000  # so that a year gets no comma
 # Line breaks, control characters, and what XML cannot hold.
 _UNPRINTABLE = re.compile(r"\r\n|[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -31,6 +32,13 @@ class Cell:
     text: str
     number: float | None = None
     excel_format: str = "General"
+    is_estimate: bool = False  # several numbers as text, as in "1.72 (1.59, 1.86)"
+    starts_section: bool = False  # in a row's first cell: a rule stands above the row
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the text may be broken into lines."""
+        return self.number is None and not self.is_estimate
 
 
 def one_line(value: object) -> str:
@@ -65,7 +73,7 @@ def _below_last_place(value: float, decimals: int) -> Cell:
     return Cell(text, value, f'"<{bound}";">-{bound}"')
 
 
-def _first_place(value: float) -> int:
+def first_place(value: float) -> int:
     """The decimal place of the first significant digit."""
     return -math.floor(math.log10(abs(value)))
 
@@ -84,7 +92,7 @@ def _floats(values: list[float], heading: str, digits: int | None) -> list[Cell]
         ]
     largest = max(map(abs, values), default=0.0)
     negligible = _ROUNDING_ERROR * largest
-    place = max((_first_place(v) for v in values if abs(v) > negligible), default=0)
+    place = max((first_place(v) for v in values if abs(v) > negligible), default=0)
     if largest >= _LARGEST or place >= max(_MOST_DECIMALS, (digits or 0) + 1):
         return [_scientific(v, _MANTISSA_DECIMALS if digits is None else digits) for v in values]
     if digits is not None:
@@ -98,7 +106,7 @@ def _floats(values: list[float], heading: str, digits: int | None) -> list[Cell]
         if value == 0 or round(value, decimals) != 0:
             cells.append(_fixed(value, decimals))
         elif abs(value) > negligible:
-            cells.append(_fixed(value, _first_place(value)))
+            cells.append(_fixed(value, first_place(value)))
         else:
             cells.append(_below_last_place(value, decimals))
     return cells

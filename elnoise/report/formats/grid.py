@@ -36,6 +36,12 @@ class Grid:
     rows: list[list[Cell]]
     n_labels: int
     numeric: list[bool]  # which columns are aligned to the right
+    is_centred: bool = False  # all but the row labels
+
+    @property
+    def aligns(self) -> list[str]:
+        """Each column's alignment: "left", "right" or "center"."""
+        return [("center" if self.is_centred else "right") if n else "left" for n in self.numeric]
 
     @property
     def depth(self) -> int:
@@ -82,6 +88,9 @@ class Printed:
     title: str
     grids: list[Grid]
     notes: list[str]
+    is_rounded: bool  # the user chose the decimals, so a CSV has them too
+    label: str  # if there is one, LaTeX sets the report as a numbered table
+    booktabs: bool
 
 
 def is_numbered(frame: pd.DataFrame) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from .cells import INDENT
 from .grid import Grid, Span
 
 Size = TypeVar("Size")
@@ -20,7 +21,7 @@ _WIDTHS = {
     **dict.fromkeys("0123456789acez$*/?{}\\", 0.5),
     **dict.fromkeys("frstI()", 0.4),
     **dict.fromkeys("bp", 0.59),
-    **dict.fromkeys("j -", 0.34),
+    **dict.fromkeys("j -\xa0", 0.34),
     **dict.fromkeys("il.,:;![]|", 0.28),
 }
 _WIDEST = 1.03
@@ -33,8 +34,16 @@ _LABELS_SHARE = 0.5  # the most of the page that row labels can insist on
 
 def text_width(text: str) -> float:
     """About how wide `text` is set, erring on the wide side."""
+    if "\n" in text:
+        return max(map(text_width, text.split("\n")))
     letters = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     return sum(_WIDTHS.get(c, _WIDEST) for c in letters) + _MINUS * text.count("-")
+
+
+def unindented(text: str) -> tuple[str, float]:
+    """A row label and its indent, which a page sets as a margin, so that every line has it."""
+    bare = text.lstrip(INDENT)
+    return bare, text_width(text.removesuffix(bare))
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ def _width_ranges(grid: Grid, page: float) -> tuple[list[float], list[float]]:
         if j < grid.n_labels:
             cap = min(cap, _LABELS_SHARE * page / grid.n_labels - GAP)
         cells = [(row[j], text_width(row[j].text)) for row in grid.rows]
-        least.append(max(min(w, cap) if cell.number is None else w for cell, w in cells))
+        least.append(max(min(w, cap) if cell.wraps else w for cell, w in cells))
         full.append(max(w for _, w in cells))
     for span in itertools.chain.from_iterable(grid.header()):
         gaps = GAP * (span.size - 1)
@@ -107,16 +116,30 @@ def _panels(grid: Grid, page: float) -> list[Panel]:
     return fitted
 
 
+def _stacked(grid: Grid) -> Grid:
+    """The table with each estimate's interval on a line of its own."""
+    rows = [
+        [replace(c, text=c.text.replace(" (", "\n(")) if c.is_estimate else c for c in row]
+        for row in grid.rows
+    ]
+    return replace(grid, rows=rows)
+
+
 def fit_page(grid: Grid, lines: Mapping[Size, float]) -> tuple[Size, list[Panel]]:
     """The first type size at which the table fits whole, or else the first, with the table split.
 
-    `lines` has the page's width in ems of each size.
+    `lines` has the page's width in ems of each size. Before it is split, a regression table is
+    tried with its intervals under its estimates.
     """
-    for size, line in lines.items():
-        if len(parts := _panels(grid, line)) == 1:
+    forms = [grid]
+    if grid.is_centred:
+        unbroken = [(*own[:-1], own[-1].replace("% CI", "%\xa0CI")) for own in grid.headings]
+        forms = [grid := replace(grid, headings=unbroken), _stacked(grid)]
+    for form, (size, line) in itertools.product(forms, lines.items()):
+        if len(parts := _panels(form, line)) == 1:
             return size, parts
     size = next(iter(lines))
-    return size, _panels(grid, lines[size])
+    return size, _panels(forms[-1], lines[size])
 
 
 def continued(grid: Grid) -> str:

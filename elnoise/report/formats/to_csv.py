@@ -22,8 +22,8 @@ def _field(cell: Cell, rounded: bool) -> str:
     return cell.text if as_printed else str(cell.number)
 
 
-def write(report: Printed, rounded: bool) -> str:
-    """The tables one under another, with their numbers in full unless `rounded`."""
+def write(report: Printed) -> str:
+    """The tables one under another, with their numbers in full unless the user chose decimals."""
     rows = [[Cell(report.title)]]
     for grid in report.grids:
         rows.append([])
@@ -34,5 +34,6 @@ def write(report: Printed, rounded: bool) -> str:
     if report.notes:
         rows += [[], *([Cell(note)] for note in report.notes)]
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([_field(c, rounded) for c in r] for r in rows)
+    fields = ([_field(cell, report.is_rounded) for cell in row] for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(fields)
     return out.getvalue()

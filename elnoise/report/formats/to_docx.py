@@ -12,7 +12,7 @@ from docx.oxml.ns import qn
 from docx.shared import Inches, Pt, RGBColor
 
 from .grid import Printed
-from .page import GAP, Panel, fit_page
+from .page import GAP, Panel, fit_page, unindented
 
 _FONT, _POINTS = "Times New Roman", 10
 # Where Times is missing, its stand-in can be this much wider, and a number must not wrap even then.
@@ -20,6 +20,7 @@ _SLACK = 1.2
 _PAGE = 468  # points between margins of an inch, on US Letter
 _LINE = {points: _PAGE / (_SLACK * points) - GAP for points in (_POINTS, 9, 8, 7)}  # in ems
 _CELL_MARGIN = 0.2  # in ems; the rest of the gap between columns is further slack
+_LEADING = 1.2  # a line's height, in ems
 _TWIPS = 20  # in a point
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 _MOST_KEPT = 25  # a table with no more rows than this stays on one page
@@ -42,7 +43,10 @@ def _rules(cell: Any, sides: dict[str, int]) -> None:
 
 def _fill(cell: Any, text: str, points: int, align: WD_ALIGN_PARAGRAPH, keep: bool) -> None:
     paragraph = cell.paragraphs[0]
+    text, indent = unindented(text)
     paragraph.add_run(text).font.size = Pt(points)
+    paragraph.paragraph_format.left_indent = Pt(points * indent)
+    paragraph.paragraph_format.line_spacing = Pt(_LEADING * points)  # or empty cells are taller
     paragraph.alignment = align
     paragraph.paragraph_format.keep_with_next = keep
 
@@ -66,7 +70,7 @@ def _table(document: Any, panel: Panel, points: int) -> None:
     if grid.caption:
         document.add_paragraph(grid.caption, "Caption").paragraph_format.keep_with_next = True
     table = _new_table(document, panel, points)
-    aligns = [WD_ALIGN_PARAGRAPH.RIGHT if n else WD_ALIGN_PARAGRAPH.LEFT for n in grid.numeric]
+    aligns = [getattr(WD_ALIGN_PARAGRAPH, align.upper()) for align in grid.aligns]
     for level, spans in enumerate(grid.header(), start=1):
         row, last = table.add_row(), level == grid.depth
         _element(row._tr.get_or_add_trPr(), "tblHeader")  # repeated on every page
@@ -80,6 +84,7 @@ def _table(document: Any, panel: Panel, points: int) -> None:
     for number, values in enumerate(grid.rows, start=1):
         last = number == len(grid.rows)
         sides = {"top": _HEAVY} if number == 1 and not grid.depth else {}
+        sides |= {"top": _LIGHT} if values[0].starts_section else {}
         for cell, value, align in zip(table.add_row().cells, values, aligns, strict=True):
             _fill(cell, value.text, points, align, not last and len(grid.rows) <= _MOST_KEPT)
             _rules(cell, sides | {"bottom": _HEAVY} if last else sides)
@@ -109,7 +114,7 @@ def write(report: Printed) -> bytes:
         for panel in panels:
             _table(document, panel, points)
     for note in report.notes:
-        document.add_paragraph(note, "List Bullet")
+        document.add_paragraph(note, None if report.label else "List Bullet")
     out = io.BytesIO()
     document.save(out)
     return out.getvalue()

@@ -18,7 +18,7 @@ def _cell(tag: str, text: str, align: str, style: str = "", attributes: str = ""
 
 
 def _table(grid: Grid) -> list[str]:
-    aligns = ["right" if numeric else "left" for numeric in grid.numeric]
+    aligns = grid.aligns
     wrapping = [_BREAKABLE if grid.is_prose(j) else _UNBROKEN for j in range(len(aligns))]
     lines = [f'<table style="{_TABLE}">']
     if grid.caption:
@@ -37,7 +37,8 @@ def _table(grid: Grid) -> list[str]:
         cells = [_cell("th", c.text, "left", ";font-weight:normal") for c in row[: grid.n_labels]]
         for j in range(grid.n_labels, len(row)):
             cells.append(_cell("td", row[j].text, aligns[j], wrapping[j]))
-        lines.append(f"<tr>{''.join(cells)}</tr>")
+        rule = ' style="border-top:1px solid"' if row[0].starts_section else ""
+        lines.append(f"<tr{rule}>{''.join(cells)}</tr>")
     return [*lines, "</tbody>", "</table>"]
 
 

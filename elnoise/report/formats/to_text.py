@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import textwrap
 
+from .cells import INDENT
 from .grid import Grid, Printed
 
 WIDTH = 88
@@ -43,10 +44,12 @@ def _table(grid: Grid) -> list[str]:
             textwrap.wrap(cell.text, width) if wraps else [cell.text]
             for cell, width, wraps in zip(row, widths, prose, strict=True)
         ]
+        body += [""] * row[0].starts_section
         body += map(line, itertools.zip_longest(*parts, fillvalue=""))
     if grid.depth:
         head.append(line(tuple(heading[-1] for heading in grid.headings)))
         head.append("-" * max(map(len, head + body)))
+    body = [text.replace(INDENT, "  ") for text in body]
     return [grid.caption, *head, *body] if grid.caption else head + body
 
 

@@ -78,7 +78,7 @@ class _Sheet:
     def table(self, grid: Grid) -> None:
         """Write a table, after an empty row."""
         self.row += 1
-        aligns = ["right" if numeric else "left" for numeric in grid.numeric]
+        aligns = grid.aligns
         end = len(aligns) if grid.depth else len(self.widths)
         if grid.caption:
             self.put(Cell(grid.caption), range(end), bold=True)
@@ -91,6 +91,8 @@ class _Sheet:
             self.row += 1
         self.rule(end)
         for values in grid.rows:
+            if values[0].starts_section:
+                self.rule(end)
             for j, value in enumerate(values):
                 self.put(value, range(j, end if j == len(values) - 1 else j + 1), aligns[j])
             self.row += 1

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
@@ -16,18 +14,40 @@ from ...report.document import Displayed, Report, Table, facts
 class _Test(Displayed):
     """A statistic with its p-value."""
 
+    _title: str
+    _hypothesis: str
+
     def __init__(self, test: Ratio | Goodness) -> None:
         self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
         self.df, self.distribution = int(test.df), test.distribution
 
-    def _report(
-        self, title: str, hypothesis: str, notes: Sequence[str], digits: int | None
-    ) -> Report:
+    def _remarks(self) -> list[str]:
+        raise NotImplementedError
+
+    def summary(self, *, digits: int | None = None) -> Report:
+        """Report the test.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals to show.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.el_test("symmetric").summary().tables[1].round(2)
+                statistic  df  p-value
+        result       1.88   1     0.17
+        """
         row = {"statistic": [self.statistic], "df": [self.df], "p-value": [self.pvalue]}
-        head = facts("", {"Hypothesis": hypothesis, "Reference": self.distribution})
-        return Report(
-            title, [head, Table("", pd.DataFrame(row, index=["result"]))], notes, digits=digits
-        )
+        head = facts("", {"Hypothesis": self._hypothesis, "Reference": self.distribution})
+        tables = [head, Table("", pd.DataFrame(row, index=["result"]))]
+        return Report(self._title, tables, self._remarks(), digits=digits)
 
 
 class ELTestResult(_Test):
@@ -60,6 +80,8 @@ class ELTestResult(_Test):
     [0.11, 0.11]
     """
 
+    _title = "Empirical likelihood ratio test"
+
     def __init__(
         self,
         test: Ratio,
@@ -71,30 +93,13 @@ class ELTestResult(_Test):
         self.hypothesis, self.n_failed, self._notes = hypothesis, test.n_failed, test.notes
         self.restricted, self.unrestricted = restricted, unrestricted
 
-    def summary(self, *, digits: int | None = None) -> Report:
-        """Report the test.
-
-        Parameters
-        ----------
-        digits : int, optional
-            The decimals to show.
-
-        Returns
-        -------
-        Report
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.el_test("symmetric").summary().tables[1].round(2)
-                statistic  df  p-value
-        result       1.88   1     0.17
-        """
+    def _remarks(self) -> list[str]:
         lost = [f"{self.n_failed} replicates failed and were left out."] if self.n_failed else []
-        return self._report(
-            "Empirical likelihood ratio test", self.hypothesis, [*self._notes, *lost], digits
-        )
+        return [*self._notes, *lost]
+
+    @property
+    def _hypothesis(self) -> str:  # type: ignore[override]
+        return self.hypothesis
 
 
 class FitTestResult(_Test):
@@ -118,36 +123,16 @@ class FitTestResult(_Test):
     (3.2, 4)
     """
 
-    _hypothesis = Goodness.hypothesis
+    _title, _hypothesis = "Goodness of fit", Goodness.hypothesis
 
     def __init__(self, test: Goodness) -> None:
         super().__init__(test)
         self._hypothesis = test.hypothesis
 
-    def summary(self, *, digits: int | None = None) -> Report:
-        """Report the test.
-
-        Parameters
-        ----------
-        digits : int, optional
-            The decimals to show.
-
-        Returns
-        -------
-        Report
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.test_fit().summary().tables[1].round(2)
-                statistic  df  p-value
-        result       3.24   4     0.52
-        """
+    def _remarks(self) -> list[str]:
         advice = (
             "The logit is misspecified, and the fit may be mistaking that for noise. Add squares, "
             "interactions or splines, and see whether the noise rates move."
         )
         is_of_shape = self._hypothesis == Goodness.hypothesis
-        notes = [advice] if is_of_shape and self.pvalue < USUAL_ALPHA else []
-        return self._report("Goodness of fit", self._hypothesis, notes, digits)
+        return [advice] if is_of_shape and self.pvalue < USUAL_ALPHA else []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -93,19 +92,3 @@ class ReportFrame(pd.DataFrame, Exported):
         if labels := [name for name in self._row_labels if name in frame]:
             frame = frame.set_index(labels, append=any(frame.index.names))
         return Report(self.title, [Table("", frame)], self.notes, digits=digits, names=names)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary in the format that the file's suffix names, as `Report.save` does.
-
-        Parameters
-        ----------
-        path : str or path
-            A name that ends in .docx, .xlsx, .tex, .html, .md, .csv or .txt.
-
-        Examples
-        --------
-        >>> import elnoise, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     elnoise.ReportFrame({"slope": [0.25]}, index=["age"]).save(f"{folder}/table.md")
-        """
-        self.summary().save(path)
