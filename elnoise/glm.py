@@ -12,6 +12,7 @@ from ._utils.errors import ELNoiseError
 from ._utils.linalg import Seed
 from ._utils.parallel import one_thread
 from ._utils.types import Data, PerRow
+from .engine.core import EngineOptions
 from .engine.families.glm import Family
 from .engine.fit import run_glm
 from .engine.inputs import GLMInputs, read_regression
@@ -228,6 +229,7 @@ class NoisyGLM(Saved):
         caller = EvalEnvironment.capture(1).namespace
         if isinstance(validation_prob, ValidationPlan):
             validation_prob = validation_prob.validation_prob
+        options = EngineOptions(validation_prob, auxiliary, cov_type, cov_kwds, rng, caller)
         with one_thread:
-            fit = run_glm(self._inputs, validation_prob, auxiliary, cov_type, cov_kwds, rng, caller)
+            fit = run_glm(self._inputs, options)
         return NoisyGLMResults(self, *fit)

@@ -22,6 +22,7 @@ from ._utils.types import (
     Params,
     PerRow,
 )
+from .engine.core import EngineOptions
 from .engine.logit.fit import run_aipw
 from .learners.cross_fit import cross_fitted
 from .mle.at_params import AtParams
@@ -441,11 +442,12 @@ class ELNoisyLogit(Saved, AtParams):
         caller = EvalEnvironment.capture(1).namespace
         if isinstance(validation_prob, ValidationPlan):
             validation_prob = validation_prob.validation_prob
+        options = EngineOptions(validation_prob, auxiliary, cov_type, cov_kwds, rng, caller)
         with one_thread:
             inputs = self._inputs
             if inputs.spec.n_validated or inputs.with_unlabelled:  # or else run_aipw refuses
                 rows = inputs.with_unlabelled or inputs
                 rows = cross_fitted(rows, cov_type, cov_kwds, rng, n_jobs, disp)
                 inputs = replace(inputs, with_unlabelled=rows) if inputs.with_unlabelled else rows
-            fit = run_aipw(inputs, validation_prob, auxiliary, cov_type, cov_kwds, rng, caller)
+            fit = run_aipw(inputs, options)
         return AIPWResults._of_fit(self._of(fit.inputs), fit)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._utils.errors import IdentificationWarning, warn
 from ..inference.covariance.survey_design import FEW_CLUSTERS, Sampling
 
 
@@ -58,6 +59,12 @@ def grade(value: float, warn: float, fail: float) -> str:
 def with_status(checks: Sequence[Check], *statuses: str) -> list[Check]:
     """The checks that have one of `statuses`, in the order of those."""
     return [item for status in statuses for item in checks if item.status == status]
+
+
+def warn_of(checks: Sequence[Check]) -> None:
+    """Give a Python warning for each check that fails or warns."""
+    for item in with_status(checks, "fail", "warn"):
+        warn(f"{item.finding} {item.remedy}", IdentificationWarning)
 
 
 def passed(checks: Sequence[Check]) -> bool:

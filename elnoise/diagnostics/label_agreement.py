@@ -13,7 +13,7 @@ import numpy as np
 from .._utils.errors import listing
 from .._utils.linalg import TINY, Array, indicators
 from ..inference.covariance.survey_design import validated_shares
-from ..specification.spec import Layout, Rows
+from ..specification.spec import LabelLayout, Rows
 from .checks import Check, check
 
 NAME = "validated column"
@@ -39,7 +39,7 @@ def is_wrong_column(checks: Sequence[Check]) -> bool:
 
 
 def label_agreement(
-    layout: Layout, rows: Rows, selection_prob: Array | None = None
+    layout: LabelLayout, rows: Rows, selection_prob: Array | None = None
 ) -> tuple[Check, ...]:
     """A check that is made only if it finds fault. Of several labels, the best one is judged."""
     if rows.known is None or not len(used := np.flatnonzero(rows.known >= 0)):

@@ -8,7 +8,7 @@ from scipy import special
 from .._utils.errors import IdentificationWarning, warn
 from ..inference.wald import chi_square
 from ..specification.inputs import Inputs
-from ..specification.spec import Spec
+from ..specification.spec import SampleSpec, Spec
 from .checks import Check, check
 
 _NAME = "missing labels"
@@ -16,7 +16,7 @@ _LEVEL = 0.01  # one of several tests in a verdict, which together should seldom
 
 
 def labelled_only(
-    spec: Spec, how: str = "validate some of them and use fit_aipw()"
+    spec: SampleSpec, how: str = "validate some of them and use fit_aipw()"
 ) -> tuple[Check, ...]:
     """A note that rows were dropped for want of a label, if any were."""
     if not spec.n_unlabelled:

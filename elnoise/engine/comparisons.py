@@ -8,7 +8,8 @@ import numpy as np
 
 from .._utils.linalg import TINY, Array, indicators
 from ..inference.covariance.survey_design import standard_errors
-from .equations import GLMEquations, covariance
+from .core import Linearised
+from .equations import GLMEquations
 from .misclassified import Joint
 from .validated.sample import ValidationSample
 
@@ -68,7 +69,7 @@ def accuracy(equations: GLMEquations, joint: Joint, labels: Array) -> Array:
     is no class counts against both sensitivity and specificity.
     """
     sample, truth = equations.sample, joint.codes[: joint.n_classes].T
-    z = equations.targeted.pseudo_outcomes * sample.weights
+    z = equations.engine.pseudo_outcomes * sample.weights
     table = np.array([np.bincount(labels, own, len(joint.codes)) for own in z])  # true × said
     cells = []
     for true, said in zip(truth, joint.codes.T, strict=True):
@@ -85,6 +86,6 @@ def accuracy(equations: GLMEquations, joint: Joint, labels: Array) -> Array:
     totals = (below * table).sum(axis=(1, 2))
     rates = ((above * table).sum(axis=(1, 2)) / (totals + TINY)).clip(0, 1)
     slopes = (above - rates[:, None, None] * below).swapaxes(0, 1) / (totals + TINY)[:, None]
-    cov = covariance(equations.influence, lambda rows: slopes[:, :, labels[rows]], len(rates))
+    cov = equations.engine.cov(Linearised(rates, lambda rows: slopes[:, :, labels[rows]]))
     found = np.array([np.where(totals > 0, rates, np.nan), standard_errors(cov), totals])
     return found.reshape(3, -1, 4)

@@ -19,29 +19,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from .._utils.linalg import Array
 from .augmented import Copies, Regression, Solution
+from .core import Linearised, Values
 from .families.glm import Family
 from .inputs import GLMInputs
-from .validated.influence import Influence, Totals, Values
 from .validated.leverage import Leverage
-from .validated.rare_errors import allowance
 from .validated.sample import ValidationSample
-from .validated.targeting import Targeted, targeted
-
-
-def covariance(influence: Influence, effects: Values, size: int) -> Array:
-    """The covariance of `size` estimates that are, to first order, Σ weight Σ_k effects_k z_k."""
-    totals, sample = Totals(influence, effects, size), influence.targeted.sample
-    sandwich = sample.meat(lambda rows: _summed(totals, rows), size, 1)
-    return sandwich + allowance(influence, effects)
-
-
-def _summed(totals: Totals, rows: slice) -> Array:
-    """Each row's influence on the totals, over all its copies."""
-    return totals.rows(rows).reshape(-1, totals.n_quantities, rows.stop - rows.start).sum(axis=0)
+from .validated.source import ValidatedRows
 
 
 def _effects(regression: Regression, solution: Solution) -> Values:
@@ -57,14 +42,14 @@ class GLMEquations:
     copies: Copies
     family: Family
     to_user: Array
-    targeted: Targeted
+    engine: ValidatedRows
     has_many_terms: bool  # whether the outcome model leaves some columns out
 
     @classmethod
-    def of(cls, inputs: GLMInputs, sample: ValidationSample, logits: Array) -> GLMEquations:
-        """The equations, given the log odds of a cross-fitted outcome model."""
-        spec, outcome = inputs.spec, targeted(sample, logits)
-        return cls(inputs.kept_copies, spec.family, spec.to_user, outcome, len(spec.unbalanced) > 0)
+    def of(cls, inputs: GLMInputs, engine: ValidatedRows) -> GLMEquations:
+        """The equations."""
+        spec = inputs.spec
+        return cls(inputs.kept_copies, spec.family, spec.to_user, engine, len(spec.unbalanced) > 0)
 
     @property
     def is_one_step(self) -> bool:
@@ -74,12 +59,7 @@ class GLMEquations:
     @property
     def sample(self) -> ValidationSample:
         """The labels, the validated classes and the sampling design."""
-        return self.targeted.sample
-
-    @cached_property
-    def influence(self) -> Influence:
-        """What the covariances of all totals share."""
-        return Influence(self.targeted)
+        return self.engine.sample
 
     def weighted(self, by_class: Array) -> Regression:
         """The regression whose copies have these shares of each row's weight."""
@@ -88,18 +68,18 @@ class GLMEquations:
     @cached_property
     def _leverage(self) -> Leverage | None:
         applies = self.family.is_linear and 0 < len(self.copies.fixed) < self.copies.width
-        return Leverage(self.copies, self.influence) if applies else None
+        return Leverage(self.copies, self.engine.influence) if applies else None
 
     @cached_property
     def regression(self) -> Regression:
         """The weighted GLM whose score equations these are."""
         correction = None if self._leverage is None else self._leverage.correction
-        return replace(self.weighted(self.targeted.pseudo_outcomes), correction=correction)
+        return replace(self.weighted(self.engine.pseudo_outcomes), correction=correction)
 
     @cached_property
     def plug_in(self) -> Solution | None:
         """The fit to the outcome model's probabilities, whose weights are never negative."""
-        return self.weighted(self.targeted.imputed).fit()
+        return self.weighted(self.engine.posterior).fit()
 
     @cached_property
     def _one_step(self) -> Solution:
@@ -132,25 +112,10 @@ class GLMEquations:
         """The point at which the estimate's influence is taken."""
         return self.plug_in if self.is_one_step and self.plug_in else self.solved
 
-    @property
-    def effects(self) -> Values:
-        """Each row's term in `params`, if it had each class."""
-        return _effects(self.regression, self._linearised)
-
-    def sandwich(self) -> Array:
-        """The covariance of `params`, as far as the validated rows show it."""
-        coef, size, regression = self._linearised.coef, len(self.to_user), self.regression
-        totals = Totals(self.influence, lambda rows: regression.scores(coef, rows), size)
-        extra = self._leverage and self._leverage.scores(*regression.residual_coef(coef))
-
-        def influence(rows: slice) -> Array:
-            return _summed(totals, rows) + (extra(rows) if extra else 0.0)
-
-        bread = self.to_user @ self.solved.bread
-        return bread @ self.sample.meat(influence, totals.size, size) @ bread.T
-
-    def allowance(self) -> Array:
-        """What is added to the sandwich for misclassified rows that validation did not find."""
+    def linearised(self) -> Linearised:
+        """`params` with their influence function."""
+        coef, bread = self._linearised.coef, self.to_user @ self.solved.bread
+        extra = self._leverage and self._leverage.scores(*self.regression.residual_coef(coef))
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
             fit = self.regression.on(rows, z * weights).fit(self.solved.coef)
@@ -159,22 +124,17 @@ class GLMEquations:
             return self.to_user @ fit.coef - self.params, _effects(self.regression, fit)
 
         size, is_linear = len(self.to_user), self.family.is_linear or self.is_one_step
-        return allowance(self.influence, self.effects, size, None if is_linear else refit)
+        rest = None if extra is None else lambda rows: bread @ extra(rows)
+        terms = _effects(self.regression, self._linearised)
+        return Linearised(self.params, terms, None, rest, size, None if is_linear else refit)
 
     def second_order(self) -> Array:
         """How far the root is from the one-step estimator."""
         return self.params - self.to_user @ self._one_step.coef
 
-    def replicate(
-        self, logits: Array, by_label: bool, seed: np.random.SeedSequence
-    ) -> Array | None:
-        """`params` in a bootstrap draw, or None if it has none. The outcome model is fixed."""
-        if (draw := self.sample.resampled(by_label, seed)) is None:
-            return None
-        sample, rows = draw
-        drawn = replace(
-            self, copies=self.copies.take(rows), targeted=targeted(sample, logits[:, rows])
-        )
-        if drawn.weighted(drawn.targeted.imputed).estimable()[0].shape != self.to_user.shape:
+    def replicate(self, engine: ValidatedRows, rows: Array) -> Array | None:
+        """`params` in a bootstrap draw, or None if it has none."""
+        drawn = replace(self, copies=self.copies.take(rows), engine=engine)
+        if drawn.weighted(engine.posterior).estimable()[0].shape != self.to_user.shape:
             return None
         return None if drawn.solution is None or drawn.solved.divergent.any() else drawn.params

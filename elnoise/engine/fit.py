@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._utils.errors import IdentificationError, IdentificationWarning, listing, warn
-from .._utils.linalg import Array, Seed, shortfall
-from .._utils.types import PerRow
-from ..diagnostics.checks import Check, check, with_status
+from .._utils.errors import IdentificationError, listing
+from .._utils.linalg import Array
+from ..diagnostics.checks import Check, check, warn_of
 from ..diagnostics.missing_labels import labelled_only
 from ..inference.covariance.survey_design import Sampling, standard_errors
-from ..specification.auxiliary import Auxiliary
 from .comparisons import PlainFit, validated_alone
+from .core import EngineOptions
 from .equations import GLMEquations
 from .inputs import GLMInputs
-from .logit.fit import Validation, bootstrap, build_sample, first_stage, validation_checks
 from .validated.covariates import count_off_median
+from .validated.first_stage import Validation, first_stage, validation_checks
 from .validated.outcome_model import standardised
 from .validated.positivity import LEAST_PER_COEFFICIENT
 
@@ -51,12 +48,12 @@ class GLMFit:
     validation: Validation | None
 
 
-def rebuild_equations(
-    inputs: GLMInputs, sampling: Sampling, validation: Validation
-) -> GLMEquations:
+def rebuild_equations(inputs: GLMInputs, fit: GLMFit) -> GLMEquations:
     """The equations of a fit that was saved."""
-    sample = build_sample(inputs.class_model, sampling, validation.chances)[0]
-    return GLMEquations.of(inputs, sample, validation.logits)
+    n_params, by_label = inputs.kept_copies.width, fit.estimates.retvals["by_label"]
+    assert fit.validation is not None
+    engine = fit.validation.engine(inputs.labelled, fit.sampling, n_params, by_label)
+    return GLMEquations.of(inputs, engine)
 
 
 def _needs_validation(inputs: GLMInputs) -> Array:
@@ -71,8 +68,8 @@ def _needs_validation(inputs: GLMInputs) -> Array:
 
 def _check_enough(inputs: GLMInputs) -> int:
     """The number of coefficients that the validated rows must carry, refusing too many."""
-    spec, n_coef = inputs.class_model.spec, max(int(_needs_validation(inputs).sum()), 1)
-    needed = LEAST_PER_COEFFICIENT * n_coef + spec.layout.n_classes
+    spec, n_coef = inputs.labelled.spec, max(int(_needs_validation(inputs).sum()), 1)
+    needed = LEAST_PER_COEFFICIENT * n_coef + spec.n_classes
     if spec.n_validated < min(needed, spec.nobs):
         linear = "" if inputs.spec.family.is_linear else " A linear model takes many dummies."
         raise IdentificationError(
@@ -153,44 +150,28 @@ def _stray_answers(inputs: GLMInputs) -> list[Check]:
     return [check("other answers", "note", len(others), finding, remedy, in_summary=True)]
 
 
-def run_glm(
-    inputs: GLMInputs,
-    validation_prob: PerRow | float | None,
-    auxiliary: Auxiliary | None,
-    cov_type: str,
-    cov_kwds: Mapping[str, Any] | None,
-    seed: Seed,
-    caller: Mapping[str, Any],
-) -> tuple[GLMFit, GLMEquations]:
+def run_glm(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, GLMEquations]:
     """Fit from the validated rows, and warn if a check does not pass."""
-    n_coef = _check_enough(inputs)
-    stage = first_stage(
-        inputs.class_model, validation_prob, auxiliary, cov_type, cov_kwds, seed, caller
-    )
-    sample = stage.sample
-    equations = GLMEquations.of(inputs, sample, stage.logits)
+    n_coef, cov_type = _check_enough(inputs), options.cov_type
+    stage = first_stage(inputs.labelled, options, inputs.kept_copies.width)
+    engine, sample = stage.engine, stage.engine.sample
+    equations = GLMEquations.of(inputs, engine)
     _check_solved(inputs, equations)
     cov_info = sample.sampling.describe()
     if cov_type == "bootstrap":
-        replicate = partial(equations.replicate, stage.logits, stage.by_label)
-        cov, counts = bootstrap(replicate, stage.run)
+        cov, counts = engine.bootstrap(equations.linearised(), equations.replicate, stage.run)
         cov_info |= counts
-        if not sample.is_complete:  # the draws hold the outcome model fixed, so can vary too little
-            extra = shortfall(cov, equations.sandwich())
-            cov = cov + extra @ extra.T
     else:
-        cov = equations.sandwich()
-    cov = cov + equations.allowance()
+        cov = engine.cov(equations.linearised())
     alone = validated_alone(equations, stage.is_weighted)
     others = _omitted_columns(inputs, sample.selection_prob, sample.counts)
     checks = (
         *validation_checks(stage, n_coef, others),
         *_checks(inputs, equations, alone, cov),
         *_stray_answers(inputs),
-        *labelled_only(inputs.class_model.spec, "validate some of them"),
+        *labelled_only(inputs.labelled.spec, "validate some of them"),
     )
-    for item in with_status(checks, "fail", "warn"):
-        warn(f"{item.finding} {item.remedy}", IdentificationWarning)
+    warn_of(checks)
     retvals = stage.retvals | {"validated": alone.columns}
-    estimates = GLMEstimates(equations.params, (cov + cov.T) / 2, cov_type, cov_info, retvals)
+    estimates = GLMEstimates(equations.params, cov, cov_type, cov_info, retvals)
     return GLMFit(estimates, checks, sample.sampling, stage.validation), equations

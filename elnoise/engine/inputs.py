@@ -20,7 +20,6 @@ from ..data.frames import Source
 from ..formula.design_info import DesignInfo, matrix_design_info
 from ..likelihood.whitening import find_basis
 from ..specification.inputs import (
-    Inputs,
     Options,
     combined_weights,
     complete_rows,
@@ -29,10 +28,11 @@ from ..specification.inputs import (
     usable_rows,
 )
 from ..specification.readers import FormulaReader
-from ..specification.spec import Layout, Restrictions, Rows, Spec
+from ..specification.spec import Rows
 from .augmented import RESPONSE, Copies, Regression
 from .families.glm import Family
 from .misclassified import Joint, Misclassified, read_misclassified
+from .sample import Labelled, LabelSpec
 from .validated.covariates import class_covariates
 
 
@@ -59,22 +59,23 @@ class GLMInputs:
 
     spec: GLMSpec
     copies: Copies | None
-    class_model: Inputs  # the outcome model's labels, validated classes, weights and covariates
+    labelled: Labelled  # its design is the outcome model's covariates
 
     @property
     def state(self) -> dict[str, Any]:
         """What is saved."""
-        return {"spec": self.spec, "copies": self.copies, "of_class": self.class_model.state}
+        labelled = {"spec": self.labelled.spec, "rows": self.labelled.rows}
+        return {"spec": self.spec, "copies": self.copies, "of_class": labelled}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> GLMInputs:
         """The inverse of `state`."""
-        return cls(state["spec"], state["copies"], Inputs.from_state(state["of_class"]))
+        return cls(state["spec"], state["copies"], Labelled(**state["of_class"]))
 
     @property
     def kept_copies(self) -> Copies:
         """The copies, for work that cannot do without the rows."""
-        self.class_model.kept_rows  # noqa: B018 - refuses if they were removed
+        self.labelled.kept_rows  # noqa: B018 - refuses if they were removed
         assert self.copies is not None
         return self.copies
 
@@ -199,27 +200,6 @@ def _copies(
     return Copies(first, np.array(varying), by_class)
 
 
-def _class_model(rows: Rows, names: list[str], values: tuple[Any, ...], **fields: Any) -> Inputs:
-    """The outcome model's inputs, in the form that `fit_aipw` takes."""
-    assert rows.known is not None
-    n_classes = int(rows.known.max()) + 1
-    layout = Layout(
-        values[:n_classes], 0, matrix_design_info(names), non_classes=values[n_classes:]
-    )
-    observed, validated = tallies(rows, rows.labels[:, None], len(values), n_classes)
-    spec = Spec(
-        layout=layout,
-        constraints=Restrictions.empty(layout.n_variables),
-        formula=None,
-        noise_formula=None,
-        observed=observed,
-        validated=validated,
-        freq_weighted=rows.counts is not None,
-        **fields,
-    )
-    return Inputs(spec, rows)
-
-
 def read_regression(
     formula: str,
     data: Any,
@@ -270,14 +250,22 @@ def read_regression(
     regression = Regression(copies, family, to_user, repeats[None])
     covariates, unbalanced = class_covariates(regression, design, response, labels, known)
     matrix = np.array([values for _, values in covariates]).T
-    class_model = _class_model(
+    rows, values = (
         Rows(source.index, labels, matrix, None, counts, total, known, {}),
-        [name for name, _ in covariates],
         joint.names(columns),
+    )
+    observed, tallied = tallies(rows, labels[:, None], len(values), joint.n_classes)
+    label_spec = LabelSpec(
+        classes=values[: joint.n_classes],
+        non_classes=values[joint.n_classes :],
+        design=matrix_design_info([name for name, _ in covariates]),
         response=" and ".join(str(column.name) for column in columns),
+        observed=observed,
+        validated=tallied,
+        freq_weighted=counts is not None,
+        survey_weighted="sampling_weights" in weights,
         n_dropped=int(dropped[0]),
         n_unlabelled=int(dropped[1]),
-        survey_weighted="sampling_weights" in weights,
     )
     spec = GLMSpec(
         formula,
@@ -292,5 +280,4 @@ def read_regression(
         to_user,
         unbalanced,
     )
-    own_basis = find_basis(matrix, total, class_model.spec.layout.design.names)
-    return GLMInputs(spec, copies, replace(class_model, source=source, basis=own_basis))
+    return GLMInputs(spec, copies, Labelled(label_spec, rows, source))

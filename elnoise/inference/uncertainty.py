@@ -81,10 +81,6 @@ class Uncertainty:
         """E[value × 1(true class = k)] as quantities × classes, and its covariance, flattened."""
         raise no_rows()
 
-    def own_sample(self, rows: Array) -> tuple[Array, float] | None:
-        """Shares among `rows` that are as precise as a simple random sample's, and its size."""
-        return None
-
     def allowing_for(self, columns: Array) -> Uncertainty:
         """The uncertainty once `columns` (columns × rows) are added as predictors of the class."""
         return self

@@ -11,8 +11,8 @@ import numpy as np
 from .._utils.errors import DataError, ELNoiseError, listing
 from .._utils.linalg import Array, indicators
 from .._utils.types import ClassMatrix
-from ..engine.logit.comparisons import is_simple_sample
 from ..engine.logit.uncertainty import AIPWUncertainty
+from ..engine.validated.positivity import is_simple_sample
 from ..optimize.fractional_logit import FractionalLogit, class_ridge
 from ..specification.predictor import Predictor
 from ..specification.spec import Rows

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from .._utils.linalg import Array
-from ..inference.covariance.survey_design import Sampling, standard_errors
-from ..inference.intervals import Columns, normal_quantile, probability, share, wald
+from ..inference.covariance.survey_design import standard_errors
+from ..inference.intervals import normal_quantile, probability, wald
 from ..inference.uncertainty import ClassValues, Uncertainty
 
 _AT_ONCE = 10  # points or subgroups in one pass: its arrays grow with their square
@@ -52,31 +52,6 @@ def subgroup_shares(uncertainty: Uncertainty, groups: Array) -> tuple[Array, Arr
             jacobian = (np.eye(n_classes) - shares[-1][:, None]) / joint.sum()
             errors.append(standard_errors(cov[own, own], jacobian))
     return np.array(shares), np.array(errors)
-
-
-def subgroup_interval(
-    uncertainty: Uncertainty,
-    sampling: Sampling,
-    rows: Array,
-    value: Array,
-    error: Array,
-    size: float,
-    alpha: float,
-) -> Columns:
-    """The four columns for the shares among `rows`, which are `size` observations.
-
-    The labels add to what the subgroup's validated rows tell, so Wilson's interval on so many rows
-    is used where it is narrower. It has a centre of its own, and is extended to hold `value`.
-    """
-    df, factor = sampling.domain(rows)
-    columns = share(value, error * np.sqrt(factor), np.array(size), alpha, df)
-    if (sample := uncertainty.own_sample(rows)) is None:
-        return columns
-    centre, count = sample
-    wilson = share(centre, np.sqrt(centre * (1 - centre) / count), np.array(count), alpha, df)
-    ends = np.minimum(wilson[2], value), np.maximum(wilson[3], value)
-    lower, upper = np.where(ends[1] - ends[0] < columns[3] - columns[2], ends, columns[2:])
-    return value, error, lower, upper
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def glm_parts(
         "Family": str(spec.family),
         "Misclassified": ", ".join(map(str, spec.classes)),
         **{name.title(): column or "as given" for name, column in spec.offsets.items()},
-        "Observations": observations(inputs.class_model.spec),
+        "Observations": observations(inputs.labelled.spec),
         **validation_facts(retvals),
         "Covariance": covariance(fit.estimates, df),
         "Diagnostics": verdict(fit.checks),

@@ -15,7 +15,7 @@ from ..engine.fit import GLMEstimates
 from ..inference.estimates import FIXED, ON_BOUND, Estimates
 from ..inference.intervals import as_odds_ratios
 from ..inference.tables import few_misclassified
-from ..specification.spec import Spec
+from ..specification.spec import SampleSpec, Spec
 from ..specification.words import SYMBOLS, described
 from .rate_tables import Rates, rate_tables
 from .tables import Table, facts, headed, trimmed
@@ -52,7 +52,7 @@ def shortened(text: str) -> str:
     return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + " ..."
 
 
-def observations(spec: Spec) -> str:
+def observations(spec: SampleSpec) -> str:
     """The rows used, in words."""
     parts = {
         f"{spec.nobs:,}": True,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -16,9 +16,10 @@ from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Hypothesis
 from ..engine.logit.comparisons import PlainLogit
-from ..engine.logit.fit import AIPWFit, Validation, restore_equations
+from ..engine.logit.fit import AIPWFit, restore_equations
 from ..engine.logit.hypotheses import Hypotheses
 from ..engine.logit.uncertainty import AIPWUncertainty
+from ..engine.validated.first_stage import Validation
 from ..engine.validated.outcome_model import posterior_of_new_rows
 from ..engine.validated.sample import ValidationSample
 from ..neyman_pearson.from_validated import ValidatedClassification
@@ -82,9 +83,9 @@ class AIPWResults(LogitResults):
         self._rows  # noqa: B018 - refuses if they were removed
         inputs, sampling, validation = self._inputs, self._sampling, self._validation
         assert validation is not None
-        return AIPWUncertainty(
-            self._estimates, self._layout, lambda: restore_equations(inputs, sampling, validation)
-        )
+        by_label = self._estimates.retvals["by_label"]
+        solve = partial(restore_equations, inputs, sampling, validation, by_label)
+        return AIPWUncertainty(self._estimates, self._layout, solve)
 
     def _uncertainty_from_rows(self) -> AIPWUncertainty:
         return self._aipw
@@ -96,7 +97,9 @@ class AIPWResults(LogitResults):
         if self._inputs.rows is None:
             return self._estimates.retvals["naive"]
         sample = self._aipw.equations.sample
-        return PlainLogit.of(sample, sample.labels).columns(self._aipw.scale)
+        return PlainLogit.of(sample, sample.labels, sample.x, sample.offset).columns(
+            self._aipw.scale
+        )
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"validation": self._validation}

@@ -113,7 +113,7 @@ def _read_ours(results: Any, alpha: float) -> Fit:
         keys = [] if layout.learner else [(name, reference) for name in others]
         columns, outcome = list(design.names), _outcome(spec.response, [reference, *others])
     else:
-        design, spec = results._inputs.spec.design, results._inputs.class_model.spec
+        design, spec = results._inputs.spec.design, results._inputs.labelled.spec
         classes, keys, columns = [], [NO_CLASSES], list(frame.index)
         outcome, family = results._inputs.spec.outcome, results._inputs.spec.family
         ratio = family.ratio.capitalize() if family.link in ("Log", "Logit") else None

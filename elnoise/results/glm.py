@@ -90,9 +90,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     @cached_property
     @one_thread
     def _equations(self) -> GLMEquations:
-        self._inputs.kept_copies  # noqa: B018 - refuses if the rows were removed
-        assert self._fit.validation is not None
-        return rebuild_equations(self._inputs, self._fit.sampling, self._fit.validation)
+        return rebuild_equations(self._inputs, self._fit)
 
     @cached_property
     @one_thread
@@ -100,7 +98,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """The uncorrected fit and the labels' accuracy, which wait until they are asked for."""
         if self._inputs.copies is None:
             return self._fit.estimates.retvals
-        equations, labels = self._equations, self._inputs.class_model.kept_rows.labels
+        equations, labels = self._equations, self._inputs.labelled.kept_rows.labels
         return {
             "naive": uncorrected(equations, labels).columns,
             "accuracy": accuracy(equations, self._inputs.spec.joint, labels),
@@ -163,7 +161,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     @property
     def nobs(self) -> int:
         """The number of rows used, counting frequency weights."""
-        return self._inputs.class_model.spec.nobs
+        return self._inputs.labelled.spec.nobs
 
     @property
     def df_model(self) -> int:
@@ -195,7 +193,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """Each row's probability of being validated, as given or estimated."""
         values, index = (
             self._equations.sample.selection_prob,
-            self._inputs.class_model.kept_rows.index,
+            self._inputs.labelled.kept_rows.index,
         )
         return pd.Series(values, index, name="validation_prob", copy=True)
 
@@ -461,9 +459,9 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         equations, coef = self._equations, self._fit.estimates.params
         parts = (
             np.where(share > 0, share * scaled(equations.copies.linear(coef, k)), 0.0)
-            for k, share in enumerate(equations.targeted.imputed)
+            for k, share in enumerate(equations.engine.posterior)
         )
-        return pd.Series(sum(parts), self._inputs.class_model.kept_rows.index)
+        return pd.Series(sum(parts), self._inputs.labelled.kept_rows.index)
 
     def compare_naive(self) -> ReportFrame:
         """Set the fit beside the GLM of the labels, and that of the validated rows alone.
@@ -487,7 +485,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         columns = {"naive": naive[0], "naive_std_err": naive[1], "corrected": self.params}
         columns |= {"corrected_std_err": self.bse, "change": self.params - naive[0]}
         columns |= {"validated": alone[0], "validated_std_err": alone[1]}
-        columns["worth"] = self._inputs.class_model.spec.n_validated * (alone[1] / self.bse) ** 2
+        columns["worth"] = self._inputs.labelled.spec.n_validated * (alone[1] / self.bse) ** 2
         return ReportFrame(columns, title="The corrected fit beside the naive and validated ones")
 
     @property
@@ -570,14 +568,14 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         >>> round(float(res.plan_validation(200).probabilities[300:].sum()))
         200
         """
-        class_model, equations = self._inputs.class_model, self._equations
+        labelled, equations = self._inputs.labelled, self._equations
         sample, importance = equations.sample, 1 / term_widths(self._inputs.spec.design)
-        size = checked_size(n, class_model.spec)
+        size = checked_size(n, labelled.spec)
         allocation = allocate(
-            sample, equations.targeted.fitted, equations.effects, importance, size
+            sample, equations.engine.targeted.fitted, equations.linearised().terms, importance, size
         )
         basis = "The plan rests on the misclassification in the rows validated so far."
-        return ValidationPlan(allocation, class_model.kept_rows.index, self._names, sample, basis)
+        return ValidationPlan(allocation, labelled.kept_rows.index, self._names, sample, basis)
 
     @one_thread
     def summary(

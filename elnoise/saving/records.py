@@ -17,8 +17,9 @@ from ..engine.augmented import Copies
 from ..engine.families.glm import Family
 from ..engine.fit import GLMEstimates, GLMFit
 from ..engine.inputs import GLMSpec
-from ..engine.logit.fit import Validation
 from ..engine.misclassified import Joint
+from ..engine.sample import LabelSpec
+from ..engine.validated.first_stage import Validation
 from ..formula.design_info import DesignInfo, Factor, Piece
 from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import ON_BOUND, Estimates
@@ -43,6 +44,7 @@ RECORDS: dict[str, Any] = {
     "glm spec": GLMSpec,
     "goal": Goal,
     "joint": Joint,
+    "label spec": LabelSpec,
     "layout": Layout,
     "learner": LearnedBasis,
     "linear": Linear,
@@ -122,9 +124,19 @@ def _results_from_2(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"sampling": sampling}
 
 
+def _glm_model_from_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 kept a regression's labels in the specification of a noisy logit."""
+    labelled = state["of_class"]
+    return state | {"of_class": labelled | {"spec": LabelSpec.of(labelled["spec"])}}
+
+
 def migrated(kind: str, state: dict[str, Any], version: int) -> dict[str, Any]:
     """An object's state, saved in format `version`, as the present format has it."""
     if kind.endswith("results"):
         for migration in (_results_from_1, _results_from_2)[version - 1 :]:
             state = migration(state)
+    if version == 3 and kind == "glm model":
+        state = _glm_model_from_3(state)
+    if version == 3 and kind == "glm":
+        state = state | {"model": _glm_model_from_3(state["model"])}
     return state

@@ -10,6 +10,7 @@ from scipy import special, stats
 from elnoise import ELNoisyLogit
 from elnoise.engine.logit.equations import Equations
 from elnoise.engine.validated.sample import ValidationSample
+from elnoise.engine.validated.source import ValidatedRows
 from elnoise.inference.covariance.survey_design import Sampling
 
 from support import FORMULA, shared, simulate, simulate_varying
@@ -91,9 +92,10 @@ def test_a_useless_outcome_model_still_covers():
         labels = np.where(rng.random(n) < special.expit(x[1] - 2), 1 - true, true)
         prob = 0.1 + 0.3 * special.expit(hidden + 3 * (true - 0.5))
         known, ones = np.where(rng.random(n) < prob, true, -1), np.ones(n)
-        sample = ValidationSample(2, labels, known, x, prob, ones, ones, Sampling())
-        equations = Equations.solve(sample, rng.normal(size=(2, n)))
-        errors = np.sqrt(np.diag(equations.sandwich(np.eye(len(equations.estimates)))))[[0, 1, -1]]
+        sample = ValidationSample(2, labels, ones, ones, Sampling(), known, x, prob)
+        equations = Equations.solve(ValidatedRows(sample, 2, rng.normal(size=(2, n)), False))
+        estimate = equations.linearised(np.eye(len(equations.estimates)))
+        errors = np.sqrt(np.diag(equations.engine.sandwich(estimate)))[[0, 1, -1]]
         covered.append(np.abs(equations.estimates[[0, 1, -1]] - [0, 1, 0.5]) < 1.96 * errors)
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
 

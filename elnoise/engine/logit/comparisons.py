@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ..._utils.linalg import Array, class_probabilities, indicators, row_products, solved
 from ...inference.covariance.sandwich import Fit
@@ -14,9 +14,9 @@ from ...inference.covariance.survey_design import standard_errors
 from ...optimize.constraints import check_dense
 from ...optimize.fractional_logit import FractionalLogit, LogitFit, class_ridge
 from ...specification.scale import Scale
+from ..sample import Sample
 from ..validated.sample import ValidationSample
 
-_SAME_PROB = 1e-9  # relative
 _FLAT = 1e-6  # rows' worth of information; Newton's method leaves 1e-10 along a separation
 _INVOLVED = 1e-4  # of a coefficient's direction: a smaller part along a separation is rounding
 
@@ -25,23 +25,30 @@ _INVOLVED = 1e-4  # of a coefficient's direction: a smaller part along a separat
 class PlainLogit:
     """A logit that takes `classes` as the truth of the rows in `sample`."""
 
-    sample: ValidationSample
+    sample: Sample
     classes: Array
+    x: Array
+    offset: Array | None
     fit: LogitFit
 
     @classmethod
-    def of(cls, sample: ValidationSample, classes: Array, ridge: Array | None = None) -> PlainLogit:
+    def of(
+        cls,
+        sample: Sample,
+        classes: Array,
+        x: Array,
+        offset: Array | None,
+        ridge: Array | None = None,
+    ) -> PlainLogit:
         """Fit it, to the rows whose entry in `classes` is a class."""
         sample = replace(sample, weights=sample.weights * (classes < sample.n_classes))
         outcomes = indicators(classes, sample.n_classes)
-        logit = FractionalLogit(sample.x, outcomes, sample.weights, sample.offset, ridge)
-        return cls(sample, classes, logit.fit())
+        logit = FractionalLogit(x, outcomes, sample.weights, offset, ridge)
+        return cls(sample, classes, x, offset, logit.fit())
 
-    def proba(self, rows: slice = slice(None)) -> Array:
+    def proba(self) -> Array:
         """The fitted probabilities."""
-        return class_probabilities(
-            self.fit.coef, self.sample.x[:, rows], self.sample.offset_of(rows)
-        )
+        return class_probabilities(self.fit.coef, self.x, self.offset)
 
     def _diverges(self, scale: Scale) -> Array:
         """Which of the user's coefficients are infinite. The others converge as those grow."""
@@ -56,15 +63,16 @@ class PlainLogit:
         shares = np.bincount(self.classes, sample.weights, n_classes)[:n_classes] / total
         residuals = indicators(self.classes, n_classes) - self.proba()
         # A ridge keeps the scores from averaging 0.
-        mean_score = ((residuals[1:] * sample.weights) @ sample.x.T).reshape(-1, 1) / total
+        mean_score = ((residuals[1:] * sample.weights) @ self.x.T).reshape(-1, 1) / total
 
         def scores(rows: slice) -> Array:
-            of_coef = row_products(residuals[1:, rows], sample.x[:, rows]) - mean_score
+            of_coef = row_products(residuals[1:, rows], self.x[:, rows]) - mean_score
             return np.vstack([of_coef, indicators(self.classes[rows], n_classes) - shares[:, None]])
 
         inverse = solved(self.fit.information, np.eye(self.fit.coef.size))
         bread = linalg.block_diag(inverse, np.eye(n_classes) / total)
-        cov, n_coef = bread @ sample.meat(scores, len(bread)) @ bread, self.fit.coef.size
+        n_coef = self.fit.coef.size
+        cov = bread @ sample.meat(scores, len(bread), n_coef) @ bread
         of_coef = inverse if sample.sampling.cov_type == "nonrobust" else cov[:n_coef, :n_coef]
         coef = np.array([scale(self.fit.coef.ravel()), standard_errors(scale.covariance(of_coef))])
         if self.fit.separation is not None:
@@ -76,33 +84,16 @@ def naive_estimates(fit: Fit) -> Array:
     """`PlainLogit.columns` for the labels of a likelihood fit, with its ridge and its design."""
     check_dense(fit.layout.n_coef)
     problem, sample, sampling = fit.problem, fit.problem.sample, fit.sampling
-    labels, ones = sample.gather(lambda b: np.full(len(b.index), b.label)), np.ones(sample.n_rows)
-    labelled = ValidationSample(
-        sample.n_classes,
-        labels,
-        known=labels,
-        x=sample.gather(lambda block: block.x),
-        selection_prob=ones,
-        counts=ones if sampling.counts is None else sampling.counts,
-        weights=sample.row_weights,
-        sampling=sampling,
-        offset=None if sample.blocks[0].offset is None else sample.gather(attrgetter("offset")),
-    )
+    labels = sample.gather(lambda block: np.full(len(block.index), block.label))
+    counts = np.ones(sample.n_rows) if sampling.counts is None else sampling.counts
+    labelled = Sample(sample.n_classes, labels, counts, sample.row_weights, sampling)
+    x = sample.gather(attrgetter("x"))
+    offset = None if sample.blocks[0].offset is None else sample.gather(attrgetter("offset"))
     ridge = class_ridge(problem.l2 * problem.ridge, sample.n_classes)
-    return PlainLogit.of(labelled, labels, ridge).columns(fit.scale)
-
-
-def is_simple_sample(sample: ValidationSample, by_label: bool, level: float) -> bool:
-    """Whether the selection probability is constant: as given, or by a chi-square test."""
-    is_constant = bool(np.ptp(sample.selection_prob) <= _SAME_PROB * sample.selection_prob.max())
-    if is_constant or not by_label:
-        return is_constant
-    share = np.average(sample.selection_prob, weights=sample.counts)
-    statistic = sample.counts @ (sample.selection_prob - share) ** 2 / (share * (1 - share))
-    return bool(special.chdtrc(sample.n_strata - 1, statistic) > level)
+    return PlainLogit.of(labelled, labels, x, offset, ridge).columns(fit.scale)
 
 
 def validated_alone(sample: ValidationSample, weighted: bool) -> PlainLogit:
     """The logit of the validated rows, `weighted` by 1 / p or not."""
     part = sample.validated_part(weighted)
-    return PlainLogit.of(part, part.known)
+    return PlainLogit.of(part, part.known, part.x, part.offset)

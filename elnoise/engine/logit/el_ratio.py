@@ -229,7 +229,7 @@ class ELRatio:
         if np.abs(move).max(initial=0.0) < _HOLDS:
             return 0.0
         if len(self._empty_cells):
-            scale = _EMPTY_CELL_SCALE / self.equations.influence.design_effect
+            scale = _EMPTY_CELL_SCALE / self.equations.engine.influence.design_effect
         else:
             scale = np.sum((move @ inverse_root(root @ self.cov @ root.T)) ** 2) / (move @ move)
         # A coefficient's ratio levels off, and scaled down it might never reach a critical value.

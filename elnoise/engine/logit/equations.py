@@ -8,7 +8,6 @@ Estimates come in one vector: the coefficients on the solver's scale, the cells 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,10 +16,10 @@ import numpy as np
 from ..._utils.linalg import TINY, Array, blocks, class_probabilities, row_products, solved
 from ...likelihood.misclassification import column_sums
 from ...optimize.fractional_logit import FractionalLogit, LogitFit
-from ..validated.influence import Influence, Totals, Values
-from ..validated.rare_errors import allowance
+from ..core import Linearised, Values
 from ..validated.sample import ValidationSample
-from ..validated.targeting import Targeted, targeted
+from ..validated.source import ValidatedRows
+from ..validated.targeting import Targeted
 
 _MOST_CHANGE = 5.0  # in log odds; beyond it a one-step approximation cannot be trusted
 _LARGE_TIE = 0.01  # of all the rows
@@ -45,29 +44,25 @@ def class_totals(table: Array, n_values: int) -> Array:
 class Equations:
     """The solved equations."""
 
-    targeted: Targeted
+    engine: ValidatedRows
     logit: LogitFit
 
     @classmethod
-    def solve(
-        cls, sample: ValidationSample, logits: Array, start: Array | None = None
-    ) -> Equations:
-        """Solve them, given the log odds of a cross-fitted outcome model."""
-        outcome = targeted(sample, logits)
-        return cls(
-            outcome,
-            FractionalLogit(sample.x, outcome.imputed, sample.weights, sample.offset).fit(start),
-        )
+    def solve(cls, engine: ValidatedRows, start: Array | None = None) -> Equations:
+        """Solve them. After the targeting step, the imputed classes have the same totals as z."""
+        sample = engine.sample
+        logit = FractionalLogit(sample.x, engine.posterior, sample.weights, sample.offset)
+        return cls(engine, logit.fit(start))
 
     @property
     def sample(self) -> ValidationSample:
         """The rows and their sampling design."""
-        return self.targeted.sample
+        return self.engine.sample
 
-    @cached_property
-    def influence(self) -> Influence:
-        """What the covariances of all totals share."""
-        return Influence(self.targeted)
+    @property
+    def targeted(self) -> Targeted:
+        """The outcome model."""
+        return self.engine.targeted
 
     def proba(self, rows: slice | Array) -> Array:
         """π, classes × rows."""
@@ -110,22 +105,16 @@ class Equations:
         """The inverse of the logit's information."""
         return solved(self.logit.information, np.eye(self.logit.coef.size))
 
-    @cached_property
-    def _totals(self) -> Totals:
+    def _terms(self, rows: slice | Array) -> Array:
+        """The f whose totals in each class give the estimates: x, 1 and the labels' indicators."""
         sample = self.sample
-        return Totals(
-            self.influence,
-            lambda rows: np.vstack([sample.x[:, rows], sample.x[:1, rows], sample.answers(rows)])[
-                None
-            ],
-            len(sample.x) + 1 + sample.n_answers,
-        )
+        return np.vstack([sample.x[:, rows], sample.x[:1, rows], sample.answers(rows)])[None]
 
-    def _chain(self) -> Array:
-        """The estimates' Jacobian in `_totals`."""
+    def _jacobian(self) -> Array:
+        """The estimates' Jacobian in those totals, as estimates × (classes × terms)."""
         sample, n_coef, width = self.sample, self.logit.coef.size, len(self.sample.x)
         n_classes, values = sample.n_classes, np.arange(sample.n_values)
-        chain = np.zeros((len(self.estimates), n_classes, self._totals.n_quantities))
+        chain = np.zeros((len(self.estimates), n_classes, width + 1 + sample.n_answers))
         chain[:n_coef, 1:, :width] = self.bread.reshape(n_coef, -1, width)
         chain[-n_classes:, :, width] = (
             np.eye(n_classes) - self.shares[:, None]
@@ -141,69 +130,36 @@ class Equations:
             chain[n_coef + answer * n_classes + true, true, width + 1 + first + values] = slope
         return chain.reshape(len(chain), -1)
 
-    def _centred(self, totals: Totals, rows: slice) -> Array:
-        """Each row's influence on the totals, with the logit's score x (z − π) in place of x z."""
-        x = self.sample.x[:, rows]
-        parts = totals.rows(rows).reshape(self.sample.n_classes, totals.n_quantities, -1)
-        parts[:, : len(x)] -= self.proba(rows)[:, None] * x
-        return parts.reshape(totals.size, -1)
+    def of_coef(self, forms: Array, bread: Array | None = None) -> Linearised:
+        """Linear functions of the coefficients. The logit's score is x z − x π."""
+        x, chain = self.sample.x, forms @ (self.bread if bread is None else bread)
+        return Linearised(
+            forms @ self.logit.coef.ravel(),
+            lambda rows: x[None, :, rows],
+            np.pad(chain, [(0, 0), (len(x), 0)]).reshape(len(chain), -1, len(x)),
+            lambda rows: -chain @ row_products(self.proba(rows)[1:], x[:, rows]),
+            len(forms),
+        )
 
-    def _coef_effects(self, forms: Array, bread: Array) -> Values:
-        """The a_ik of `unseen`, for linear forms of the coefficients."""
-        x = self.sample.x
-        totals = Totals(self.influence, lambda rows: x[None, :, rows], len(x))
-        return totals.effects(np.pad(forms @ bread, [(0, 0), (len(x), 0)]))
-
-    def sandwich(self, forms: Array) -> Array:
-        """The covariance of linear forms of `estimates`. Ratios of totals need no centring."""
-        totals, chain = self._totals, forms @ self._chain()
-        return self.sample.meat(lambda rows: chain @ self._centred(totals, rows), totals.size)
-
-    def allowance(self, forms: Array) -> Array:
-        """What unseen misclassified rows add to that. The coefficients come first."""
+    def linearised(self, forms: Array) -> Linearised:
+        """Linear functions of `estimates`, of which the first are all the coefficients."""
         sample, n_coef = self.sample, self.logit.coef.size
+        own = forms[:n_coef, :n_coef]
+        centring = self.of_coef(own).rest
+        assert centring is not None
+
+        def rest(rows: slice) -> Array:  # ratios of totals need no centring
+            return np.pad(centring(rows), [(0, len(forms) - n_coef), (0, 0)])
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
             logit = FractionalLogit(sample.x[:, rows], z, weights, sample.offset_of(rows))
             if (fit := logit.fit(self.logit.coef)).separation is not None:
                 return None
-            bread = solved(fit.information, np.eye(n_coef))
-            own = forms[:n_coef, :n_coef]
-            return own @ (fit.coef - self.logit.coef).ravel(), self._coef_effects(own, bread)
+            refitted = self.of_coef(own, solved(fit.information, np.eye(n_coef)))
+            return own @ (fit.coef - self.logit.coef).ravel(), refitted.influence
 
-        return allowance(self.influence, self._totals.effects(forms @ self._chain()), n_coef, refit)
-
-    def of_means(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The means of `values` and their covariance, given their Jacobian in the coefficients."""
-        sample, width = self.sample, len(self.sample.x)
-        totals = Totals(self.influence, lambda rows: sample.x[None, :, rows], width)
-        chain = np.pad(jacobian @ self.bread, [(0, 0), (width, 0)])
-        total = sample.weights.sum()
-        mean = values @ sample.weights / total
-
-        def influence(rows: slice) -> Array:
-            return chain @ self._centred(totals, rows) + (values[:, rows] - mean[:, None]) / total
-
-        unseen = allowance(self.influence, totals.effects(chain), len(chain))
-        return mean, sample.meat(influence, totals.size) + unseen
-
-    def class_moments(self, values: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """The means of value × z_k as quantities × classes, and their covariance, flattened.
-
-        `values` gives quantities × classes (or 1) × rows for row positions.
-        """
-        sample, positions = self.sample, np.arange(self.sample.n_rows)
-
-        def by_class(rows: slice | Array) -> Array:
-            return np.asarray(values(positions[rows]), dtype=float).swapaxes(0, 1)
-
-        first = by_class(slice(0, 1))
-        totals, total = Totals(self.influence, by_class, first.shape[1]), sample.weights.sum()
-        mean = totals.estimate / total
-        cov = sample.meat(lambda rows: totals.rows(rows) - mean.reshape(-1, 1), totals.size)
-        cov += allowance(self.influence, totals.effects(np.eye(totals.size)))
-        order = np.arange(totals.size).reshape(mean.shape).T.ravel()
-        return mean.T, cov[np.ix_(order, order)] / total**2
+        jacobian = (forms @ self._jacobian()).reshape(len(forms), sample.n_classes, -1)
+        return Linearised(forms @ self.estimates, self._terms, jacobian, rest, n_coef, refit)
 
     def left_out_proba(self) -> Array:
         """π, with the one-step leave-one-out value for each validated row.
@@ -227,26 +183,7 @@ class Equations:
         proba[:, rows] = fitted / fitted.sum(axis=0)
         return proba
 
-    def empty_cell_limit(self, alpha: float) -> Array:
-        """Answers × 1: the Clopper-Pearson upper limit for the weight in an empty cell.
-
-        The cell's share of its label is at most 1 − (alpha / 2)^(1/m), where m is
-        Kish's effective number of validated rows with that label.
-        """
-        sample, rows = self.sample, self.sample.validated
-        weights, answers = sample.weights[rows] / sample.selection_prob[rows], sample.answers(rows)
-        size = (answers @ weights) ** 2 / np.maximum(
-            answers @ (weights**2 / sample.counts[rows]), TINY
-        )
-        share = 1 - (alpha / 2) ** (self.influence.design_effect / np.maximum(size, TINY))
-        return (share * self.table.sum(axis=1))[:, None]
-
-    def replicate(
-        self, logits: Array, by_label: bool, seed: np.random.SeedSequence
-    ) -> Array | None:
-        """A bootstrap draw's estimates, or None if it has none. The outcome model is held fixed."""
-        if (draw := self.sample.resampled(by_label, seed)) is None:
-            return None
-        drawn, rows = draw
-        equations = Equations.solve(drawn, logits[:, rows], self.logit.coef)
-        return equations.estimates if equations.logit.separation is None else None
+    def replicate(self, forms: Array, engine: ValidatedRows, rows: Array) -> Array | None:
+        """Linear functions of `estimates` in a bootstrap draw, or None if it is separated."""
+        drawn = Equations.solve(engine, self.logit.coef)
+        return forms @ drawn.estimates if drawn.logit.separation is None else None

@@ -18,7 +18,7 @@ from scipy import optimize
 
 from ..._utils.linalg import TINY, Array, blocks, indicators, solved
 from ...optimize.fractional_logit import information
-from .influence import Values
+from ..core import Values
 from .rare_errors import unseen_rows
 from .sample import ValidationSample
 
@@ -95,7 +95,8 @@ def allocate(
         variance = (a**2 * q).sum(axis=0) - (a * q).sum(axis=0) ** 2
         return variance.clip(0) * (sample.weights[rows] / sample.counts[rows]) ** 2
 
-    between = np.diag(sample.meat(conditional_mean, per_row))
+    n_coef = (sample.n_classes - 1) * len(sample.x)
+    between = np.diag(sample.meat(conditional_mean, per_row, n_coef))
 
     def variances(prob: Array) -> Array:
         parts, q = blocks(sample.n_rows, per_row), _with_unseen_rows(sample, fitted, prob)

@@ -1,16 +1,15 @@
-"""The influence function of any totals Σ_i weight_i f_ik z_ik of the pseudo-outcomes.
+"""The influence function of an estimate Σ_i weight_i Σ_k a_ik z_ik from validated rows.
 
-Row i moves a total by f_i z_i and, if it is validated, also through the targeting step:
+Row i moves it by a_i z_i and, if it is validated, also through the targeting step:
 
-    u_i = f_i (V Y + (1 − V) q) + V w (f_i + G B⁻¹ h_i) r_i,
+    u_i = a_i (V Y + (1 − V) q) + V w (a_i + G B⁻¹ h_i) r_i,
 
-where G = Σ weight (1 − V − V w) f (diag q − qq') h' is the total's derivative in that step's
+where G = Σ weight (1 − V − V w) a (diag q − qq') h' is the estimate's derivative in that step's
 coefficients, B their information, and r_i the residual Y − q corrected for its leverage.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,21 +17,15 @@ import numpy as np
 
 from ..._utils.linalg import TINY, Array, blocks, row_products, solved
 from ...optimize.fractional_logit import information
+from ..core import Linearised, RowValues
 from .targeting import Targeted
-
-Values = Callable[[slice | Array], Array]  # rows -> classes (or 1) × quantities × rows
 
 _MOST_LEVERAGE = 0.999  # a row that is fitted exactly has a residual of 0 / 0
 
 
-def _flat(values: Array, by_class: Array) -> Array:
-    """f_ik times a number for each class and row, as (classes × quantities) × rows."""
-    return (values * by_class[:, None, :]).reshape(-1, by_class.shape[1])
-
-
 @dataclass(frozen=True)
 class Influence:
-    """The residuals and the design effect, which the influence functions of all totals use."""
+    """The residuals and the design effect, which the influence functions of all estimates use."""
 
     targeted: Targeted
 
@@ -73,7 +66,8 @@ class Influence:
         z = targeted.pseudo_outcomes
         shares = z @ sample.weights / sample.weights.sum()
         residuals = z - (shares[:, None] if sample.is_complete else targeted.fitted)
-        clustered = np.trace(sample.meat(lambda rows: residuals[:, rows], sample.n_classes))
+        n_coef = (sample.n_classes - 1) * len(sample.x)
+        clustered = np.trace(sample.meat(lambda rows: residuals[:, rows], len(z), n_coef))
         plain = ((residuals * sample.weights) ** 2 / sample.counts).sum()
         return float(max(clustered / max(plain, TINY), 1.0))
 
@@ -85,53 +79,36 @@ class Influence:
         place[sample.validated] = np.arange(len(sample.validated))
         return place
 
-
-@dataclass(frozen=True)
-class Totals:
-    """Σ weight f z for each class and quantity, flattened in that order."""
-
-    influence: Influence
-    values: Values
-    n_quantities: int
-
-    @property
-    def size(self) -> int:
-        """The number of totals."""
-        return self.influence.targeted.sample.n_classes * self.n_quantities
-
-    @cached_property
-    def estimate(self) -> Array:
-        """Classes × quantities."""
-        sample, z = self.influence.targeted.sample, self.influence.targeted.pseudo_outcomes
-        total = np.zeros((sample.n_classes, self.n_quantities))
-        for rows in blocks(sample.n_rows, self.size):
-            total += (self.values(rows) @ (z[:, rows] * sample.weights[rows])[:, :, None])[..., 0]
-        return total
-
-    @cached_property
-    def _through_targeting(self) -> Array:
+    def _through_targeting(self, estimate: Linearised) -> Array:
         """G B⁻¹."""
-        targeted, sample = self.influence.targeted, self.influence.targeted.sample
+        targeted, sample, size = self.targeted, self.targeted.sample, len(estimate.value)
         excess = sample.weights.copy()
         excess[sample.validated] = -targeted.weights
-        slope = np.zeros((self.size, len(targeted.prior)))
-        for rows in blocks(sample.n_rows, self.size):
-            q, h = targeted.fitted[:, rows], sample.balanced(rows)
-            slope += information(q, self.values(rows), excess[rows], h, first=0)
+        slope, width = np.zeros(1), sample.n_classes * estimate.terms(slice(0, 1)).shape[1]
+        for rows in blocks(sample.n_rows, width):
+            q, h, terms = targeted.fitted[:, rows], sample.balanced(rows), estimate.terms(rows)
+            if estimate.jacobian is None:
+                centred = (terms[1:] - estimate.weighted(terms, q)) * (q * excess[rows])[1:, None]
+                slope = slope + (centred @ h.T).swapaxes(0, 1).reshape(size, -1)
+            else:
+                slope = slope + information(q, terms, excess[rows], h, first=0)
+        if estimate.jacobian is not None:
+            slope = estimate.jacobian.reshape(size, -1) @ slope
         return slope @ targeted.bread
 
-    def rows(self, rows: slice) -> Array:
-        """u as totals × rows, neither weighted nor centred."""
-        targeted, sample = self.influence.targeted, self.influence.targeted.sample
-        values, places = self.values(rows), self.influence.place[rows]
-        parts, own = _flat(values, targeted.imputed[:, rows]), np.flatnonzero(places >= 0)
-        if len(own) and not sample.is_complete:
-            residuals = self.influence.residuals[:, places[own]] * sample.inverse_odds[places[own]]
-            scores = row_products(residuals[1:], targeted.balanced[:, places[own]])
-            parts[:, own] += _flat(values[..., own], residuals) + self._through_targeting @ scores
-        return parts
+    def of_rows(self, estimate: Linearised) -> RowValues:
+        """u as estimates × rows, before it is weighted."""
+        targeted, sample = self.targeted, self.targeted.sample
+        through_targeting = None if sample.is_complete else self._through_targeting(estimate)
 
-    def effects(self, jacobian: Array) -> Values:
-        """The a_ik of `unseen`: the derivatives in each z_ik of functions of the totals."""
-        by_class = jacobian.reshape(len(jacobian), -1, self.n_quantities).swapaxes(0, 1)
-        return lambda rows: by_class @ self.values(rows)
+        def influence(rows: slice) -> Array:
+            terms, places = estimate.terms(rows), self.place[rows]
+            parts = estimate.weighted(terms, targeted.imputed[:, rows])
+            if through_targeting is not None and len(own := np.flatnonzero(places >= 0)):
+                residuals = self.residuals[:, places[own]] * sample.inverse_odds[places[own]]
+                scores = row_products(residuals[1:], targeted.balanced[:, places[own]])
+                parts[:, own] += estimate.weighted(terms[..., own], residuals)
+                parts[:, own] += through_targeting @ scores
+            return parts
+
+        return influence

@@ -20,7 +20,8 @@ import numpy as np
 
 from ..._utils.linalg import TINY, Array, blocks, inverse_root
 from ..augmented import Copies
-from .influence import Influence, Values
+from ..core import RowValues
+from .influence import Influence
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Leverage:
         """What is added to the sums of squares and products of the varying columns."""
         return self._pairs[0] @ self._pairs[1].T
 
-    def scores(self, residual_coef: Array, slopes: Array) -> Values:
+    def scores(self, residual_coef: Array, slopes: Array) -> RowValues:
         """The correction's part in each row's influence, given `Regression.residual_coef`.
 
         The correction Σ H_ii d_i² depends on a row in two ways: through its own d_i, whence the

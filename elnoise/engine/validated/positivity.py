@@ -9,26 +9,25 @@ from ..._utils.errors import DataError, IdentificationError, listing
 from ..._utils.linalg import SINGULAR, TINY, Array, indicators, row_products
 from ...data.categories import NO_LABEL
 from ...inference.wald import chi_square
-from ...specification.scale import Scale
-from ...specification.spec import Layout
-from ..logit.comparisons import PlainLogit
-from ..logit.equations import Equations
+from ...likelihood.whitening import Basis
+from ...specification.spec import LabelLayout
 from .sample import ValidationSample
 
 LEAST_PER_COEFFICIENT = 2  # validated rows; with fewer the residuals say nothing of the variance
+_SAME_PROB = 1e-9  # selection probabilities that differ by this share are equal but for rounding
 _NAMED = 0.2  # a column is named if its part in a direction is this share of the largest
 _UNCOVERED = 1e-6  # the other rows' sum of squares along a direction where validated rows are 0
 # More products would cost the test of the selection probabilities its power and its speed.
 _MOST_PRODUCTS, _MOST_CROSSED = 100, 8  # products with the label; columns crossed with each other
 
 
-def _columns(direction: Array, layout: Layout, scale: Scale, deviation: Array) -> list[str]:
+def columns_of(direction: Array, layout: LabelLayout, basis: Basis) -> list[str]:
     """The design's columns that make up directions on the solver's scale."""
-    size = np.abs(direction @ scale.columns.T * deviation).max(axis=0)
+    size = np.abs(direction @ basis.to_user.T * basis.deviation).max(axis=0)
     return [layout.design.names[j] for j in np.flatnonzero(size >= _NAMED * size.max())]
 
 
-def check_enough(sample: ValidationSample, layout: Layout, scale: Scale, deviation: Array) -> None:
+def check_enough(sample: ValidationSample, layout: LabelLayout, basis: Basis) -> None:
     """Raise an error unless the validated rows cover every label, class and design column."""
     rows, n_classes = sample.validated, sample.n_classes
     if sample.is_complete:
@@ -68,7 +67,7 @@ def check_enough(sample: ValidationSample, layout: Layout, scale: Scale, deviati
         return
     spread = (unseen @ sample.x) ** 2 @ (sample.weights * (sample.known < 0))
     if (is_uncovered := spread > _UNCOVERED).any():
-        names = listing(_columns(unseen[is_uncovered], layout, scale, deviation))
+        names = listing(columns_of(unseen[is_uncovered], layout, basis))
         raise IdentificationError(
             f"There are too few validated rows for the formula: {names} does not vary among them, "
             "or only together with other columns. Validate rows at each of its values, or merge "
@@ -76,33 +75,14 @@ def check_enough(sample: ValidationSample, layout: Layout, scale: Scale, deviati
         )
 
 
-def separated_columns(
-    equations: Equations, alone: PlainLogit, layout: Layout, scale: Scale, deviation: Array
-) -> list[str]:
-    """The columns along which the validated rows lack a class that the other rows' labels show.
-
-    Raises
-    ------
-    IdentificationError
-        If a class is told apart in all the validated rows, or if no label contradicts them.
-    """
-    sample, direction = equations.sample, equations.logit.separation
-    diverges = direction is not None
-    if direction is None:
-        if (direction := alone.fit.separation) is None:
-            return []
-        diverges = bool(((alone.proba() > 0.5) == sample.truth).all(axis=1).any())
-        if not diverges:
-            best_known = np.where(sample.known >= 0, sample.known, sample.labels)
-            diverges = PlainLogit.of(sample, best_known).fit.separation is not None
-    names = _columns(direction, layout, scale, deviation)
-    if diverges:
-        raise IdentificationError(
-            f"Separation by {listing(names)}: the true class of validated rows follows without "
-            "exception, so a coefficient has no finite estimate. Drop or merge terms, or validate "
-            "more rows."
-        )
-    return names
+def is_simple_sample(sample: ValidationSample, by_label: bool, level: float) -> bool:
+    """Whether the selection probability is constant: as given, or by a chi-square test."""
+    is_constant = bool(np.ptp(sample.selection_prob) <= _SAME_PROB * sample.selection_prob.max())
+    if is_constant or not by_label:
+        return is_constant
+    share = np.average(sample.selection_prob, weights=sample.counts)
+    statistic = sample.counts @ (sample.selection_prob - share) ** 2 / (share * (1 - share))
+    return bool(special.chdtrc(sample.n_strata - 1, statistic) > level)
 
 
 def _score_test(

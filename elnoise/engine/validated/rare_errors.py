@@ -26,17 +26,15 @@ covariance matrix. The correlations are taken from Σ p d d'.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._utils.linalg import TINY, Array, blocks
-from .influence import Influence, Values
-
-# Rows, weights and pseudo-outcomes -> the coefficients' shift and their a; None if separated.
-Refit = Callable[[Array, Array, Array], tuple[Array, Values] | None]
+from ..core import Refit, Values
+from .influence import Influence
 
 # With none found the interval reaches 1.96 √2 rows, near the rule of three. Five found are enough.
 _UNSEEN, _ENOUGH = 2.0, 5.0

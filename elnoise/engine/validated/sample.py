@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import Array, blocks, indicators
+from ..._utils.linalg import Array, indicators
 from ...inference.covariance.survey_design import Sampling, validated_shares
+from ..sample import Sample
 
 _FEW_EXPECTED = 4.0  # validated rows; with fewer expected, none turns up in over 1 draw in 50
 _THINNED_ROWS = 20_000  # enough to give an average over the rows to about 1%
@@ -30,17 +30,12 @@ def collapsed_strata(labels: Array, is_validated: Array, counts: Array, n_classe
 
 
 @dataclass(frozen=True)
-class ValidationSample:
-    """Every row's label and covariates, and the true class of some."""
+class ValidationSample(Sample):
+    """A sample with every row's covariates, and the true class of some."""
 
-    n_classes: int
-    labels: Array  # with several, their majority vote
     known: Array  # the validated class, and −1 elsewhere
     x: Array  # a constant, then uncorrelated columns of unit variance
     selection_prob: Array  # each row's probability of being validated
-    counts: Array  # frequency weights
-    weights: Array  # counts times sampling weights
-    sampling: Sampling
     offset: Array | None = None  # classes × rows, added to the log odds
     ratings: Array | None = None  # several labels: rows × labels, −1 where one is missing
     n_extra: int = 0  # how many of a label's values are not classes, such as "unsure"
@@ -55,11 +50,6 @@ class ValidationSample:
     def n_strata(self) -> int:
         """The number of values of `labels`. Rows that lack all of several labels are a stratum."""
         return self.n_values + self.has_unlabelled
-
-    @property
-    def n_rows(self) -> int:
-        """The number of rows, not counting their repeats."""
-        return len(self.labels)
 
     @cached_property
     def validated(self) -> Array:
@@ -107,15 +97,6 @@ class ValidationSample:
         """The offset of some rows, if there is one."""
         return None if self.offset is None else self.offset[:, rows]
 
-    def meat(self, values: Callable[[slice], Array], size: int, n_coef: int | None = None) -> Array:
-        """The design's covariance of Σ weight × values, for `size` centred values in each row."""
-        parts = (
-            (np.arange(rows.start, rows.stop), values(rows) * self.weights[rows])
-            for rows in blocks(self.n_rows, size)
-        )
-        n_coef = n_coef or (self.n_classes - 1) * len(self.x)
-        return self.sampling.meat(parts) * self.sampling.correction(self.counts.sum(), n_coef)
-
     def _sort_key(self, auxiliary: Array | None = None) -> Array:
         """A number for each row that depends on what it holds, and not on its position.
 
@@ -148,11 +129,6 @@ class ValidationSample:
         rows = np.union1d(order[~is_validated[order]][step // 2 :: step], self.validated)
         return rows, np.where(is_validated[rows], 1.0, step)
 
-    def part(self, rows: Array) -> ValidationSample:
-        """Some of the rows, in order, with their part of the design."""
-        factor = np.bincount(rows, minlength=self.n_rows)
-        return replace(self.rescaled(factor), sampling=self.sampling.of_rows(rows))
-
     def validated_part(self, weighted: bool) -> ValidationSample:
         """The validated rows, `weighted` by one over their selection probabilities or not."""
         part = self.part(self.validated)
@@ -177,14 +153,10 @@ class ValidationSample:
         """The rows with their counts times `factor`, less those that it zeroes, and no design."""
         rows = np.flatnonzero(factor)
         return replace(
-            self,
-            labels=self.labels[rows],
+            super().rescaled(factor),
             known=self.known[rows],
             x=self.x[:, rows],
             selection_prob=self.selection_prob[rows],
-            counts=(self.counts * factor)[rows],
-            weights=(self.weights * factor)[rows],
-            sampling=Sampling(),
             offset=self.offset_of(rows),
             ratings=None if self.ratings is None else self.ratings[rows],
         )

@@ -12,7 +12,7 @@ from ..._utils.errors import DataError, ELNoiseError, check_choice, listing
 from ..._utils.linalg import Array
 from ...data import frames
 from ...data.categories import group_codes
-from ...specification.inputs import Inputs
+from ...specification.inputs import SampleInputs
 from .survey_design import COV_TYPES, Sampling
 
 N_BOOT = 200  # bootstrap replicates by default, enough for a standard error to about 5%
@@ -29,7 +29,7 @@ def _codes(
     return codes, list(names)
 
 
-def _source_of_loaded(inputs: Inputs, given: Mapping[str, Any]) -> frames.Source | None:
+def _source_of_loaded(inputs: SampleInputs, given: Mapping[str, Any]) -> frames.Source | None:
     """A loaded model has only its own rows, so the index of the strata stands for the data's."""
     strata = given["strata"]
     if not isinstance(strata, pd.Series) or not strata.index.is_unique:
@@ -40,7 +40,9 @@ def _source_of_loaded(inputs: Inputs, given: Mapping[str, Any]) -> frames.Source
     return frames.Source(pd.DataFrame(index=strata.index), rows)
 
 
-def _design_columns(inputs: Inputs, given: Mapping[str, Any]) -> tuple[dict[str, pd.Series], Array]:
+def _design_columns(
+    inputs: SampleInputs, given: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], Array]:
     """The design's columns for all the data's rows if they cover them, and the fit's positions.
 
     Rows that `subset` or missing values left out make the fit a domain of the design.
@@ -54,7 +56,7 @@ def _design_columns(inputs: Inputs, given: Mapping[str, Any]) -> tuple[dict[str,
     return {name: inputs.per_row(value, name) for name, value in given.items()}, np.arange(n_rows)
 
 
-def _stratified(inputs: Inputs, given: Mapping[str, Any]) -> tuple[Array, Array]:
+def _stratified(inputs: SampleInputs, given: Mapping[str, Any]) -> tuple[Array, Array]:
     """Each row's cluster, numbered within its stratum, and each cluster's stratum."""
     columns, used = _design_columns(inputs, given)
     stratum, names = _codes(columns["strata"], "strata", used)
@@ -78,7 +80,9 @@ def _stratified(inputs: Inputs, given: Mapping[str, Any]) -> tuple[Array, Array]
     return cluster[(np.cumsum(known) - 1)[used]], strata
 
 
-def read_sampling(inputs: Inputs, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sampling:
+def read_sampling(
+    inputs: SampleInputs, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> Sampling:
     """The sampling design that the weights and the covariance's options describe."""
     check_choice("cov_type", cov_type, COV_TYPES)
     if unknown := [key for key in cov_kwds or {} if key not in _COV_KWDS.get(cov_type, [])]:

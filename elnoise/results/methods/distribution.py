@@ -18,7 +18,7 @@ from ...data import frames
 from ...data.categories import group_codes
 from ...inference import intervals
 from ...inference.intervals import table
-from ...postestimation.class_distributions import WithinClasses, subgroup_interval, subgroup_shares
+from ...postestimation.class_distributions import WithinClasses, subgroup_shares
 from ...report.document import Displayed, Report, Table
 from ...report.tables import headed
 from ...saving import old_names
@@ -285,9 +285,10 @@ def get_proportions(
     )
     value = value.clip(0, 1)
     value /= value.sum(axis=1, keepdims=True)
+    domains = (self._sampling.domain(np.flatnonzero(own)) for own in indicators)
     rows = [
-        subgroup_interval(uncertainty, self._sampling, np.flatnonzero(own), v, e, n, alpha)
-        for own, v, e, n in zip(indicators, value, error, sizes, strict=True)
+        intervals.share(v, e * np.sqrt(factor), n, alpha, df)
+        for (df, factor), v, e, n in zip(domains, value, error, sizes, strict=True)
     ]
     frame, notes = table(index, *np.swapaxes(rows, 0, 1)), []
     if len(lacking := index[frame["std_err"].isna()].droplevel(-1).unique()):

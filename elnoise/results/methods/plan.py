@@ -6,12 +6,12 @@ from ..._utils.errors import ELNoiseError, check_count
 from ..._utils.parallel import one_thread
 from ...engine.validated.allocation import allocate, logit_effects
 from ...optimize.constraints import check_dense
-from ...specification.spec import Spec
+from ...specification.spec import SampleSpec
 from ..base import BaseResults
 from ..outputs.validation_plan import ValidationPlan
 
 
-def checked_size(n: int, spec: Spec) -> int:
+def checked_size(n: int, spec: SampleSpec) -> int:
     """The number of rows to validate, which must not be more than are left."""
     size = check_count("n", n)
     if size > (n_open := spec.nobs - spec.n_validated):
