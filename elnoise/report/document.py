@@ -22,6 +22,7 @@ from .journal import journal_grid, outlined_grid
 from .renaming import Names, check_names, rename_rows
 from .tables import Table, wald_frame
 from .tables import facts as facts
+from .verdicts import HEADING, CarriesVerdict, with_verdict
 
 _OFFICE = (".docx", ".xlsx")
 _SUFFIXES = (*_OFFICE, ".tex", ".html", ".md", ".csv", ".txt")
@@ -49,26 +50,39 @@ def _is_frame(item: object) -> bool:
     return isinstance(item, pd.DataFrame | pd.Series) or hasattr(item, "to_pandas")
 
 
+def _with_verdict_table(tables: list[Table], verdict: str) -> list[Table]:
+    """The tables under the verdict, unless their first list of facts states it."""
+    stated = [own.frame["value"].tolist() for own in tables[:1] if not own.header]
+    if not verdict or any(verdict in values for values in stated):
+        return tables
+    return [replace(facts("", {HEADING: verdict}), is_verdict=True), *tables]
+
+
 def _contents(item: Any, caption: str) -> tuple[list[Table], list[str]]:
     """The tables and notes of one of the things that a report is made of."""
     if isinstance(item, Table):
         return [replace(item, caption=caption or item.caption)], []
+    notes: list[str] = []
     if isinstance(item, ContrastResults | WaldTestResults):
-        return [Table(caption, wald_frame(item))], []
-    if _is_frame(item):
+        tables = _with_verdict_table([Table("", wald_frame(item))], getattr(item, "_verdict", ""))
+    elif _is_frame(item):
         frame = item if isinstance(item, pd.DataFrame) else _as_frame(item)
-        return [Table(caption, frame, verbatim=not isinstance(item, Exported))], []
-    if not isinstance(item, Exported):
+        is_ours = isinstance(item, Exported)
+        tables = [Table("", frame, verbatim=not is_ours)]
+        tables = _with_verdict_table(tables, item._fit_verdict() if is_ours else "")
+    elif isinstance(item, Exported):
+        report = item._report()
+        tables = [replace(own, digits=report._digits_of(own)) for own in report._tables]
+        caption, notes = caption or report.title, report.notes
+    else:
         raise ELNoiseError(
             f"A report's tables must be data frames, tests or reports; got {type(item).__name__}. "
             "Give a list of them, or a dict whose keys are their captions."
         )
-    report = item._report()
-    tables = [replace(own, digits=report._digits_of(own)) for own in report._tables]
     if tables:
-        captions = filter(None, [caption or report.title, tables[0].caption])
+        captions = filter(None, [caption, tables[0].caption])
         tables[0] = replace(tables[0], caption=". ".join(captions))
-    return tables, report.notes
+    return tables, notes
 
 
 def check_digits(digits: int | None) -> int | None:
@@ -93,7 +107,7 @@ def _office_file(report: Printed, suffix: str) -> bytes:
     return write(report)
 
 
-class Exported:
+class Exported(CarriesVerdict):
     """Gives an object the exports of its report, which is its ``summary()``."""
 
     def _report(self) -> Report:
@@ -304,7 +318,7 @@ class Report(Displayed):
                 for table in own
                 if len(table.frame)
             ]
-        self.tables = [table.frame for table in self._tables]
+        self.tables = [table.frame for table in self._tables if not table.is_verdict]
 
     def _report(self) -> Report:
         return self
@@ -334,3 +348,9 @@ class Report(Displayed):
     def __setstate__(self, state: dict[str, Any]) -> None:
         tables = [t if isinstance(t, Table) else Table(*t) for t in state["_tables"]]
         vars(self).update(state, _tables=tables)
+
+
+@with_verdict.register
+def _(report: Report, verdict: str) -> Report:
+    report._tables = _with_verdict_table(report._tables, verdict)
+    return report

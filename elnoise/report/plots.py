@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,7 @@ _MOST_ANNOTATED = 12  # with more classes the rates do not fit in the cells
 _MOST_TICKS = 50
 _LEGEND_ROW = 14  # in points
 _LONGEST_UNDER_MAP, _LONGEST_UNDER_AXES = 24, 60  # characters of names that fit side by side
+_FOOTNOTE_WIDTH = 55  # characters that fit under half of a figure
 _DARK = 0.4  # a cell with a higher rate needs white text
 _BINS, _TAIL = 50, 0.002  # of a histogram of draws, and the share cut off at each end
 _MOST_SERIES = 10  # matplotlib's cycle has so many colours
@@ -67,6 +69,17 @@ def _finish(ax: Axes, x: str, y: str, title: str, legend_above: bool = False) ->
         else:
             ax.legend(fontsize="small")
     return ax.figure.figure  # type: ignore[return-value]
+
+
+def add_footnote(figure: Figure, text: str, ax: Axes | None = None) -> None:
+    """Write a caution under the user's axes, whose figure may show other fits, or under all."""
+    text = textwrap.fill(_plain(text), _FOOTNOTE_WIDTH)
+    style: dict[str, Any] = {"color": "firebrick", "size": "small", "ha": "center"}
+    if ax is None:
+        figure.supxlabel(text, **style)
+    else:
+        below = {"xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
+        ax.annotate(text, (0.5, 0), va="top", **below, **style)
 
 
 def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, y: str, label: str, level: float) -> None:

@@ -22,6 +22,7 @@ class Table:
     verbatim: bool = False  # the user's own frame, whose headings no format rewrites
     # For a table whose cells are text already: each row's section, and its depth of indentation.
     outline: tuple[tuple[int, int], ...] = ()
+    is_verdict: bool = False  # it is printed, but `Report.tables` keeps its order without it
     digits: int | None = None  # those of the report that it was taken from
 
 

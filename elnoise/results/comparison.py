@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from .._utils.errors import ELNoiseError, check_choice, check_fraction
 from ..report.document import Report
 from ..report.journal import NOTATION
 from ..report.renaming import Names
-from ..report.tables import Table, plural
+from ..report.tables import Table, facts, plural
+from ..report.verdicts import HEADING, unless_ok
 from ..specification.words import SYMBOLS, Words, share_words, symbols
 from .fit_reader import Fit, Fits, named, read_fits
 
@@ -173,4 +175,8 @@ def compare_fits(
         rates = {name: own._rates(alpha) for name, own in fits.items() if hasattr(own, "_rates")}
         tables.append(Table("Accuracy of the labels", _side_by_side(rates, headings, {})))
     tables.append(Table("", about.iloc[2:] if of_logits else about, verbatim=True))
+    cautions = {
+        f"{HEADING} of {n}": fit.verdict for n, fit in read.items() if unless_ok(fit.verdict)
+    }
+    tables.insert(0, replace(facts("", cautions), is_verdict=True))
     return Report("Comparison of fits", tables, notes, digits=digits, names=names)

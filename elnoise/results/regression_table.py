@@ -19,6 +19,7 @@ from ..report.formats.cells import column_cells, first_place
 from ..report.renaming import Names, check_names
 from ..report.tables import Row, rows_table
 from ..report.terms import Term, level_label, read_terms, term_label, variable
+from ..report.verdicts import headline
 from .fit_reader import NO_CLASSES, Equation, Fit, Fits, named, read_fits
 
 Terms: TypeAlias = dict[frozenset[str], Term]
@@ -96,7 +97,7 @@ def _footer(fits: dict[str, Fit], outcomes: dict[str, str]) -> list[Row]:
         "Outcome": outcomes if len(set(outcomes.values())) > 1 else {},
         "Observations": {name: f"{fit.nobs:,}" for name, fit in fits.items()},
         "Validated rows": {n: f"{fit.n_validated:,}" for n, fit in fits.items() if fit.n_validated},
-        "Diagnostics": {n: re.split("[,;]| [(]", fit.verdict)[0] for n, fit in fits.items()},
+        "Diagnostics": {n: headline(fit.verdict) for n, fit in fits.items()},
     }
     return [Row(label, cells) for label, cells in facts.items() if any(cells.values())]
 

@@ -54,6 +54,9 @@ class ClassDistribution(Displayed):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
 
+    def _fit_verdict(self) -> str | None:
+        return self._arguments[0]._fit_verdict()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         old = state["_found"]  # only format 1 pickled a state
         results = restore("results", old_names.results_inside(old))

@@ -1,14 +1,18 @@
-"""What ``el_test`` and ``test_fit`` return."""
+"""What the tests return."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ...diagnostics.score_test import Goodness
 from ...inference.ratio_tests.el_ratio import Ratio
 from ...inference.uncertainty import USUAL_ALPHA
 from ...report.document import Displayed, Report, Table, facts
+from ...report.verdicts import CarriesVerdict, with_verdict
 
 
 class _Test(Displayed):
@@ -136,3 +140,29 @@ class FitTestResult(_Test):
         )
         is_of_shape = self._hypothesis == Goodness.hypothesis
         return [advice] if is_of_shape and self.pvalue < USUAL_ALPHA else []
+
+
+class _Contrast(ContrastResults, CarriesVerdict):
+    """statsmodels' Wald test, shown with the verdict of a fit that is not ok."""
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        shown = super().summary(*args, **kwargs)
+        if isinstance(shown, str):
+            return f"{self._verdict_line()}\n{shown}"
+        shown.title = ". ".join(filter(None, [shown.title, self._verdict_line()]))
+        return shown
+
+
+class _Terms(WaldTestResults, CarriesVerdict):
+    """statsmodels' tests of terms, shown with the verdict of a fit that is not ok."""
+
+    def __str__(self) -> str:
+        return f"{self._verdict_line()}\n{super().__str__()}"
+
+
+@with_verdict.register(ContrastResults | WaldTestResults)
+def _(test: Any, verdict: str) -> Any:
+    if verdict:
+        test.__class__ = _Contrast if isinstance(test, ContrastResults) else _Terms
+        test._verdict = verdict
+    return test

@@ -6,9 +6,10 @@ import pandas as pd
 
 from ..._utils.linalg import Array
 from ...inference import intervals
+from ...report.verdicts import CarriesVerdict
 
 
-class Prediction:
+class Prediction(CarriesVerdict):
     """Predictions with their uncertainty, from ``get_prediction``.
 
     Attributes

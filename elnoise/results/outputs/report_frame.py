@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,10 +11,13 @@ import pandas as pd
 from ...report.document import Exported, Report
 from ...report.renaming import Names
 from ...report.tables import Table
+from ...report.verdicts import VERDICT, with_verdict
 
 
 class ReportFrame(pd.DataFrame, Exported):
     """A ``pandas.DataFrame`` that also has a report's exports. Its slices keep them.
+
+    If it comes from a fit whose verdict is not ok, it prints and saves under that verdict.
 
     Parameters
     ----------
@@ -61,6 +65,16 @@ class ReportFrame(pd.DataFrame, Exported):
     def _constructor(self) -> type[Self]:
         return type(self)
 
+    def _fit_verdict(self) -> str:
+        return str(self.attrs.get(VERDICT, ""))
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, [self._verdict_line(), super().__repr__()]))
+
+    def _repr_html_(self) -> str | None:
+        table, line = super()._repr_html_(), self._verdict_line()
+        return f"<p><b>{html.escape(line)}</b></p>{table}" if table and line else table
+
     def _plain(self) -> pd.DataFrame:
         """A copy that is only a pandas frame."""
         frame = pd.DataFrame(self, copy=True)
@@ -92,3 +106,10 @@ class ReportFrame(pd.DataFrame, Exported):
         if labels := [name for name in self._row_labels if name in frame]:
             frame = frame.set_index(labels, append=any(frame.index.names))
         return Report(self.title, [Table("", frame)], self.notes, digits=digits, names=names)
+
+
+@with_verdict.register
+def _(frame: pd.DataFrame, verdict: str) -> ReportFrame:
+    ours = frame if isinstance(frame, ReportFrame) else ReportFrame(frame)
+    ours.attrs = ours.attrs | ({VERDICT: verdict} if verdict else {})
+    return ours

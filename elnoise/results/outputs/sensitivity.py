@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...report import bias_analysis, plots
 from ...report.document import Report
 from ...report.renaming import Names
 from ...report.tables import Table
+from ...report.verdicts import headline, unless_ok
 from ...specification.words import INTERVAL, SYMBOLS
 from .report_frame import ReportFrame
 
@@ -102,6 +104,15 @@ class SensitivityFrame(ReportFrame):
         else:
             tables.append(Table("Estimates", estimates))
         return Report(self.title, tables, self.notes, digits=digits, names=names)
+
+    def _fit_verdict(self) -> str:
+        """Each scenario is a fit with its own checks, so this counts their verdicts."""
+        if not {"scenario", "diagnostics"} <= set(self.columns):
+            return ""
+        verdicts = self.drop_duplicates("scenario")["diagnostics"].fillna("")
+        counts = Counter(map(headline, filter(unless_ok, verdicts)))
+        total = f"of {len(verdicts):,} scenarios"
+        return "; ".join(f"{kind} in {counts[kind]:,} {total}" for kind in sorted(counts))
 
     def _rates(self) -> list[str]:
         """The columns of assumed rates."""
