@@ -49,7 +49,8 @@ class ELNoisyLogit(Saved, AtParams):
         The observed labels: strings, numbers, booleans or a categorical. A frame gives each row
         several labels, missing where it lacks one.
     exog : array_like or data frame
-        The design, with its constant.
+        The design, with its constant. A learner needs no constant, and may also take a list of
+        texts or a sparse matrix.
     missing : {"drop", "raise"}
         What to do with rows that have missing values.
     reference : label, optional
@@ -63,9 +64,9 @@ class ELNoisyLogit(Saved, AtParams):
         How many times each row occurred.
     sampling_weights : str or array_like, optional
         Survey weights. Their scale does not matter.
-    validated : str or array_like, optional
-        True labels, missing where unknown. Which rows were validated may depend on the observed
-        label and on the model's covariates.
+    validated : str, array_like or dict, optional
+        True labels, missing where unknown; ``{response: column}`` means the same. Which rows were
+        validated may depend on the observed label and on the model's covariates.
     noise_formula : str, optional
         As ``"~ z"``: each true class's noise rates follow a multinomial logit in these terms.
     validation_counts : array_like, data frame or dict, optional
@@ -82,6 +83,10 @@ class ELNoisyLogit(Saved, AtParams):
         Any object with scikit-learn's ``fit`` and ``predict_proba``, for a boundary of any shape.
         Copies of it are cross-fitted on the covariates and the noisy label, and their out-of-fold
         scores become the design. The coefficients then only calibrate those scores.
+    encode : bool, optional
+        True gives the learner numbers, with categories as dummies, and drops rows with gaps. False
+        gives it the columns as they are: names, order, types, categories and gaps. By default it
+        gets numbers if it can take them, and otherwise the complete rows as they are.
 
     See Also
     --------
@@ -123,12 +128,13 @@ class ELNoisyLogit(Saved, AtParams):
         constraints: Hypothesis | Mapping[Any, ClassMatrix] | None = None,
         freq_weights: PerRow | None = None,
         sampling_weights: PerRow | None = None,
-        validated: PerRow | None = None,
+        validated: PerRow | Mapping[Any, Any] | None = None,
         noise_formula: str | None = None,
         validation_counts: ClassMatrix | Mapping[Any, ClassMatrix] | None = None,
         classes: Sequence[Label] | None = None,
         noise_by: PerRow | None = None,
         learner: Learner | None = None,
+        encode: bool | None = None,
     ) -> None:
         # statsmodels' own data handling misreads missing labels, so its constructor is not used.
         options = Options(
@@ -143,6 +149,7 @@ class ELNoisyLogit(Saved, AtParams):
             classes,
             noise_by,
             learner,
+            encode,
         )
         with one_thread:
             self._attach(read_arrays(endog, exog, options, EvalEnvironment.capture(1).namespace))
@@ -160,12 +167,13 @@ class ELNoisyLogit(Saved, AtParams):
         constraints: Hypothesis | Mapping[Any, ClassMatrix] | None = None,
         freq_weights: PerRow | None = None,
         sampling_weights: PerRow | None = None,
-        validated: PerRow | None = None,
+        validated: PerRow | Mapping[Any, Any] | None = None,
         noise_formula: str | None = None,
         validation_counts: ClassMatrix | Mapping[Any, ClassMatrix] | None = None,
         classes: Sequence[Label] | None = None,
         noise_by: PerRow | None = None,
         learner: Learner | None = None,
+        encode: bool | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> Self:
         """Build the model from an R-style formula.
@@ -182,7 +190,7 @@ class ELNoisyLogit(Saved, AtParams):
             The rows to use: a boolean mask, a boolean column's name, or index labels.
         missing, reference, constraints, freq_weights, sampling_weights, validated
             As for `ELNoisyLogit`.
-        noise_formula, validation_counts, classes, noise_by, learner
+        noise_formula, validation_counts, classes, noise_by, learner, encode
             As for `ELNoisyLogit`.
         eval_env : int or dict
             Where the formula finds functions: this many frames above the caller, or in a dict.
@@ -211,6 +219,7 @@ class ELNoisyLogit(Saved, AtParams):
             classes,
             noise_by,
             learner,
+            encode,
         )
         caller = eval_env
         if not isinstance(caller, Mapping):

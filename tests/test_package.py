@@ -23,7 +23,7 @@ LAYERS += ["postestimation", "diagnostics", "learners", "mle", "engine", "bias_a
 LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model", "glm"]
 LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
 # A model's specification holds its learner, so that record stands in the specification's layer.
-LOWER = {("learners", "basis"): "specification"}
+LOWER = {("learners", n): "specification" for n in ("basis", "estimators", "row_keys", "scores")}
 SOURCES = sorted((ROOT / "elnoise").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [elnoise, elnoise.datasets, elnoise.sklearn]

@@ -108,6 +108,13 @@ class DesignInfo:
         """The number of columns in a design array."""
         return len(self.names) + self.has_offset
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether every term is one column of the data, with no function or interaction."""
+        return all(factor.code in self.columns for factor in self.factors) and all(
+            len(piece.factors) < 2 for piece in self.pieces
+        )
+
     def apply(self, columns: Mapping[Any, pd.Series], n_rows: int) -> Array:
         """The design for new rows; NaN where a term is missing."""
         encoded = [self.encoded(f, columns, n_rows, verify=True) for f in self.factors]
@@ -192,6 +199,13 @@ def matrix_design_info(names: Sequence[str], features: Sequence[str] = ()) -> De
     """The design info of a design that the user gave as a matrix."""
     terms = {name: (j, j + 1) for j, name in enumerate(names)}
     return DesignInfo(tuple(names), terms, features=tuple(features))
+
+
+def table_design_info(table: Any) -> DesignInfo:
+    """The design info of columns that are used as they are. A matrix has no names or types."""
+    columns = dict(table.items()) if isinstance(table, pd.DataFrame) else {}
+    types = {name: values.iloc[:0].reset_index(drop=True) for name, values in columns.items()}
+    return DesignInfo(tuple(columns), {}, types=types)
 
 
 def is_expression(code: str) -> bool:

@@ -5,41 +5,61 @@ No row's label has any part in its own scores, not even through the choice of fo
 
 from __future__ import annotations
 
-import copy
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from .._utils.errors import DataError, ELNoiseError, listing, warn
+from .._utils.errors import DataError, ELNoiseError, IdentificationWarning, listing, warn
 from .._utils.linalg import Array, Seed, generator
 from .._utils.parallel import run_all
 from .._utils.progress import showing
-from ..formula.design_info import matrix_design_info
+from ..formula.design_info import matrix_design_info, table_design_info
 from ..inference.covariance.arguments import read_sampling
 from ..inference.covariance.survey_design import FOLDS, Sampling
 from ..likelihood.whitening import independent_columns
 from ..optimize.polyhedron import Linear
 from ..specification.inputs import Inputs
-from ..specification.spec import Layout
-from .basis import LearnedBasis, row_keys, settings
+from ..specification.spec import Layout, Rows
+from .basis import WIDE, LearnedBasis, take
+from .estimators import is_trained, seeded_copy, train, weight_argument
 from .scores import linear_logit, score_names
 
 _MOST_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
-_MAX_LINEAR_COLUMNS = 200  # beyond this, a linear logit would cost more than many learners do
+_MOST_REPEATS = 500_000  # training rows made from frequency weights; weights carry any excess
+_PROBE_ROWS = 20  # enough to see whether a copy of the learner already tells rows apart
+_FORMS = {
+    "array": "the covariates as an array of numbers",
+    "named": "the covariates as a frame of numbers",
+    "table": "the covariates as they are in the data",
+    "column": "the one covariate as a Series",
+}
 
 
-def _folds(keys: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
-    """Each row's fold. A cluster stays whole; without clusters, so do the copies of a row."""
+def _repeats(rows: Rows) -> tuple[Array, Array | None]:
+    """The rows to train on, each as often as it occurred, and any weights that remain.
+
+    Weights cannot stand in for repeats: a tree's least leaf size and its bootstrap count rows.
+    """
+    if rows.counts is None or rows.weights is None:
+        return np.arange(len(rows.labels)), rows.weights
+    times = np.ceil(rows.counts / max(1, rows.counts.sum() / _MOST_REPEATS)).astype(int)
+    weights = np.repeat(rows.weights / times, times)
+    return np.repeat(np.arange(len(times)), times), None if (weights == 1).all() else weights
+
+
+def _folds(keys: Array, repeats: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
+    """Each repeat's fold. A cluster stays whole; without clusters, so do the copies of a row."""
     if sampling.clustered:
-        fold = sampling.folds(keys, rng).argmax(axis=0)
+        fold = sampling.folds(keys, rng).argmax(axis=0)[repeats]
     else:
-        _, pattern, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        own = np.where(sizes[pattern] > _MOST_COPIES, np.arange(len(keys)), 0)
-        unit = np.unique(pattern * len(keys) + own, return_inverse=True)[1]
+        pattern = np.unique(keys, return_inverse=True)[1]
+        is_cell = np.bincount(pattern, sampling.counts)[pattern[repeats]] > _MOST_COPIES
+        own = np.where(is_cell, np.arange(len(repeats)), 0)
+        unit = np.unique(pattern[repeats] * len(repeats) + own, return_inverse=True)[1]
         fold = (rng.permutation(unit.max() + 1) % FOLDS)[unit]
     return np.unique(fold, return_inverse=True)[1]
 
@@ -56,70 +76,91 @@ def _check_classes(layout: Layout, labels: Array, fold: Array) -> None:
             )
 
 
-def _fresh(estimator: Any, seed: int) -> Any:
-    """An untrained copy, seeded wherever the user left `random_state` unset."""
-    clone = getattr(estimator, "__sklearn_clone__", None)
-    model = copy.deepcopy(estimator) if clone is None else clone()
-    unset = [k for k, v in settings(model).items() if k.endswith("random_state") and v is None]
-    if hasattr(model, "set_params"):
-        model.set_params(**dict.fromkeys(unset, seed))
-    else:
-        vars(model).update(dict.fromkeys(unset, seed))
-    return model
-
-
-def _weight_argument(estimator: Any) -> str | None:
-    """The name under which the estimator's `fit` takes weights, if it does."""
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        return (inner := _weight_argument(last)) and f"{name}__{inner}"
-    parameters = inspect.signature(estimator.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    passes_on = any(p.kind == p.VAR_KEYWORD for p in parameters.values())  # as a grid search does
-    inner = getattr(estimator, "estimator", None)
-    return _weight_argument(inner) if passes_on and inner is not None else None
-
-
 @dataclass(frozen=True)
 class _Training:
-    """The work of one fold."""
+    """The work of one fold. `weights`, `fold` and `order` refer to the `repeats` of the rows."""
 
     basis: LearnedBasis
     n_classes: int
-    features: Array
-    labels: Array
+    rows: Rows
+    repeats: Array
     weights: Array | None
     fold: Array
-    order: Array  # of the rows to train on; it does not depend on the data's order
+    order: Array  # in which to train; it does not depend on the data's order
     seed: int
 
+    @property
+    def features(self) -> Any:
+        """What the basis reads, for all the rows."""
+        return self.rows.raw if self.basis.is_raw else self.rows.features
+
     def __call__(self, number: int) -> tuple[Any, Array | None, Array]:
-        """The learner and the linear logit of the other folds, and this fold's scores."""
-        train, basis = self.order[self.fold[self.order] != number], self.basis
-        features, labels = self.features[train], self.labels[train]
-        weights = None if self.weights is None else self.weights[train]
+        """The learner and the linear logit of the other folds, and this fold's repeats' scores."""
+        chosen, basis = self.order[self.fold[self.order] != number], self.basis
+        features = take(self.features, self.repeats[chosen])
+        labels = self.rows.labels[self.repeats[chosen]]
+        weights = None if self.weights is None else self.weights[chosen]
         linear = None
-        if features.shape[1] <= _MAX_LINEAR_COLUMNS:
+        if not basis.is_raw and features.shape[1] <= WIDE:
             linear = linear_logit(features, labels, weights, self.n_classes)
-        name = None if weights is None else _weight_argument(basis.estimator)
+        held_out, place = np.unique(self.repeats[self.fold == number], return_inverse=True)
         try:
-            model = _fresh(basis.estimator, self.seed + number)
-            model.fit(basis.table(features), labels, **({name: weights} if name else {}))
-            held_out = self.features[self.fold == number]
-            scores = basis.fold_scores(model, linear, held_out, self.n_classes)
-        except ELNoiseError:
-            raise
-        except Exception as error:
-            raise ELNoiseError(
-                f"The learner {basis.name} failed in fold {number + 1}, with "
-                f"{type(error).__name__}: {error}\nIt is given the formula's columns as numbers, "
-                f"and the classes as 0 to {self.n_classes - 1}. Try it alone on those."
+            model = seeded_copy(basis.estimator, self.seed + number)
+            train(model, basis.table(features), labels, weights)
+            scores = basis.fold_scores(model, linear, take(self.features, held_out), self.n_classes)
+        except Exception as error:  # the user's own code runs
+            raise _LearnerError(
+                f"Given {_FORMS[str(basis.form)]}, it failed in fold {number + 1}, with "
+                f"{type(error).__name__}: {error}"
             ) from error
-        return model, linear, scores
+        return model, linear, scores[place]
 
 
-def _with_design(inputs: Inputs, basis: LearnedBasis, features: Array, design: Array) -> Inputs:
+class _LearnerError(Exception):
+    """The learner cannot be trained on its input in one form."""
+
+
+def _candidates(basis: LearnedBasis, raw: Any) -> list[LearnedBasis]:
+    """The basis with each form of input that it may be given, in the order to try them."""
+    encoded = [] if basis.is_raw else [replace(basis, form=form) for form in basis.encoded_forms]
+    if not basis.is_raw and (raw is None or basis.encode or not basis.features.is_plain):
+        return encoded
+    table = replace(basis, features=table_design_info(raw), form="table")
+    is_text = isinstance(raw, pd.DataFrame) and [dtype.kind for dtype in raw.dtypes] == ["O"]
+    return [*encoded, table, *[replace(table, form="column")] * is_text]
+
+
+def _train_folds(work: _Training, n_jobs: int | None, disp: bool | None) -> tuple[_Training, Any]:
+    """The work with the first form of input that the learner takes, and each fold's outcome."""
+    failures: list[_LearnerError] = []
+    for basis in _candidates(work.basis, work.rows.raw):
+        work = replace(work, basis=basis)
+        try:
+            with showing(False if disp is False else None):
+                folds = range(work.fold.max() + 1)
+                return work, run_all(work, folds, n_jobs, disp, "Cross-fitting")
+        except _LearnerError as error:
+            failures.append(error)
+    # Where several forms fail in the same way, only the first is named.
+    distinct = {str(error).partition(" it failed")[2]: error for error in reversed(failures)}
+    tried = "\n".join(str(error) for error in failures if error in distinct.values())
+    raise ELNoiseError(
+        f"The learner {basis.name} cannot be trained.\n{tried}\nTry it alone, with the classes as "
+        f"0 to {work.n_classes - 1}. With encode=True it gets numbers, and categories as dummies; "
+        "with encode=False, the data's own columns."
+    ) from failures[0].__cause__
+
+
+def _held_out_by(keys: list[Array], repeats: Array, fold: Array) -> tuple[Array, Array]:
+    """The sorted keys whose rows all lie in one fold, and that fold."""
+    distinct, code = np.unique(np.array(keys)[:, repeats].ravel(), return_inverse=True)
+    is_in = np.zeros((len(distinct), FOLDS), dtype=bool)
+    is_in[code, np.tile(fold, len(keys))] = True
+    in_one = is_in.sum(axis=1) == 1
+    return distinct[in_one], is_in[in_one].argmax(axis=1)
+
+
+def _with_design(inputs: Inputs, basis: LearnedBasis, design: Array) -> Inputs:
     """`inputs` with the scores as their design."""
     spec, old = inputs.spec, inputs.spec.layout
     names = np.array(score_names(old.labels))[basis.used].tolist()
@@ -133,7 +174,7 @@ def _with_design(inputs: Inputs, basis: LearnedBasis, features: Array, design: A
     return replace(
         inputs,
         spec=replace(spec, layout=layout, constraints=constraints),
-        rows=replace(inputs.kept_rows, design=np.asfortranarray(design), features=features),
+        rows=replace(inputs.kept_rows, design=np.asfortranarray(design)),
         basis=None,
     )
 
@@ -151,34 +192,41 @@ def cross_fitted(
     if layout.learner is None:
         return inputs
     rows, rng = inputs.kept_rows, generator(seed)
-    assert rows.features is not None
-    basis = LearnedBasis(layout.learner.estimator, layout.learner.name, layout.learner.features)
-    keys = row_keys(rows.features)
-    fold = _folds(keys, read_sampling(inputs, cov_type, cov_kwds), rng)
-    _check_classes(layout, rows.labels, fold)
-    if rows.weights is not None and _weight_argument(basis.estimator) is None:
+    basis = replace(layout.learner, models=(), linear=None, used=None, keys=None, folds=None)
+    keys = basis.row_keys(rows.features, rows.raw)[0]
+    repeats, weights = _repeats(rows)
+    fold = _folds(keys, repeats, read_sampling(inputs, cov_type, cov_kwds), rng)
+    labels = rows.labels[repeats]
+    _check_classes(layout, labels, fold)
+    if weights is not None and weight_argument(basis.estimator) is None:
         warn(
             f"{basis.name} takes no sample_weight, so it is trained without the weights. The "
             "rates, the shares and the classifiers' errors still use them."
         )
-    order = np.lexsort((rows.labels, keys))
+    order = np.lexsort((labels, keys[repeats]))
     order = order[rng.permutation(len(order))]
-    order = order[rows.labels[order] < layout.n_classes]  # "unsure" is no class to learn
+    order = order[labels[order] < layout.n_classes]  # "unsure" is no class to learn
     first_seed = int(rng.integers(2**31 - FOLDS))
-    work = _Training(
-        basis, layout.n_classes, rows.features, rows.labels, rows.weights, fold, order, first_seed
-    )
-    with showing(False if disp is False else None):
-        outcomes = run_all(work, range(fold.max() + 1), n_jobs, disp, "Cross-fitting")
-    models, linear, parts = zip(*outcomes, strict=True)
-    scores = np.vstack(parts)[np.argsort(np.argsort(fold, kind="stable"))]
+    work = _Training(basis, layout.n_classes, rows, repeats, weights, fold, order, first_seed)
+    work, outcomes = _train_folds(work, n_jobs, disp)
+    basis, (models, linear, parts) = work.basis, zip(*outcomes, strict=True)
+    probe = basis.table(take(work.features, repeats[order[:_PROBE_ROWS]]))
+    if is_trained(seeded_copy(basis.estimator, first_seed), probe):
+        warn(
+            f"A fresh copy of {basis.name} is already trained, in whole or in part. If it was "
+            "trained on any of these rows, it has seen their labels: the noise rates come out too "
+            "low and limits do not hold. Pass it untrained, unless it learned from other rows.",
+            IdentificationWarning,
+        )
+    # A row's score is the mean of its repeats', each of which was held out.
+    scores = np.zeros((len(keys), parts[0].shape[1]))
+    np.add.at(scores, repeats[np.argsort(fold, kind="stable")], np.vstack(parts))
+    scores = scores / scores[:, :1]
     # A score that is constant within each fold shows the other folds' labels, and nothing of x.
     varies = np.any([np.ptp(part, axis=0) > 0 for part in parts], axis=0)
     used = np.append(0, np.flatnonzero(varies))
     used = used[independent_columns(scores[:, used], rows.weights)]
-    pairs = np.unique(np.column_stack([keys, fold.astype(np.uint64)]), axis=0)
-    _, first, n_folds = np.unique(pairs[:, 0], return_index=True, return_counts=True)
-    known, own = pairs[first[n_folds == 1]].T
+    known, own = _held_out_by(basis.row_keys(rows.features, rows.raw), repeats, fold)
     coef = None if linear[0] is None else np.array(linear)
-    basis = replace(basis, models=models, linear=coef, used=used, keys=known, folds=own.astype(int))
-    return _with_design(inputs, basis, rows.features, scores[:, used])
+    basis = replace(basis, models=models, linear=coef, used=used, keys=known, folds=own)
+    return _with_design(inputs, basis, scores[:, used])

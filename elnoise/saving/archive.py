@@ -105,9 +105,10 @@ class _Writer:
             return [type(value).__name__, *map(self.encode, sorted(value, key=repr))]
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return self._array(value)
-        if isinstance(value, sparse.csr_array):
+        if isinstance(value, sparse.csr_array | sparse.csr_matrix):
             parts = (value.data, value.indices, value.indptr)
-            return ["sparse", *map(self._array, parts), *map(int, value.shape)]
+            tag = "sparse" if isinstance(value, sparse.csr_array) else "sparse matrix"
+            return [tag, *map(self._array, parts), *map(int, value.shape)]
         return self._pandas(value) or self._pickle(value)
 
     def _pandas(self, value: Any) -> list[Any] | None:
@@ -189,6 +190,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "series": _series,
     "set": lambda *items: set(items),
     "sparse": lambda *parts: sparse.csr_array(parts[:3], shape=parts[3:]),
+    "sparse matrix": lambda *parts: sparse.csr_matrix(parts[:3], shape=parts[3:]),
     "timestamp": _timestamp,
     "tuple": lambda *items: items,
     "zoned": _zoned,

@@ -19,10 +19,11 @@ from ..data.categories import find_label, label_codes
 from ..data.column_checks import warn_of_swap, warn_of_unrelated_truth
 from ..data.frames import Source
 from ..formula.design_info import DesignInfo, matrix_design_info
-from ..learners.basis import LearnedBasis
+from ..learners.estimators import takes_gaps
 from ..likelihood.whitening import Basis, find_basis
 from ..optimize.polyhedron import Linear
 from ..optimize.problem import Problem
+from .features import read_features
 from .labels import by_group, read_labels, warn_of_non_classes
 from .preparation import model_constraints, prepare
 from .readers import FormulaReader, Gaps, MatrixReader
@@ -50,10 +51,19 @@ class Options:
     classes: Any = None
     noise_by: Any = None
     learner: Any = None
+    encode: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.encode not in (None, True, False):
+            raise ELNoiseError(f"encode must be True, False or None; got {self.encode!r}.")
+        if self.encode is False and self.learner is None:
+            raise ELNoiseError("encode=False needs learner=: a logit takes only numbers.")
 
     def own_columns(self, frame: pd.DataFrame | None = None) -> list[Any]:
         """The columns that serve as weights or true labels, and so are not covariates."""
         given = [self.freq_weights, self.sampling_weights, self.validated]
+        if isinstance(self.validated, Mapping) and len(self.validated) == 1:
+            given += self.validated.values()
         if frame is not None:  # a Series counts if it is the column, not if it only has its name
             series = (value for value in given if isinstance(value, pd.Series))
             given += [value.name for value in series if value.equals(frame.get(value.name))]
@@ -153,13 +163,14 @@ def read_formula(
     """Read a formula. Names that are not columns come from `caller`."""
     frame = frames.as_frame(data)
     skip = options.own_columns(frame) + ([subset] if isinstance(subset, str) else [])
-    reader = FormulaReader(formula, frame, caller, skip, with_response=True)
+    reader = FormulaReader(formula, frame, caller, skip, True, as_is=options.encode is False)
     return _read(reader, frames.select(frame, subset), formula, options, caller)
 
 
 def read_arrays(endog: Any, exog: Any, options: Options, caller: Mapping[str, Any]) -> Inputs:
     """Read labels and a design matrix."""
-    reader = MatrixReader(endog, exog, options.own_columns())
+    for_learner, as_is = options.learner is not None, options.encode is False
+    reader = MatrixReader(endog, exog, options.own_columns(), for_learner, as_is)
     return _read(reader, frames.select(reader.frame), None, options, caller)
 
 
@@ -297,10 +308,22 @@ def tallies(rows: Rows, ratings: Array, n_values: int, n_classes: int) -> tuple[
     return np.concatenate(totals).astype(float), validated[:, :-1].reshape(-1, n_classes)
 
 
+def _warn_of_dropped_gaps(main: Reader, source: Source, name: str, learner: Any) -> None:
+    """Warn if labelled rows were dropped for gaps in covariates that the learner could take."""
+    has_gap = np.any(list(main.gaps(source).values()), axis=0) & ~main.unlabelled(source)
+    if has_gap.any() and takes_gaps(learner):
+        warn(
+            f"{has_gap.sum():,} of {len(has_gap):,} rows are dropped for a missing covariate, so "
+            f"the shares and rates describe only the others. {name} can take gaps: pass "
+            "encode=False to keep those rows, or encode=True to drop them without this warning."
+        )
+
+
 def _read(
     main: Reader, source: Source, formula: str | None, options: Options, caller: Mapping[str, Any]
 ) -> Inputs:
     """The labelled rows and, if some of the others are validated, all the rows beside them."""
+    options = replace(options, validated=_true_column(options.validated, main, source))
     inputs = _read_rows(main, source, formula, options, caller)
     spec, layout = inputs.spec, inputs.spec.layout
     known = inputs.kept_rows.known
@@ -308,6 +331,8 @@ def _read(
     warn_of_unrelated_truth(spec.validated[: layout.n_classes], is_all)
     if options.classes is None:
         warn_of_non_classes(layout.classes, spec.validated)
+    if spec.n_dropped and layout.learner is not None and options.encode is None:
+        _warn_of_dropped_gaps(main, source, layout.learner.name, options.learner)
     if not spec.n_dropped or not (unlabelled := main.unlabelled(source)).any():
         return inputs
     inputs = replace(inputs, spec=replace(spec, n_unlabelled=int(unlabelled.sum())))
@@ -330,16 +355,20 @@ def _read(
     return replace(inputs, with_unlabelled=everyone if has_more else None)
 
 
-def _truth(validated: Any, source: Source) -> pd.Series:
-    """The true classes of the rows in use, missing where unknown."""
-    if isinstance(validated, Mapping) and any(
-        isinstance(k, str) and k in source.frame for k in validated
-    ):
+def _true_column(validated: Any, main: Reader, source: Source) -> Any:
+    """`validated` with the form ``{response: column}`` unwrapped. Other dicts go by the index."""
+    if not isinstance(validated, Mapping):
+        return validated
+    names = [key for key in validated if isinstance(key, str)]
+    if len(validated) == len(names) == 1 and names[0] in main.response_names:
+        return validated[names[0]]
+    if any(name in source.frame for name in names):
         raise DataError(
-            "validated= holds the true values of the label, as a column's name or an array. To "
-            "pair a misclassified covariate with its true values, use NoisyGLM.from_formula."
+            "validated= holds the true values of the label, as a column's name, an array or "
+            f"{{{main.response_names[0]!r}: column}}. To pair a misclassified covariate with its "
+            "true values, use NoisyGLM.from_formula."
         )
-    return source.values(validated, "validated", partial=True)
+    return validated
 
 
 def _read_rows(
@@ -363,10 +392,11 @@ def _read_rows(
         labels, noise_by = by_group(labels, groups), str(groups.name or "noise_by")
     classes, ratings = labels.classes, labels.ratings
     reference = classes[0] if options.reference is None else options.reference
-    design_info, build = main.learn(keep)
-    learner = features = None
-    if options.learner is not None:  # the design is a constant until the learner is trained
-        learner, features = LearnedBasis.of(options.learner, design_info), build()
+    learner = features = raw = None
+    if options.learner is None:
+        design_info, build = main.learn(keep)
+    else:  # the design is a constant until the learner is trained
+        learner, features, raw = read_features(main, keep, options.learner, options.encode)
         design_info, build = matrix_design_info(["Intercept"]), partial(np.ones, (len(used), 1))
     layout = Layout(
         classes,
@@ -388,15 +418,16 @@ def _read_rows(
 
     counts, total = combined_weights(weights, used)
     if options.validated is not None:
-        known = label_codes(_truth(options.validated, source).take(used), classes, "validated=")
+        truth = source.values(options.validated, "validated", partial=True)
+        known = label_codes(truth.take(used), classes, "validated=")
     truth_name = options.validated if isinstance(options.validated, str) else None
     outside = read_counts(options.validation_counts, layout, labels.response, truth_name)
     source = source.keep(complete).keep(keep)
-    columns = main.columns(design_info, keep)
+    columns = main.columns(design_info, keep) if learner is None else {}
     rows = Rows(
         source.index, labels.codes, build(), noise_design, counts, total, known, columns, ratings
     )
-    rows = replace(rows, features=features)
+    rows = replace(rows, features=features, raw=raw)
     basis = find_basis(rows.design[:, : len(design_info.names)], total, design_info.names)
 
     n_codes = max(layout.n_values, int(labels.codes.max()) + 1)

@@ -13,11 +13,13 @@ from ..data import frames
 from ..data.column_checks import warn_of_codes
 from ..formula.design_info import DesignInfo, empty_design, is_expression, required_aliases
 from ..formula.expressions import literals
+from ..formula.new_data_types import conformed
 from ..formula.r_syntax import aliases_in
-from .readers import array_frame, as_matrix, numeric_matrix
+from .readers import array_frame, as_matrix, numeric_matrix, unnamed_table, wide_matrix
 from .spec import Layout
 
 ADDED_CONSTANT = "(constant)"  # the name of a constant that the caller never supplied
+_MATRIX = "elnoise_matrix"  # in attrs: gives the matrix that a frame with no columns stands for
 _CONSTANT_TOLERANCE = 1e-6  # float32 dummies sum to 1 only this nearly
 _ROWS_TO_JUDGE = 50  # in fewer new rows, a far value is more likely a chosen one than a code
 
@@ -40,6 +42,10 @@ def _named(matrix: Array, design_info: DesignInfo) -> pd.DataFrame:
 def _matrix_frame(data: Any, design_info: DesignInfo) -> pd.DataFrame:
     """New rows for a model that was given a matrix: by name if they have names, else by order."""
     data = frames.as_pandas(data)
+    if design_info.types and len(design_info.names) == 1:  # a learner's one column, such as texts
+        data = [data] if isinstance(data, str) else data
+        if isinstance(data, pd.Series) and design_info.names[0] not in data.index:
+            data = data.to_frame(design_info.names[0])
     if isinstance(data, pd.Series) or frames.has_names(data):
         frame = frames.as_frame(data, snapshot=False)
         unindexed = frames.is_unindexed(frame)
@@ -59,7 +65,12 @@ def new_frame(layout: Layout, data: Any) -> pd.DataFrame:
     """New rows as a frame with the model's columns."""
     if layout.covariates.pieces:
         return frames.as_frame(data, snapshot=False)
-    return _matrix_frame(data, layout.covariates)
+    if layout.covariates.names:
+        return _matrix_frame(data, layout.covariates)
+    matrix = unnamed_table(frames.as_pandas(data))
+    frame = array_frame(np.empty((matrix.shape[0], 0)))
+    frame.attrs[_MATRIX] = lambda: matrix  # pandas would copy anything but a function
+    return frame
 
 
 def _matrix_design(design_info: DesignInfo, frame: pd.DataFrame) -> Array:
@@ -107,9 +118,34 @@ def new_design(design_info: DesignInfo, frame: pd.DataFrame) -> Array:
     return design
 
 
+def _as_in_fit(values: pd.Series, template: pd.Series) -> pd.Series:
+    """A learner's column in its type from the fit. Boosters read categories by their codes."""
+    if values.dtype == template.dtype and not isinstance(template.dtype, pd.CategoricalDtype):
+        return values.reset_index(drop=True)
+    values = conformed(frames.plain(values), template, "")
+    # Whole numbers keep any new gap or fraction, and categories any new level.
+    keeps_type = template.dtype.kind in "iub" or isinstance(template.dtype, pd.CategoricalDtype)
+    return values if keeps_type else values.astype(template.dtype)
+
+
 def logit_design(layout: Layout, frame: pd.DataFrame) -> Array:
     """The logit's design for new rows: their covariates, or a learner's scores of those."""
-    covariates = new_design(layout.covariates, frame)
-    if layout.learner is None:
-        return covariates
-    return layout.learner.design(covariates, layout.n_classes)
+    basis, design_info = layout.learner, layout.covariates
+    if basis is None:
+        return new_design(design_info, frame)
+    is_complete: Array = np.ones(len(frame), dtype=bool)
+    raw = None
+    if _MATRIX in frame.attrs:
+        features = frame.attrs[_MATRIX]()
+    elif basis.is_raw:
+        types = design_info.types.items()
+        features = pd.DataFrame({k: _as_in_fit(frames.column(frame, k), v) for k, v in types})
+        if basis.encode is not False:
+            is_complete = ~np.any([frames.is_missing(v) for _, v in features.items()], axis=0)
+    else:
+        is_same = not design_info.pieces and tuple(frame.columns) == design_info.names
+        features = wide_matrix(frame) if is_same else None
+        features = new_design(design_info, frame) if features is None else features
+        is_complete = ~np.isnan(features).any(axis=1)
+        raw = frame[list(design_info.columns.values())] if design_info.pieces else None
+    return basis.design(features, raw, is_complete, layout.n_classes)

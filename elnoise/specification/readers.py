@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._utils.errors import DataError, warn
 from .._utils.limits import MAX_COLUMNS, MAX_LABELS, check_limit
@@ -34,9 +35,11 @@ from ..formula.design_info import (
 from ..formula.environment import Environment
 from ..formula.expressions import literals
 from ..formula.r_syntax import aliases_in, translate
+from ..learners.basis import CONSTANTS, WIDE
 
 FEATURES = "elnoise_features"  # in exog's attrs: the caller's columns, before a constant was added
 _FROM_ARRAY = "elnoise_from_array"  # in a frame's attrs: to_numpy() costs nothing
+_FLOATS = {np.dtype("f4"), np.dtype("f8")}
 _BLOCK = 2**17  # cells that are transposed at a time, to stay within the cache
 _COMPARED = re.compile(
     r"(_col\d+_)\s*(?:[=!]=|[<>]|\.(?:isin|eq|ne|[gl][et])\b)"
@@ -44,6 +47,8 @@ _COMPARED = re.compile(
 )
 Gaps = dict[Any, Array]  # missing values, by column or term: where it is missing
 Build = Callable[[], Array]  # makes the design, once its size has been checked
+# For a learner: the design info, the design, its columns in the formula's order, and their dtype.
+Features = tuple[DesignInfo, Array, tuple[int, ...], str]
 _EVERY_LABEL = "every label"  # what a message says is missing in a row with none of several labels
 
 
@@ -90,7 +95,9 @@ class FormulaReader:
         caller: Mapping[str, Any],
         skip: list[Any],
         with_response: bool,
+        as_is: bool = False,
     ) -> None:
+        """With `as_is`, the covariates are neither evaluated nor checked for gaps."""
         self._parsed = parsed = translate(text, frame.columns, skip, with_response)
         for name in parsed.bare:  # a mistyped name after '-' would remove nothing
             factors.capture(name, caller, frame.columns)
@@ -103,9 +110,19 @@ class FormulaReader:
         self._scopes = dict(bound.values())
         self.frame, self._external = frame, environment.columns
         self._right = list(dict.fromkeys(itertools.chain(*parsed.terms, parsed.offsets)))
+        self.is_plain = not parsed.offsets and all(
+            len(term) < 2 and set(term) <= parsed.columns.keys() for term in parsed.terms
+        )
+        if as_is and not self.is_plain:
+            raise DataError(
+                "encode=False hands the learner columns as they are, so the formula can only list "
+                "them, with no function, C() or interaction. Compute such a term as a column of "
+                "the data, or in the learner's pipeline."
+            )
+        self._covariates = [] if as_is else self._right
         # One label is needed in every row, as a covariate is. Of several, any one will do.
         self._optional = parsed.responses if len(parsed.responses) > 1 else []
-        self._needed = self._right if self._optional else [*parsed.responses, *self._right]
+        self._needed = ([] if self._optional else parsed.responses) + self._covariates
         used = [parsed.columns[alias] for alias in aliases_in(" ".join(self._right))]
         if "Unnamed: 0" in used and "Unnamed: 0" not in text:
             warn(
@@ -119,6 +136,7 @@ class FormulaReader:
         self._build: Build | None = None
         self._encoded: list[Encoded] = []
         self._needs_label = True
+        self.response_names = [parsed.display(code) for code in parsed.responses]
 
     @property
     def response_columns(self) -> list[Any]:
@@ -154,8 +172,8 @@ class FormulaReader:
 
     def keep_unlabelled(self) -> None:
         """Start again, and drop no row for want of a label."""
-        self._needs_label, self._optional, self._needed = False, self._parsed.responses, self._right
-        self._evaluated, self._columns = {}, {}
+        self._needs_label, self._optional = False, self._parsed.responses
+        self._needed, self._evaluated, self._columns = self._covariates, {}, {}
 
     def _present(self, code: str, source: Source) -> Array:
         """Where the columns that one factor needs are all there."""
@@ -237,6 +255,19 @@ class FormulaReader:
         self._build = cache(partial(design_info.assemble, encoded, len(kept)))
         self._encoded = encoded
         return design_info, self._build
+
+    def raw(self, keep: Array) -> pd.DataFrame:
+        """The columns that the covariates read, as they are in the data, on the rows kept."""
+        columns = map(self._column, aliases_in(" ".join(self._right)))
+        table = pd.DataFrame({str(v.name): v.reset_index(drop=True) for v in columns})
+        return table.take(self._rows[keep]).reset_index(drop=True) if table.size else table
+
+    def features(self, keep: Array, raw: Any) -> Features:
+        """The design for a learner. patsy puts categories first, so its order is undone."""
+        design_info, build = self.learn(keep)
+        names = (":".join(map(self._parsed.display, term)) for term in self._parsed.terms if term)
+        order = tuple(j for name in names for j in range(*design_info.terms[name]))
+        return design_info, build(), order, "float64"
 
     def restrict(self, keep: Array) -> None:
         """Keep some of the evaluated rows, without evaluating a lag such as x.shift() again."""
@@ -328,8 +359,23 @@ def numeric_matrix(frame: pd.DataFrame, names: list[Any], rows: Array) -> Array:
     return design
 
 
+def wide_matrix(table: pd.DataFrame) -> Array | None:
+    """A learner's wide table of floats in one piece, as it is; None for any other table."""
+    if table.shape[1] <= WIDE or not set(table.dtypes) <= _FLOATS:
+        return None
+    matrix = table.to_numpy()
+    return None if np.isinf(matrix).any() else matrix  # reading by column then names the culprit
+
+
+def unnamed_table(exog: Any) -> Any:
+    """A sparse matrix in CSR format, or any other array-like as an array."""
+    return exog.tocsr() if sparse.issparse(exog) else np.asarray(exog)
+
+
 def as_matrix(exog: Any) -> Array:
     """An array-like as a two-dimensional array."""
+    if isinstance(exog, list | tuple) and all(isinstance(cell, str) for cell in exog):
+        return np.array(exog, dtype=object)  # NumPy would pad every text to the longest
     try:
         masked = isinstance(exog, np.ma.MaskedArray)
         matrix = exog.astype(float).filled(np.nan) if masked else np.asarray(exog)
@@ -377,13 +423,22 @@ def _check_not_indicators(labels: list[pd.Series]) -> None:
 class MatrixReader:
     """Reads `endog` and `exog`, with the same steps as a formula."""
 
-    def __init__(self, endog: Any, exog: Any, skip: list[Any]) -> None:
+    is_plain = True
+
+    def __init__(
+        self, endog: Any, exog: Any, skip: list[Any], for_learner: bool = False, as_is: bool = False
+    ) -> None:
+        """A learner may take a matrix that makes no frame. With `as_is`, gaps drop no row."""
+        self._as_is, self._matrix = as_is, None
         endog, exog = frames.as_pandas(endog), frames.as_pandas(exog)
         if isinstance(exog, pd.Series):
             exog = exog.to_frame()
         self._features = exog.attrs.get(FEATURES, ()) if isinstance(exog, pd.DataFrame) else ()
         if frames.has_names(exog):
             self.frame = frames.as_frame(exog, "exog")
+        elif for_learner and (sparse.issparse(exog) or getattr(exog, "ndim", 0) > 2 - as_is):
+            self._matrix = unnamed_table(exog)
+            self.frame = array_frame(np.empty((exog.shape[0], 0)))
         else:
             self.frame = self._named(as_matrix(exog))
         check_limit("columns", self.frame.shape[1], MAX_COLUMNS, "Is exog transposed?")
@@ -396,6 +451,7 @@ class MatrixReader:
             source.values(values, "endog").rename(name) for name, values in _label_columns(endog)
         ]
         _check_not_indicators(self._labels)
+        self.response_names = [labels.name for labels in self._labels]
         self.response_columns = [endog] if isinstance(endog, str) else []
         self._names = [c for c in self.frame.columns if c not in skip + self.response_columns]
         self._rows, self._needs_label = np.arange(0), True
@@ -426,9 +482,9 @@ class MatrixReader:
         """Where a column or the label is missing."""
         unlabelled = self.unlabelled(source) & self._needs_label
         name = self._labels[0].name if len(self._labels) == 1 else _EVERY_LABEL
-        names = self._names
-        if (matrix := _row_major(self.frame, names)) is not None:
-            names = [names[j] for j in np.flatnonzero(np.isnan(matrix.min(axis=0, initial=0)))]
+        names = [] if self._as_is else self._names
+        if len(names) == self.frame.shape[1] and set(self.frame.dtypes) <= _FLOATS:
+            names = [names[j] for j in np.flatnonzero(self.frame.isna().any())]
         gaps = _gaps((frames.column(self.frame, name) for name in names), source)
         return {name: unlabelled | gaps.pop(name, False), **gaps}
 
@@ -456,6 +512,23 @@ class MatrixReader:
             return design
 
         return matrix_design_info([str(name) for name in self._names], self._features), build
+
+    def raw(self, keep: Array) -> Any:
+        """The covariates as they were given, on the rows kept."""
+        if self._matrix is not None:
+            return self._matrix[self._rows[keep]]
+        table = self.frame[self._names].take(self._rows[keep]).reset_index(drop=True)
+        return table.set_axis(table.columns.map(str), axis=1)
+
+    def features(self, keep: Array, raw: Any) -> Features:
+        """The design for a learner, which is given single precision if that is all there is."""
+        if self._matrix is not None:
+            raise DataError("encode=True needs a dense table. Leave it out to pass exog as it is.")
+        design_info, build = self.learn(keep)
+        types = {dtype for name, dtype in raw.dtypes.items() if name not in CONSTANTS}
+        dtype = "float32" if types == {np.dtype("f4")} else "float64"
+        matrix = wide_matrix(raw)
+        return design_info, build() if matrix is None else matrix, tuple(range(raw.shape[1])), dtype
 
     def columns(self, design_info: DesignInfo, keep: Array) -> dict[Any, pd.Series]:
         """No columns: the design itself holds the covariates."""

@@ -299,7 +299,8 @@ class Rows:
     known: Array | None  # validated classes, −1 elsewhere
     columns: dict[Any, pd.Series]  # the covariates as the formula read them
     ratings: Array | None = None  # several labels: rows × labels, −1 where one is missing
-    features: Array | None = None  # with a learner: the formula's columns, which it reads
+    features: Array | None = None  # with a learner: the covariates, encoded as numbers
+    raw: Any = None  # with a learner: the covariates as they are in the data
 
     @property
     def all_labels(self) -> Array:

@@ -27,6 +27,7 @@ def rows(data, results, aipw, folder):
         "classes": [1, 0],
         "noise_by": data["site"],
         "learner": GaussianNB(),
+        "encode": refused(False),
     }
     gaps = data.assign(x1=data["x1"].where(data.index > 0))
     yield (

@@ -147,13 +147,14 @@ def test_clusters_stay_whole_and_weights_reach_the_learner():
 @pytest.mark.slow
 def test_weights_pass_through_pipelines_and_searches_or_their_loss_is_told():
     data = simulate(classes=2).assign(w=lambda d: np.where(d["x2"] > 0, 9, 1))
-    plain = scores(fit(data, learner=GaussianNB(), freq_weights="w"))
+    plain = scores(fit(data, learner=GaussianNB(), sampling_weights="w"))
     search = GridSearchCV(GaussianNB(), {"var_smoothing": [1e-9]}, cv=2)
     for wrapped in (make_pipeline(StandardScaler(), GaussianNB()), search):
-        assert np.allclose(scores(fit(data, learner=wrapped, freq_weights="w")), plain, atol=1e-5)
+        found = scores(fit(data, learner=wrapped, sampling_weights="w"))
+        assert np.allclose(found, plain, atol=1e-5)
     assert not np.allclose(scores(fit(data, learner=GaussianNB())), plain, atol=0.01)
     with pytest.warns(ELNoiseWarning, match="takes no sample_weight"):
-        fit(data, learner=KNeighborsClassifier(), freq_weights="w")
+        fit(data, learner=KNeighborsClassifier(), sampling_weights="w")
 
 
 @pytest.mark.slow
