@@ -12,9 +12,9 @@ from scipy.linalg import lapack
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-TINY = 1e-100  # stands in for 0 in a divisor: a product of three such is still a number
+TINY = 1e-100  # replaces 0 in a divisor; a product of three such does not underflow
 UNDERFLOW = 1e-300  # the least probability whose log is taken
-_RANK = 1e-10  # singular values under this are rounding, for rows with a largest entry of 1
+_RANK_TOL = 1e-10  # singular values under this are rounding, for rows with a largest entry of 1
 SINGULAR = 1e-12  # eigenvalues under this are rounding, for a matrix with a unit diagonal
 _BLOCK_ENTRIES = 200_000  # the arrays of one block of rows then stay in the cache
 _MIN_BLOCK_ROWS = 512  # shorter blocks make matrix products slow
@@ -51,19 +51,19 @@ def row_products(left: Array, right: Array) -> Array:
 def null_space(rows: Array) -> Array:
     """An orthonormal basis, as columns, of the directions that `rows` map to zero.
 
-    Coordinates that no row touches keep their unit vectors, and those that a row pins alone are
-    exactly zero, so that a rate on its bound stays there without rounding.
+    A coordinate that is in no row keeps its unit vector. One that is alone in a row is exactly
+    zero in every direction, so that rounding cannot move a rate off its bound.
     """
     size = rows.shape[1]
     used = rows != 0
     alone = used.sum(axis=1) == 1
-    pinned = used[alone].any(axis=0)
-    mixed = used[~alone].any(axis=0) & ~pinned
-    basis = np.eye(size)[:, ~(pinned | mixed)]
+    fixed = used[alone].any(axis=0)
+    mixed = used[~alone].any(axis=0) & ~fixed
+    basis = np.eye(size)[:, ~(fixed | mixed)]
     if not mixed.any():
         return basis
     _, values, vectors = np.linalg.svd(rows[~alone][:, mixed])
-    rest = np.zeros((size, int(mixed.sum() - (values > _RANK).sum())))
+    rest = np.zeros((size, int(mixed.sum() - (values > _RANK_TOL).sum())))
     rest[mixed] = vectors[len(vectors) - rest.shape[1] :].T
     return np.hstack([basis, rest])
 
@@ -86,18 +86,18 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def blocks(n_rows: int, width: int) -> Iterator[slice]:
-    """Runs of rows, for work that makes `width` numbers of each."""
+    """Slices of the rows that fit in the cache, if each row takes `width` numbers."""
     step = max(_BLOCK_ENTRIES // max(width, 1), _MIN_BLOCK_ROWS)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
 def indicators(codes: Array, n_codes: int) -> Array:
-    """Codes × rows, 1 where a row has the code. A row with −1 has none."""
+    """The one-hot encoding of `codes`, as codes × rows. A row with the code −1 is all 0."""
     return (np.arange(n_codes)[:, None] == codes).astype(float)
 
 
 def solved(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right, for a symmetric matrix that may be singular by rounding."""
+    """Solve matrix @ x = right, for a symmetric matrix that rounding may have made singular."""
     solution, failed = lapack.dposv(matrix, right)[1:]
     if failed:
         root = inverse_root(matrix)
@@ -106,7 +106,10 @@ def solved(matrix: Array, right: Array) -> Array:
 
 
 def shortfall(matrix: Array, floor: Array) -> Array:
-    """F such that matrix + FF' is in every direction the larger of `matrix` and `floor`."""
+    """The factor F that raises a covariance `matrix` to `floor`, wherever it is below that.
+
+    In the basis that makes both diagonal, matrix + FF' holds the larger of their two variances.
+    """
     total = matrix + floor
     root = inverse_root(total)
     shares, directions = np.linalg.eigh(root.T @ matrix @ root)

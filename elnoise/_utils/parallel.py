@@ -21,8 +21,8 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Arguments = ParamSpec("Arguments")
 
-BATCHES_PER_WORKER = 4  # evens out the load, without sending the data once for every task
-FEWEST_BATCHES = 20  # so that a bar moves in steps of 5% at most
+_BATCHES_PER_WORKER = 4  # evens out the load, without sending the data once for every task
+_MIN_BATCHES = 20  # so that a bar moves in steps of 5% at most
 
 
 def _is_per_thread(library: Any) -> bool:
@@ -43,7 +43,7 @@ def _blas(per_thread: bool) -> ThreadpoolController:
     return blas.select(filepath=paths)
 
 
-class _Hold:
+class _BlasLimit:
     """A reference-counted limit of one BLAS thread, set on first entry and lifted on last exit."""
 
     def __init__(self, per_thread: bool) -> None:
@@ -53,24 +53,24 @@ class _Hold:
     def enter(self) -> None:
         if not self._callers:
             self._limiter = _blas(self._per_thread).limit(limits=1)
-            self._let_go()
+            self._release_ownership()
         self._callers += 1
 
     def leave(self) -> None:
         self._callers -= 1
         if not self._callers:
             self._limiter.restore_original_limits()
-            self._let_go()
+            self._release_ownership()
 
-    def _let_go(self) -> None:
+    def _release_ownership(self) -> None:
         # Newer threadpoolctl ignores all other threads until the one that set a limit closes a
         # `with` block, and the last to leave may be another thread. This block changes nothing.
         with _blas(self._per_thread).limit(limits=None):
             pass
 
 
-class _ThreadsOwnHold(_Hold, threading.local):
-    """A `_Hold` with a thread-local count."""
+class _ThreadLocalBlasLimit(_BlasLimit, threading.local):
+    """A `_BlasLimit` with a thread-local count."""
 
 
 class _OneThread:
@@ -79,12 +79,12 @@ class _OneThread:
     The blocks are too small to share, and NumPy's and SciPy's thread pools slow each other down.
     One thread also keeps workers from crowding each other, and sums in the same order.
 
-    Callers are counted over the whole process: one that saved the shared setting for itself might
-    save another thread's 1, and restore that for good.
+    Callers are counted over the whole process. If each saved and restored the shared setting by
+    itself, it could save the limit of 1 that another thread had set, and leave that in place.
     """
 
     def __init__(self) -> None:
-        self._holds = (_Hold(per_thread=False), _ThreadsOwnHold(per_thread=True))
+        self._limits = (_BlasLimit(per_thread=False), _ThreadLocalBlasLimit(per_thread=True))
         self._new_lock()
         if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that is held
             os.register_at_fork(after_in_child=self._new_lock)
@@ -94,13 +94,13 @@ class _OneThread:
 
     def __enter__(self) -> None:
         with self._lock:
-            for hold in self._holds:
-                hold.enter()
+            for limit in self._limits:
+                limit.enter()
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            for hold in self._holds:
-                hold.leave()
+            for limit in self._limits:
+                limit.leave()
 
     def __call__(self, function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
         # The wrapper's frame is the package's own, so warnings skip it and name the user's line.
@@ -144,7 +144,7 @@ def _run_batches(
     import joblib
 
     workers = joblib.effective_n_jobs(n_jobs)
-    size = math.ceil(len(tasks) / max(FEWEST_BATCHES, BATCHES_PER_WORKER * workers))
+    size = math.ceil(len(tasks) / max(_MIN_BATCHES, _BATCHES_PER_WORKER * workers))
     batches = [tasks[i : i + size] for i in range(0, len(tasks), size)]
     job = joblib.delayed(_run_batch)
     try:

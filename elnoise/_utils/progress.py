@@ -24,7 +24,7 @@ class Bar:
         """Record that `steps` more are done."""
 
 
-class _Inner(Bar):
+class _NestedBar(Bar):
     """A bar within another. Its steps only keep the outer one's clock moving."""
 
     def __init__(self, outer: Bar) -> None:
@@ -34,8 +34,8 @@ class _Inner(Bar):
         self._outer.update(0)
 
 
-class _Drawn(Bar):
-    """A tqdm bar on stderr: drawn at once and kept if `forced`, or else late and then erased."""
+class _TqdmBar(Bar):
+    """A tqdm bar on stderr. Unless `forced`, it appears after `DELAY` and is erased at the end."""
 
     def __init__(self, title: str, total: int | None, forced: bool) -> None:
         self._title, self._total, self._forced = title, total, forced
@@ -59,7 +59,7 @@ class _Drawn(Bar):
             self._tqdm.refresh(nolock=True)
 
     @contextmanager
-    def _sparing_the_work(self) -> Iterator[None]:
+    def _disabled_on_error(self) -> Iterator[None]:
         """Disable a bar that tqdm cannot draw, as with TQDM_ASCII=1 in the environment."""
         try:
             yield
@@ -74,7 +74,7 @@ class _Drawn(Bar):
         self._done += steps
         if self._failed:
             return
-        with self._sparing_the_work():
+        with self._disabled_on_error():
             if self._tqdm is not None:
                 self._tqdm.update(steps)
             elif self._forced or time.monotonic() - self._started >= DELAY:
@@ -82,7 +82,7 @@ class _Drawn(Bar):
 
     def close(self) -> None:
         if self._tqdm is not None:
-            with self._sparing_the_work():
+            with self._disabled_on_error():
                 self._tqdm.close()
 
 
@@ -95,7 +95,7 @@ def _this_thread() -> tuple[int, int]:
     return os.getpid(), threading.get_ident()
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
     """Whether this is the user's own thread, and writes to a terminal or a notebook."""
     if os.environ.get(SWITCH, "").strip().lower() in _OFF:
         return False
@@ -111,7 +111,7 @@ def _watched() -> bool:
 
 
 @contextmanager
-def _holding(variable: ContextVar[Any], value: object) -> Iterator[None]:
+def _temporarily_set(variable: ContextVar[Any], value: object) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -125,7 +125,7 @@ def showing(disp: bool | None) -> Iterator[None]:
 
     None keeps the mode of the enclosing call, which is automatic unless that chose another.
     """
-    with _holding(_mode, _mode.get() if disp is None else bool(disp)):
+    with _temporarily_set(_mode, _mode.get() if disp is None else bool(disp)):
         yield
 
 
@@ -133,8 +133,8 @@ def showing(disp: bool | None) -> Iterator[None]:
 def as_worker() -> Iterator[None]:
     """Draw no new bar. Updates still reach the open one, if this very thread opened it."""
     outer = _outermost.get()
-    is_ours = isinstance(outer, _Drawn) and outer.owner == _this_thread()
-    with _holding(_outermost, outer if is_ours else _SILENT):
+    is_ours = isinstance(outer, _TqdmBar) and outer.owner == _this_thread()
+    with _temporarily_set(_outermost, outer if is_ours else _SILENT):
         yield
 
 
@@ -146,11 +146,11 @@ def progress(title: str, total: int | None = None) -> Iterator[Bar]:
     """
     outer, mode = _outermost.get(), _mode.get()
     if outer is not None:
-        yield _Inner(outer)
-    elif mode or (mode is None and _watched()):
-        bar = _Drawn(title, total, forced=bool(mode))
+        yield _NestedBar(outer)
+    elif mode or (mode is None and _is_interactive()):
+        bar = _TqdmBar(title, total, forced=bool(mode))
         try:
-            with _holding(_outermost, bar):
+            with _temporarily_set(_outermost, bar):
                 yield bar
         finally:
             bar.close()

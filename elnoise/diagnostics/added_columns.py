@@ -12,28 +12,31 @@ from ..inference.estimates import Estimates
 from ..specification.spec import Rows, Spec
 from .nondifferential import constant_noise_check
 
-_TELLING = 20  # rows on each side of a cut; fewer could be parted by chance
-_LEVEL = 0.001  # stricter than the verdict's, since one fit may be asked about many columns
+_MIN_ROWS = 20  # on each side of a threshold; fewer could be separated by chance
+_TEST_LEVEL = 0.001  # stricter than the verdict's, since one fit may be asked about many columns
 
 
-def _parts(values: Array, labels: Array) -> bool:
-    """Whether some cut of `values` has no label on both of its sides."""
+def _separates_labels(values: Array, labels: Array) -> bool:
+    """Whether some threshold on `values` separates the labels, so that none is on both sides."""
     spans = pd.Series(values).groupby(labels).agg(["min", "max", "size"]).sort_values("min")
     lowest, highest, sizes = spans.to_numpy(dtype=float).T
     below = np.cumsum(sizes)[:-1]
     is_cut = np.maximum.accumulate(highest)[:-1] < lowest[1:]
-    return bool((is_cut & (np.minimum(below, len(labels) - below) >= _TELLING)).any())
+    return bool((is_cut & (np.minimum(below, len(labels) - below) >= _MIN_ROWS)).any())
 
 
 def check_not_a_label(values: Array, name: str, spec: Spec, rows: Rows) -> None:
-    """Refuse a label, or what it was cut from. Integers are subgroups' codes, −1 for none."""
+    """Refuse a column that is a label, or a score that was thresholded to make one.
+
+    Integer `values` are the codes of subgroups, with −1 for a row in none.
+    """
     are_codes = values.dtype.kind == "i"
     for label, labels in zip(spec.layout.raters or [spec.response], rows.all_labels.T, strict=True):
         used = (labels >= 0) & (values >= 0) if are_codes else labels >= 0
         own, keys = labels[used], values[used]
         if are_codes:  # subgroups have no order, so give them that of their labels
             keys = pd.Series(own).groupby(keys).transform("min").to_numpy()
-        if _parts(keys, own):
+        if _separates_labels(keys, own):
             raise DataError(
                 f"{name!r} gives away the label {label!r}, errors and all, so the likelihood "
                 "cannot take it as a covariate. For the true classes under each label, read "
@@ -47,7 +50,7 @@ def warn_if_errors_follow(wider: Fit, estimates: Estimates, rows: Rows) -> None:
     if wider.layout.noise.varies or not wider.solution.converged:
         return
     for constancy in constant_noise_check(wider, estimates, rows):
-        if constancy.value < _LEVEL:
+        if constancy.value < _TEST_LEVEL:
             warn(
                 "The model was refitted with this column, and the labels' errors depend on it or "
                 f"on the covariates (p = {constancy.value:.2g}), so the result is biased. Use "

@@ -32,24 +32,24 @@ from .checks import Check, check, skipped
 from .identification import unpinned_classes
 
 NAME = "noise or curve"
-_SHAPES = (-0.5, 1.0)  # a heavier tail than this would be a plateau, which is what noise is
-_STRAIGHT = 1e-6  # a shape nearer to 0 than this takes the series for ∂g/∂a
-_LARGEST_EXPONENT = 30.0  # g grows no further: the probability is 0 long before
-_FINDS_NOISE = 0.1  # looser than a 5% test, so that every rejection of no_noise is checked
-_GAIN = 1e-3  # in log-likelihood, at which a rival's maximisation stops
-_MOST_STEPS = 200
-# The check starts on a few rows, and takes ten times as many while the rivals keep up.
-_FIRST_ROWS, _CLEAR_LEAD = 5000, 10.0
+_SHAPE_BOUNDS = (-0.5, 1.0)  # a heavier tail than this would be a plateau, which is what noise is
+_LINEAR_SHAPE_TOL = 1e-6  # a shape nearer to 0 than this takes the series for ∂g/∂a
+_MAX_EXPONENT = 30.0  # g grows no further: the probability is 0 long before
+_NOISE_TEST_LEVEL = 0.1  # looser than a 5% test, so that every rejection of no_noise is checked
+_LLF_TOL = 1e-3  # a rival's maximisation stops when a step gains about this little
+_MAXITER = 200  # bounds the time that L-BFGS spends on one rival
+_FIRST_ROWS = 5000  # the first subsample; it grows tenfold while the comparison is close
+_DECISIVE_LLF_GAP = 10.0  # if noise fits better by this much in a subsample, the check stops
 _MOST_PRODUCTS = 2e7  # rows × coefficients, in one of the rivals' hundreds of passes
 
 
-def _bent(gap: Array, shapes: Array) -> tuple[Array, Array, Array]:
-    """g, ∂g/∂d and ∂g/∂a, each classes × rows."""
+def _stukel_link(gap: Array, shapes: Array) -> tuple[Array, Array, Array]:
+    """Stukel's g(d; a) and its derivatives in d and in a, each as classes × rows."""
     value, slope, by_shape = gap.copy(), np.ones_like(gap), gap**2 / 2
-    for k in np.flatnonzero(np.abs(shapes) > _STRAIGHT):
+    for k in np.flatnonzero(np.abs(shapes) > _LINEAR_SHAPE_TOL):
         a, d = shapes[k], gap[k]
         if a > 0:
-            slope[k] = np.exp(np.minimum(a * d, _LARGEST_EXPONENT))
+            slope[k] = np.exp(np.minimum(a * d, _MAX_EXPONENT))
             value[k] = (slope[k] - 1) / a
         else:
             slope[k], value[k] = 1 / (1 - a * d), -np.log1p(-a * d) / a
@@ -59,7 +59,7 @@ def _bent(gap: Array, shapes: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class _CleanLogit:
-    """A logit for the observed labels, whose link may bend. Arrays have a column for each row."""
+    """A logit or Stukel's model that takes the labels as true. Arrays have rows as columns."""
 
     x: Array
     is_label: Array
@@ -67,69 +67,68 @@ class _CleanLogit:
     offset: Array | float
     ridge: Ridge
 
-    def loss(self, point: Array, bends: bool) -> tuple[float, Array]:
+    def loss(self, point: Array, stukel: bool) -> tuple[float, Array]:
         """The negative objective and its gradient, in the coefficients and then any shapes."""
         n_classes, n_coef = len(self.is_label), (len(self.is_label) - 1) * len(self.x)
         coef = point[:n_coef].reshape(n_classes - 1, -1)
         eta = np.vstack([np.zeros(len(self.x)), coef]) @ self.x + self.offset
         gap = eta.max(axis=0) - eta
-        value, slope, by_shape = _bent(gap, point[n_coef:]) if bends else (gap, 1.0, 0.0)
+        value, slope, by_shape = _stukel_link(gap, point[n_coef:]) if stukel else (gap, 1.0, 0.0)
         odds = np.exp(-value)
         total = odds.sum(axis=0)
         llf = -self.weights @ ((value * self.is_label).sum(axis=0) + np.log(total))
         residual = (self.is_label - odds / total) * self.weights
         by_eta = residual * slope
-        if bends:  # every gap also grows with the leading class's η
+        if stukel:  # every gap also grows with the leading class's η
             by_eta[gap.argmin(axis=0), np.arange(gap.shape[1])] -= by_eta.sum(axis=0)
-        pull = self.ridge.pull(coef)
-        gradient = (by_eta[1:] @ self.x.T - pull).ravel()
-        if bends:
+        ridge_gradient = self.ridge.pull(coef)
+        gradient = (by_eta[1:] @ self.x.T - ridge_gradient).ravel()
+        if stukel:
             gradient = np.append(gradient, -(residual * by_shape).sum(axis=1))
-        return float(np.sum(pull * coef) / 2 - llf), -gradient
+        return float(np.sum(ridge_gradient * coef) / 2 - llf), -gradient
 
-    def best(self, coef: Array, bends: bool = False) -> tuple[float, Array]:
+    def best(self, coef: Array, stukel: bool = False) -> tuple[float, Array]:
         """The highest objective from the start `coef`, and the coefficients there."""
-        n_shapes = len(self.is_label) if bends else 0
+        n_shapes = len(self.is_label) if stukel else 0
         solution = optimize.minimize(
             self.loss,
             np.append(coef, np.zeros(n_shapes)),
-            args=(bends,),
+            args=(stukel,),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(None, None)] * coef.size + [_SHAPES] * n_shapes if bends else None,
-            options={"maxiter": _MOST_STEPS, "ftol": _GAIN / self.weights.sum() / 10, "maxcor": 30},
+            bounds=[(None, None)] * coef.size + [_SHAPE_BOUNDS] * n_shapes if stukel else None,
+            options={"maxiter": _MAXITER, "ftol": _LLF_TOL / self.weights.sum() / 10, "maxcor": 30},
         )
         return -float(solution.fun), solution.x[: coef.size].reshape(coef.shape)
 
 
-def _leads(problem: Problem, theta: Array, design: Array) -> dict[str, float]:
-    """The fit's lead over the plain logit and over each rival, on the problem's rows."""
+def _llf_gaps(problem: Problem, theta: Array, design: Array) -> dict[str, float]:
+    """The fit's objective less that of the plain logit, and less that of each rival."""
     sample, n_classes = problem.sample, problem.sample.n_classes
     blocks = sample.blocks
     ours = replace(
         problem, sample=sample.mapped(lambda b: replace(b, allowed=None)), outside_counts=None
     )
     level = replace(ours, diag_penalty=None).objective(theta, Order.VALUE).value
+    offsets = [block.offset for block in blocks if block.offset is not None]
     labels = np.concatenate([np.full(len(block.index), block.label) for block in blocks])
     plain = _CleanLogit(
         x=np.hstack([block.x for block in blocks]),
         is_label=(np.arange(n_classes)[:, None] == labels).astype(float),
         weights=np.concatenate([block.weigh(np.ones(len(block.index))) for block in blocks]),
-        offset=0.0
-        if blocks[0].offset is None
-        else np.hstack([np.asarray(b.offset) for b in blocks]),
+        offset=np.hstack(offsets) if offsets else 0.0,
         ridge=problem.ridge_term,
     )
-    height, coef = plain.best(split(theta, problem.noise)[0] / 2)
-    heights = {"plain": height, "a differently shaped link": plain.best(coef, bends=True)[0]}
+    objective, coef = plain.best(split(theta, problem.noise)[0] / 2)
+    objectives = {"plain": objective, "a differently shaped link": plain.best(coef, stukel=True)[0]}
     centre = design[blocks[0].index].mean(axis=0)
     squares = whitened_rest(problem, lambda block: ((design[block.index] - centre) ** 2).T)
     x = np.vstack([plain.x, np.hstack([squares(block) for block in blocks])])
     if n_added := len(x) - len(plain.x):
         form = linalg.block_diag(problem.ridge, np.eye(n_added))
         wider = replace(plain, x=x, ridge=replace(problem, ridge=form).ridge_term)
-        heights["the covariates' squares"] = wider.best(np.pad(coef, [(0, 0), (0, n_added)]))[0]
-    return {name: level - height for name, height in heights.items()}
+        objectives["the covariates' squares"] = wider.best(np.pad(coef, [(0, 0), (0, n_added)]))[0]
+    return {name: level - objective for name, objective in objectives.items()}
 
 
 def _applies(fit: Fit, estimates: Estimates) -> bool:
@@ -146,10 +145,10 @@ def _applies(fit: Fit, estimates: Estimates) -> bool:
 
 
 def _finds_noise(lead: float, n_rates: int) -> bool:
-    """Whether a lead over the plain logit is more than rates at 0 would gain by chance."""
+    """Whether a gain in llf over the plain logit is significant, by the chi-bar-square test."""
     free = np.arange(1, n_rates + 1)
     tail = stats.binom.pmf(free, n_rates, 0.5) @ special.chdtrc(free, 2 * max(lead, 0.0))
-    return bool(tail < _FINDS_NOISE)
+    return bool(tail < _NOISE_TEST_LEVEL)
 
 
 def curve_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
@@ -161,9 +160,8 @@ def curve_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]
         return (skipped(NAME, why, "Validate some rows, or run it without those answers."),)
     problem, design = fit.problem, rows.design[:, : fit.problem.sample.n_columns]
     most_rows = _MOST_PRODUCTS / problem.n_coef
-    too_large = skipped(
-        NAME, "the model is too large to refit with other shapes", "Validate some rows."
-    )
+    why = "the model is too large to refit with other shapes"
+    too_large = skipped(NAME, why, "Validate some rows.")
     if most_rows < min(_FIRST_ROWS, problem.sample.size):
         return (too_large,)
     draws, size = generator(None).random(problem.sample.n_rows), float(_FIRST_ROWS)
@@ -171,13 +169,12 @@ def curve_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]
         share = 1.0 if 2 * size > problem.sample.size else size / problem.sample.size
         part = problem
         if share < 1:
-            part = replace(
-                problem, sample=problem.sample.rescaled(draws < share), l2=share * problem.l2
-            )
-        leads = _leads(part, fit.theta, design)
+            subsample = problem.sample.rescaled(draws < share)
+            part = replace(problem, sample=subsample, l2=share * problem.l2)
+        leads = _llf_gaps(part, fit.theta, design)
         over_plain = leads.pop("plain")
         rival = min(leads, key=leads.__getitem__)
-        if share == 1 or leads[rival] > _CLEAR_LEAD:
+        if share == 1 or leads[rival] > _DECISIVE_LLF_GAP:
             break
         if size >= most_rows:
             return (too_large,)

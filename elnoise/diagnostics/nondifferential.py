@@ -24,28 +24,24 @@ from ..specification.spec import Rows
 from .checks import Check, check, skipped
 
 _NAME = "constant noise"
-_MOST_SLOPES = 24  # beyond this the test would spread its power too thin
-_LEVEL = (
-    0.01  # one of several checks in a verdict, which together should seldom raise a false alarm
-)
-_TOLERANCE = 1e-4  # the statistic is needed to about this
-_STEPS = 40  # Newton steps that the refits may be expected to take
+_MAX_SLOPES = 24  # beyond this the test would spread its power too thin
+_LEVEL = 0.01  # strict, since a verdict holds several tests
+_TOLERANCE = 1e-4  # on Newton's decrement; the statistic needs no more precision
+_EXPECTED_STEPS = 40  # Newton steps that the refits may be expected to take
 
 
 def _with_varying_rates(fit: Fit) -> Fit | None:
-    """The fit with differential rates: along the covariates or, if they are many, the scores."""
+    """Refit with rates that vary with the covariates or, if those are many, the log odds."""
     problem, layout = fit.problem, fit.layout
     cells = layout.noise.cells[~problem.constraints.zero_cells[tuple(layout.noise.cells.T)]]
     coef, params = split(fit.theta, problem.noise)
     axes = np.eye(coef.shape[1] - 1)
-    if len(cells) * len(axes) > _MOST_SLOPES:
+    if len(cells) * len(axes) > _MAX_SLOPES:
         axes = linalg.orth(coef[:, 1:].T).T
     axes = linalg.block_diag(1.0, axes)
     noise = VaryingNoise(layout.n_classes, cells, len(axes), len(layout.non_classes))
-    if (
-        _STEPS * problem.sample.size * (problem.n_coef + noise.size) ** 2 > AFFORDABLE
-        and noise.size > _MOST_SLOPES * 2
-    ):
+    cost = _EXPECTED_STEPS * problem.sample.size * (problem.n_coef + noise.size) ** 2
+    if cost > AFFORDABLE and noise.size > _MAX_SLOPES * 2:
         return None
     sample = problem.sample.mapped(lambda block: replace(block, z=axes @ block.x))
     natural = Constraints.natural(problem.n_coef, noise)
@@ -62,12 +58,11 @@ def _with_varying_rates(fit: Fit) -> Fit | None:
 
 
 def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
-    """Test constant rates against varying ones; nothing if there is no way or no need to."""
+    """Test constant rates against varying ones. That needs validated rows and a covariate."""
     problem, design = fit.problem, fit.layout.noise_design
     n_columns = problem.sample.n_columns if design is None else len(design.names)
-    is_clean = (
-        problem.constraints.zero_cells.sum() == len(fit.layout.noise.cells) and design is None
-    )
+    n_zero = problem.constraints.zero_cells.sum()
+    is_clean = n_zero == len(fit.layout.noise.cells) and design is None
     if not problem.sample.validated.any() or n_columns == 1 or is_clean or fit.layout.raters:
         return ()
     wider = fit if design is not None else _with_varying_rates(fit)
@@ -77,10 +72,14 @@ def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Ch
     null = build_null(wider, parse("constant_noise", wider.layout))
     restricted, _ = null.maximise(wider.problem, wider.theta, _TOLERANCE)
     # The ridge on sparse cells only lowers the ratio. Adjusting for it would need more errors than
-    # such cells have, so the reference leaves it out, and errs on the safe side.
+    # such cells have, so the null distribution ignores it, which is conservative.
     unshrunk = replace(wider, problem=replace(wider.problem, noise_ridge=None))
-    law = null_distribution(unshrunk, null, restricted.theta)
-    pvalue = law.pvalue(2 * (wider.solution.at.value - restricted.at.value)) if law.df else 1.0
+    reference = null_distribution(unshrunk, null, restricted.theta)
+    pvalue = (
+        reference.pvalue(2 * (wider.solution.at.value - restricted.at.value))
+        if reference.df
+        else 1.0
+    )
     if pvalue >= _LEVEL:
         finding = f"The validated rows agree with nondifferential rates (p = {pvalue:.2g})."
         return (check(_NAME, "ok", pvalue, finding),)

@@ -25,13 +25,15 @@ from .checks import Check, check, grade, skipped, untestable, with_status
 from .identification import has_anchors
 
 NAME = "validation counts"
-_PVALUE = (0.01, 1e-4)  # warn and fail, as for the other tests in a verdict
-_TOLERANCE, _STEPS = 1e-4, 60  # the ratio is needed roughly, and stopping short only lowers it
-_MOST_DIRECTIONS = 300  # of the scores whose design effects are averaged
+_WARN_LEVEL = 0.01  # strict, since a verdict holds several tests
+_FAIL_LEVEL = 1e-4  # a true model should almost never fail
+_TOLERANCE = 1e-4  # on Newton's decrement; the statistic needs no more precision
+_MAXITER = 60  # stopping early can only lower the statistic, which is conservative
+_MAX_DIRECTIONS = 300  # the design effects of at most so many scores are averaged, to save time
 
 
 def reading(layout: Layout, counts: Array) -> str:
-    """The accuracy that the tables were read to show, so that a transposed one can be seen."""
+    """The tables' sensitivities in words, from which a user can see that one is transposed."""
     names = [f"sensitivity for {label}" for label in layout.labels]
     order: Sequence[int] = range(layout.n_classes)
     if layout.n_classes == 2:
@@ -53,7 +55,7 @@ def reading(layout: Layout, counts: Array) -> str:
 def _without_counts(fit: Fit) -> Fit:
     """The fit to the rows alone."""
     problem = replace(fit.problem, outside_counts=None)
-    solution = problem.maximise(fit.theta, tol=_TOLERANCE, maxiter=_STEPS)
+    solution = problem.maximise(fit.theta, tol=_TOLERANCE, maxiter=_MAXITER)
     return replace(fit, problem=problem, solution=solution)
 
 
@@ -62,7 +64,7 @@ def _design_effect(fit: Fit) -> float:
     if fit.sampling.independent:
         return 1.0
     sample, noise = fit.problem.sample, fit.problem.noise
-    along = fit.curvature.directions.T[:_MOST_DIRECTIONS]
+    along = fit.curvature.directions.T[:_MAX_DIRECTIONS]
     parts = list(weighted_parts(sample, lambda block: row_scores(fit.theta, noise, block, along)))
     weights, mean = sample.row_weights, along @ fit.mean_score
     centred = [(index, part - np.outer(mean, weights[index])) for index, part in parts]
@@ -83,11 +85,11 @@ def counts_check(fit: Fit, rows: Rows) -> tuple[Check, ...]:
     rates = problem.constant_noise.rates(fit.theta[problem.n_coef :])[:, :, 0]
     own_rates = counts / np.maximum(column_sums(counts, layout.n_values), 1)
     term = RateCounts(problem.constant_noise, counts)
-    # What the joint fit costs each source, in twice its log-likelihood.
+    # Each source's part of the statistic is twice its drop in log-likelihood under the joint fit.
     of_rows = 2 * (alone.solution.at.value - alone.problem.objective(fit.theta, Order.VALUE).value)
     of_counts = 2 * (term.at(own_rates)[0] - term.at(rates)[0])
     statistic = max(of_rows + of_counts, TINY)
-    # Each source bears the loss in proportion to its variance, and the design inflates the rows'.
+    # The parts are in proportion to the sources' variances. Only the rows have a design effect.
     statistic /= 1 + (_design_effect(fit) - 1) * max(of_rows, 0.0) / statistic
     df = int(layout.by_label(counts).any(axis=1).sum()) * (layout.n_values - 1)
     is_identified = shortage(alone.problem, rows) is None
@@ -97,7 +99,7 @@ def counts_check(fit: Fit, rows: Rows) -> tuple[Check, ...]:
         # Weak covariates identify the rates in principle, but give the test no power.
         is_identified = bool(has_anchors(fit)[counts.any(axis=0)].all())
     pvalue = float(special.chdtrc(df, statistic))
-    if (status := grade(pvalue, *_PVALUE)) != "ok":
+    if (status := grade(pvalue, _WARN_LEVEL, _FAIL_LEVEL)) != "ok":
         finding = (
             f"The data contradict validation_counts (p = {pvalue:.2g}), which were read as: "
             f"{reading(layout, counts)}."
@@ -121,7 +123,7 @@ def refuted(checks: Sequence[Check]) -> bool:
 
 
 def for_other_checks(fit: Fit, rows: Rows) -> Fit:
-    """The fit without the counts, if the rows alone give one."""
+    """The fit without the counts, if the rows identify it and it converges; otherwise `fit`."""
     if shortage(replace(fit.problem, outside_counts=None), rows):
         return fit
     alone = _without_counts(fit)

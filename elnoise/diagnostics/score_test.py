@@ -15,10 +15,10 @@ from scipy import special
 from .._utils.errors import IdentificationError
 from .._utils.limits import MAX_DENSE_PARAMETERS
 from .._utils.linalg import TINY, UNDERFLOW, Array, row_products, spectrum
-from ..inference.covariance.sandwich import AFFORDABLE, Fit, RowValues, weighted_parts
-from ..inference.covariance.survey_design import Sampling
+from ..inference.covariance.sandwich import AFFORDABLE, Fit, RowValues
 from ..inference.estimates import Estimates
 from ..inference.extended_fit import whitened_rest, widened
+from ..inference.ratio_tests.chi_bar_square import score_meats
 from ..inference.simulation import typical_sample
 from ..likelihood.loglike import Order, row_scores, row_state, split, unpack
 from ..likelihood.row_blocks import Block
@@ -29,10 +29,11 @@ from ..specification.spec import Rows
 from .checks import Check, check, grade, skipped
 
 _NAME = "test of fit"
-_PVALUE = (0.01, 1e-4)  # warn and fail; strict, since a verdict holds several tests
-_NO_INFORMATION = 1e-13  # an eigenvalue of the model's own information, on a unit diagonal
-_NEW = 1e-9  # the share of a further term's information that the model must leave
-_NO_VARIANCE = 1e-10
+_WARN_LEVEL = 0.01  # strict, since a verdict holds several tests
+_FAIL_LEVEL = 1e-4  # a true model should almost never fail
+_INFORMATION_TOL = 1e-13  # a smaller eigenvalue of the scaled information is rounding
+_NEW_TERM_TOL = 1e-9  # a term is dropped if the model explains all but this share of it
+_VARIANCE_TOL = 1e-10  # a smaller eigenvalue of the scores' scaled covariance is rounding
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Goodness:
 
 
 def _further_columns(fit: Fit) -> RowValues:
+    """The terms to test, as a function of a block. A class's score is its centred log odds."""
     coef = split(fit.theta, fit.problem.noise)[0]
     slopes = np.vstack([np.zeros(coef.shape[1]), coef])[:, 1:]
     slopes -= slopes.mean(axis=0)
@@ -60,12 +62,13 @@ def _further_columns(fit: Fit) -> RowValues:
     return columns
 
 
-def _squares(problem: Problem, theta: Array, block: Block, probability: Array | float) -> Array:
+def _score_products(
+    problem: Problem, theta: Array, block: Block, probability: Array | float
+) -> Array:
     """Σ weight × probability × score score'. An outcome that cannot occur has no score."""
-    scores = row_scores(theta, problem.noise, block) * np.sqrt(
-        block.weigh(np.ones(len(block.index)) * probability)
-    )
-    scores[:, ~(np.ones(len(block.index)) * probability > TINY)] = 0.0
+    by_row = np.ones(len(block.index)) * probability
+    scores = row_scores(theta, problem.noise, block) * np.sqrt(block.weigh(by_row))
+    scores[:, ~(by_row > TINY)] = 0.0
     return scores @ scores.T
 
 
@@ -76,18 +79,14 @@ def _label_information(problem: Problem, theta: Array, block: Block) -> Array:
     That part is summed over l before it meets x, which saves a factor of K.
     """
     noise, n_coef, n_equations = problem.noise, problem.n_coef, problem.sample.n_classes - 1
-    information, in_eta = (
-        np.zeros((len(theta),) * 2),
-        np.zeros((n_equations, n_equations, len(block.index))),
-    )
+    information = np.zeros((len(theta),) * 2)
+    in_eta = np.zeros((n_equations, n_equations, len(block.index)))
     across, of_noise = np.zeros((n_coef, noise.n_coordinates)), np.zeros((noise.n_coordinates,) * 2)
     for label in range(noise.n_values):
         other = replace(block, label=label, allowed=None)
         state = row_state(theta, noise, other)
-        scores, root = (
-            noise.scores(other, state),
-            np.sqrt(block.weigh(np.exp(state.log_likelihood))),
-        )
+        scores = noise.scores(other, state)
+        root = np.sqrt(block.weigh(np.exp(state.log_likelihood)))
         residual, values = (
             np.where(root > np.sqrt(TINY), part * root, 0.0)
             for part in (state.posterior[1:] - state.proba[1:], scores.values)
@@ -115,52 +114,50 @@ def _expected_information(problem: Problem, theta: Array, counts: Array | None) 
     """
     sample, noise = problem.sample, problem.noise
     information = -with_terms(blank(len(theta), Order.HESSIAN), problem.outside_data, theta).hessian
-    with np.errstate(
-        divide="ignore", invalid="ignore", over="ignore"
-    ):  # outcomes that cannot occur
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # impossible outcomes
         if noise.n_labels == 1:
             information += sum(_label_information(problem, theta, b) for b in sample.blocks)
         else:
             typical = typical_sample(problem, theta, counts)
-            information += sum(_squares(problem, theta, b, 1.0) for b in typical.blocks)
+            information += sum(_score_products(problem, theta, b, 1.0) for b in typical.blocks)
         for block in (block for block in sample.blocks if block.allowed is not None):
             unknown = replace(block, allowed=None)
-            information -= _squares(problem, theta, unknown, 1.0)
+            information -= _score_products(problem, theta, unknown, 1.0)
             for k, probability in enumerate(row_state(theta, noise, unknown).posterior):
-                only = np.broadcast_to(
-                    np.arange(noise.n_classes)[:, None] == k, (noise.n_classes, len(probability))
-                )
-                information += _squares(problem, theta, replace(block, allowed=only), probability)
+                is_k = np.arange(noise.n_classes)[:, None] == np.full(len(probability), k)
+                as_k = replace(block, allowed=is_k)
+                information += _score_products(problem, theta, as_k, probability)
     return information
 
 
 def _whitener(information: Array, floor: float) -> Array:
+    """W such that W' information W is the identity, without the eigenvalues under `floor`."""
     values, directions = spectrum(information)
     return directions[:, values > floor] / np.sqrt(values[values > floor])
 
 
-def _wide_size(problem: Problem) -> int:
-    """The parameters once each equation gains the radius and three terms for each class."""
+def _extended_size(problem: Problem) -> int:
+    """The number of parameters with the radius and three terms a class in each equation."""
     n_classes = problem.sample.n_classes
     return problem.size + (n_classes - 1) * (3 * n_classes + 1)
 
 
 def goodness_of_fit(fit: Fit, further: RowValues | None = None) -> Goodness:
     """Test the model's basis against a richer one, or against one with the `further` columns."""
-    check_dense(_wide_size(fit.problem))
+    check_dense(_extended_size(fit.problem))
     problem, theta, own = widened(fit.problem, fit.theta, further or _further_columns(fit))
-    sample, sampling = problem.sample, fit.sampling
+    sampling = fit.sampling
     information = _expected_information(problem, theta, sampling.counts)
     unpenalised = replace(problem, l2=0.0, diag_penalty=None, noise_ridge=None)
     total = unpenalised.objective(theta, Order.GRADIENT).gradient
 
     unit = np.eye(len(theta))
     model = unit[:, own] @ fit.curvature.directions
-    model = model @ _whitener(model.T @ information @ model, _NO_INFORMATION)
+    model = model @ _whitener(model.T @ information @ model, _INFORMATION_TOL)
     extra = unit[:, ~own] / np.sqrt(np.maximum(np.diag(information)[~own], UNDERFLOW))
     extra -= model @ (model.T @ information @ extra)
     values, vectors = np.linalg.eigh(extra.T @ information @ extra)
-    is_new = values > _NEW
+    is_new = values > _NEW_TERM_TOL
     if not is_new.any():
         raise IdentificationError(
             "The model already reproduces the label frequencies of every covariate pattern that "
@@ -171,15 +168,9 @@ def goodness_of_fit(fit: Fit, further: RowValues | None = None) -> Goodness:
     if sampling.independent:
         return Goodness(statistic, float(special.chdtrc(df, statistic)), df, "chi-square")
     # Rao and Scott's second-order correction, from the design effects of the tested scores.
-    parts = list(
-        weighted_parts(sample, lambda block: row_scores(theta, problem.noise, block, extra))
-    )
-    centre, weights = sum(part.sum(axis=1) for _, part in parts) / sample.total, sample.row_weights
+    simple, actual = score_meats(problem, theta, extra, sampling)
     outside = sum(term.meat(theta, extra) for term in problem.outside_data)
-    actual = sampling.meat(
-        (index, part - np.outer(centre, weights[index])) for index, part in parts
-    )
-    root = _whitener(Sampling(counts=weights).meat(parts) + outside, _NO_VARIANCE)
+    root = _whitener(simple + outside, _VARIANCE_TOL)
     effects = np.linalg.eigvalsh(root.T @ (actual + outside) @ root)
     scale, shape = np.sum(effects**2) / effects.sum(), effects.sum() ** 2 / np.sum(effects**2)
     reasons = " and ".join(sampling.features)
@@ -207,7 +198,7 @@ def groups_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...
     except IdentificationError:
         return (skipped(name, f"the rates can mimic an effect of {by} on the true class", remedy),)
     finding = f"The formula assumes that the true class does not depend on {by} (p = {pvalue:.2g})."
-    return (check(name, grade(pvalue, *_PVALUE), pvalue, finding, remedy),)
+    return (check(name, grade(pvalue, _WARN_LEVEL, _FAIL_LEVEL), pvalue, finding, remedy),)
 
 
 def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
@@ -218,7 +209,7 @@ def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
     problem = fit.problem
     if problem.sample.n_columns == 1 or problem.learned is not None:
         return ()
-    size = _wide_size(problem)
+    size = _extended_size(problem)
     cost = problem.sample.size * (size - problem.noise.size) ** 2 + 10.0 * size**3
     if size > MAX_DENSE_PARAMETERS:
         return (skipped(_NAME, "the model is too large", "Try it on fewer classes or columns."),)
@@ -228,19 +219,13 @@ def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
         pvalue = goodness_of_fit(fit).pvalue
     except IdentificationError:
         if count_patterns(rows, problem.sample.n_columns + 1) <= problem.sample.n_columns:
-            return ()  # a coefficient for each pattern, so again no shape
-        return (
-            skipped(
-                _NAME,
-                "the model reproduces every label frequency that could test it",
-                "Add a continuous covariate.",
-            ),
-        )
-    status = grade(pvalue, *_PVALUE)
+            return ()  # the model is saturated, so it assumes no shape
+        why = "the model reproduces every label frequency that could test it"
+        return (skipped(_NAME, why, "Add a continuous covariate."),)
+    status = grade(pvalue, _WARN_LEVEL, _FAIL_LEVEL)
     if status == "ok":
-        return (
-            check(_NAME, "ok", pvalue, f"No further term improves the fit (p = {pvalue:.2g})."),
-        )
+        finding = f"No further term improves the fit (p = {pvalue:.2g})."
+        return (check(_NAME, "ok", pvalue, finding),)
     finding = f"The formula misses part of the shape (p = {pvalue:.2g})"
     remedy = "Add squares, interactions or splines"
     if problem.constraints.zero_cells.sum() == problem.noise.size and not problem.noise.varies:

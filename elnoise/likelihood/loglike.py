@@ -39,11 +39,11 @@ class Evaluation:
     gradient: Array
     hessian: Array
     llf: float = float("nan")  # the value without penalties
-    counts: Array | None = None  # the expected rows, answers × true; they come with the gradient
+    counts: Array | None = None  # the E-step's counts, answers × true; set with the gradient
 
 
 NO_HESSIAN = np.empty((0, 0))
-_FEW_COORDINATES = 16  # a block that moves no more has its scores lifted fastest by a product
+_MAX_DENSE_COORDINATES = 16  # up to this many, a matrix product is the fastest chain rule
 
 
 def value_only(value: float, llf: float = float("nan")) -> Evaluation:
@@ -97,7 +97,7 @@ def row_scores(theta: Array, noise: Noise, block: Block, along: Array | None = N
         return by_coef + noise.lowered(along[:, n_coef:])[:, scores.where] @ scores.values
     out = np.zeros((len(theta), len(block.index)))
     np.multiply(residual[:, None], block.x, out=out[:n_coef].reshape(len(residual), *block.x.shape))
-    if len(scores.where) <= _FEW_COORDINATES:
+    if len(scores.where) <= _MAX_DENSE_COORDINATES:
         units = scores.where[:, None] == np.arange(noise.n_coordinates)
         np.matmul(noise.lifted(units.astype(float)).T, scores.values, out=out[n_coef:])
     else:
@@ -109,6 +109,7 @@ def row_scores(theta: Array, noise: Noise, block: Block, along: Array | None = N
 
 @cache
 def _pairs(n_equations: int) -> tuple[Array, Array, Array]:
+    """The pairs of equations j ≤ k, as two arrays, and the positions at which j = k."""
     first, second = np.triu_indices(n_equations)
     return first, second, np.flatnonzero(first == second)
 
@@ -128,7 +129,7 @@ def logit_curvature(block: Block, proba: Array, posterior: Array | None = None) 
 
 
 def unpack(curvature: Array, n_equations: int) -> Array:
-    """The square matrix of a sum of `logit_curvature` terms."""
+    """Arrange the upper blocks that `logit_curvature` returns as a symmetric matrix."""
     first, second, _ = _pairs(n_equations)
     width = curvature.shape[1]
     out = np.empty((n_equations, width, n_equations, width))
@@ -166,7 +167,7 @@ class _Hessian:
 
 
 def evaluate(theta: Array, noise: Noise, sample: Sample, order: Order) -> Evaluation:
-    """The log-likelihood; −inf where a row is impossible or a derivative overflows."""
+    """The log-likelihood. It is −inf if a row is impossible or a derivative overflows."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         at = _accumulate(theta, noise, sample, order)
     if np.isfinite(at.value) and np.isfinite(at.gradient).all() and np.isfinite(at.hessian).all():

@@ -22,7 +22,7 @@ from scipy import sparse
 from .._utils.linalg import TINY, Array, row_products, softmax
 from .row_blocks import Block
 
-_LEAST_START = 1e-6  # a rate of 0 has no log odds to start from
+_MIN_START_RATE = 1e-6  # a rate of 0 has no log odds to start from
 _SUM_ROUNDING = 1e-12  # a diagonal rate is 1 less a sum, so one under this is 0
 
 
@@ -46,7 +46,7 @@ def column_sums(stack: Array, n_values: int) -> Array:
 
 @dataclass(frozen=True)
 class RowState:
-    """What the parameters imply for a block's rows; classes × rows."""
+    """The E-step's results for the rows of one block. Arrays are classes × rows."""
 
     rates: Array  # T: answers × true × rows, or × 1 if constant
     proba: Array  # π
@@ -57,7 +57,7 @@ class RowState:
 
 @dataclass(frozen=True)
 class Scores:
-    """Per-row derivatives of log f in those of a noise model's coordinates that a block moves."""
+    """Each row's derivatives of log f, in the noise coordinates that its block depends on."""
 
     values: Array  # coordinates × rows
     owner: Array  # the true class of each
@@ -65,24 +65,25 @@ class Scores:
 
 
 class Noise(Protocol):
-    """All that the likelihood knows of the noise.
+    """The interface through which the likelihood uses a model of misclassification.
 
-    Derivatives are summed in the model's own *coordinates*, and `lifted` to its parameters once.
+    Derivatives are summed over rows in whichever *coordinates* are simplest, such as all the cells
+    of T. The chain rule then turns the sum into derivatives in the free parameters.
     """
 
     varies: ClassVar[bool]  # whether T depends on the row, so that its cells are not parameters
 
     @property
     def n_classes(self) -> int:
-        """K."""
+        """The number of true classes, K."""
 
     @property
     def n_extra(self) -> int:
-        """The values of a label that are no class."""
+        """The number of label values that name no class, such as "unsure"."""
 
     @property
     def n_values(self) -> int:
-        """L, the values of a label."""
+        """The number of values that a label can take, L."""
 
     @property
     def n_labels(self) -> int:
@@ -101,10 +102,10 @@ class Noise(Protocol):
         """The number of coordinates."""
 
     def lifted(self, derivatives: Array) -> Array:
-        """Derivatives in the coordinates (the last axis), as derivatives in the parameters."""
+        """Apply the chain rule from the coordinates (the last axis) to the parameters."""
 
     def lowered(self, directions: Array) -> Array:
-        """Directions in the parameters (the last axis), as directions in the coordinates."""
+        """The change in the coordinates from each change in the parameters (the last axis)."""
 
     def from_matrix(self, matrix: Array) -> Array:
         """The parameters that give the constant rates `matrix`."""
@@ -116,7 +117,7 @@ class Noise(Protocol):
         """P(labels | true class) as classes × rows, and the log of a scale taken out of it."""
 
     def scores(self, block: Block, state: RowState) -> Scores:
-        """Each row's derivatives."""
+        """Each row's derivatives of log f in the coordinates."""
 
     def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
         """Add the weighted sum of `scores` to `gradient`."""
@@ -216,8 +217,8 @@ class ConstantNoise:
 class SeveralLabels(ConstantNoise):
     """Labels whose errors are independent given the class: factor_k = Π_r T_r[label_r, k].
 
-    A rate of 0 stands in as `TINY`. Then ω_k / T is the product over the other labels, as the
-    derivative needs, and no label has to be left out of the product in turn.
+    The derivative in one label's rate needs the product over the other labels. That is found by
+    dividing the whole product by the rate, so a rate of 0 is replaced by `TINY`.
     """
 
     def factor(self, rates: Array, block: Block) -> tuple[Array, Array | float]:
@@ -304,7 +305,7 @@ class VaryingNoise:
 
     def from_matrix(self, matrix: Array) -> Array:
         observed, true = self.cells.T
-        logs = np.log(np.maximum(matrix, _LEAST_START))
+        logs = np.log(np.maximum(matrix, _MIN_START_RATE))
         params = np.zeros((len(self.cells), self.n_columns))
         params[:, 0] = logs[observed, true] - logs[true, true]  # z starts with the constant
         return params.ravel()
@@ -333,8 +334,8 @@ class VaryingNoise:
 
     def add_gradient(self, block: Block, state: RowState, gradient: Array) -> None:
         assert block.z is not None
-        pull = state.posterior[self.cells[:, 1]] * self._residuals(block, state.rates)
-        gradient += (block.weigh(pull) @ block.z.T).ravel()
+        by_logit = state.posterior[self.cells[:, 1]] * self._residuals(block, state.rates)
+        gradient += (block.weigh(by_logit) @ block.z.T).ravel()
 
     def curvature(self, block: Block, state: RowState, scores: Scores) -> Array | float:
         # ω_k (e_a e_b + T_a T_b − T_a 1[a = b]) z z', for cells a and b of one true class k

@@ -24,14 +24,14 @@ def proportion_terms(n_classes: int) -> Array:
 
 @dataclass(frozen=True)
 class Moments:
-    """Some terms, at given parameters."""
+    """The moments Σ_k h_k π_k(x) at the parameters `theta`, where `terms` gives h."""
 
     theta: Array
     noise: Noise
     terms: Terms
 
     def _parts(self, block: Block) -> tuple[Array, Array, Array | None]:
-        """π, h, and T if h depends on it."""
+        """Return π, h and T for a block. T is None unless h depends on it."""
         coef, params = split(self.theta, self.noise)
         proba = block.proba(coef)
         if callable(self.terms):
@@ -73,6 +73,7 @@ class Moments:
 
 
 def _contract(terms: Array, proba: Array) -> Array:
+    """Σ_k h_k π_k, as moments × rows. The last axis of `terms` may have length 1."""
     if terms.shape[2] == 1:
         return terms[:, :, 0] @ proba
     return np.einsum("rkm,km->rm", terms, proba)

@@ -1,6 +1,6 @@
 """The terms of the objective beside the rows' likelihood: outside data, priors and penalties.
 
-Data count in `llf` and have a sampling variance. Penalties have neither.
+Outside data count in `llf` and have a sampling variance. A penalty does neither.
 """
 
 from __future__ import annotations
@@ -16,31 +16,31 @@ from .._utils.linalg import Array
 from .loglike import Evaluation, value_only
 from .misclassification import ConstantNoise, column_sums
 
-CENTRE_VOTES = 10.0  # for each class: the weight of the prior on a `RatePrior`'s centre
-# A row's posterior does not feed back on itself through its own votes, as it would in a joint fit.
-# That takes about this many rows' worth of missing information out of each cell.
-_OWN_VOTES = 1.0
+CENTRE_VOTES = 10.0  # the prior sample size, in each class, for the raters' mean table
+# A row's own labels are left out of the rates that classify it, unlike in a joint fit. That lowers
+# the missing information in each cell by about one row, so this is added to the prior's precision.
+_EXTRA_PRECISION = 1.0
 
 
 class Term(Protocol):
-    """Something added to the objective."""
+    """A term that is added to the log-likelihood of the rows."""
 
     @property
     def is_penalty(self) -> bool:
         """Whether it is a penalty, not data."""
 
     def add_to(self, theta: Array, at: Evaluation) -> float:
-        """Return its value, and add its derivatives to those that `at` holds."""
+        """Return the term's value, and add its derivatives to those that `at` holds."""
 
     def curvature(self, theta: Array, direction: Array) -> float:
-        """Its negative second derivative along `direction`."""
+        """The term's negative second derivative along `direction`."""
 
 
 @dataclass(frozen=True)
 class Ridge:
     """−½ Σ_k (β_k − β̄)' A (β_k − β̄) over all K classes, where β_0 = 0 and β̄ is their mean.
 
-    Write that as −½ β'Pβ. With a `relief` U it is −½ β'(P − U'U)β.
+    Write that as −½ β'Pβ. A low-rank `relief` U weakens it in some directions, to −½ β'(P − U'U)β.
     """
 
     form: Array  # A
@@ -106,7 +106,7 @@ class NoiseRidge:
         return -2 * self.add_to(direction, value_only(0.0))
 
 
-def _over(counts: Array, divisor: Array) -> Array:
+def _safe_divide(counts: Array, divisor: Array) -> Array:
     """counts / divisor, and 0 where there is no count."""
     return np.divide(counts, divisor, out=np.zeros(counts.shape), where=counts != 0)
 
@@ -121,16 +121,16 @@ class RateCounts:
 
     @property
     def stiffness(self) -> Array:
-        """T² times the diagonal of its negative Hessian in the cells, or roughly so."""
+        """About T² times the diagonal of the negative Hessian in the cells, to precondition."""
         return self.counts
 
     def at(self, rates: Array) -> tuple[float, Array]:
-        """Its value at T, and its derivative in log T."""
+        """The term's value at T, and its derivative in log T."""
         return float(special.xlogy(self.counts, rates).sum()), self.counts
 
     def products(self, rates: Array, moves: Array) -> Array:
-        """Its negative Hessian in the cells of T, times `moves` (anything × answers × true)."""
-        return _over(self.counts, rates**2) * moves
+        """The negative Hessian in the cells of T, times `moves` (... × answers × true)."""
+        return _safe_divide(self.counts, rates**2) * moves
 
     def _rates(self, theta: Array) -> Array:
         return self.noise.rates(theta[-self.noise.size :])[:, :, 0]
@@ -139,12 +139,11 @@ class RateCounts:
         noise, size, rates = self.noise, self.noise.size, self._rates(theta)
         value, counts = self.at(rates)
         if at.gradient.size and np.isfinite(value):
-            at.gradient[-size:] += noise.lifted(_over(counts, rates).ravel())
+            at.gradient[-size:] += noise.lifted(_safe_divide(counts, rates).ravel())
         if at.hessian.size and np.isfinite(value):
             second = self.products(rates, np.eye(rates.size).reshape(-1, *rates.shape))
-            at.hessian[-size:, -size:] -= noise.lifted(
-                noise.lifted(second.reshape(rates.size, -1)).T
-            )
+            second = noise.lifted(second.reshape(rates.size, -1))
+            at.hessian[-size:, -size:] -= noise.lifted(second.T)
         return value
 
     def curvature(self, theta: Array, direction: Array) -> float:
@@ -159,10 +158,8 @@ class RateCounts:
         """
         size = self.noise.size
         counts = self.counts.reshape(self.noise.n_labels, -1, self.noise.n_classes)
-        moved = (
-            self.noise.lowered(along[:, -size:]) * _over(self.counts, self._rates(theta)).ravel()
-        )
-        totals = moved.reshape(len(along), *counts.shape)
+        by_cell = _safe_divide(self.counts, self._rates(theta)).ravel()
+        totals = (self.noise.lowered(along[:, -size:]) * by_cell).reshape(len(along), *counts.shape)
         means = totals.sum(axis=2, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         spread = (totals - means * counts) / np.sqrt(np.maximum(counts, 1))
         return spread.reshape(len(along), -1) @ spread.reshape(len(along), -1).T
@@ -177,19 +174,19 @@ class RatePrior(RateCounts):
         value = Σ (counts − s anchor) g − ½ g' P g,
 
     where s is a column's total count. At the anchor its gradient is Dirichlet's. The precision P is
-    that of random effects with their mean profiled out: the prior counts for a rater's deviation
-    from the mean, and `CENTRE_VOTES` for the mean itself. With the mean held fixed, the shares'
-    standard errors would be those of known rates.
+    that of random effects whose mean is profiled out. A rater's deviation from the mean has the
+    prior counts as its precision, and the mean has `CENTRE_VOTES`. Fixing the mean would make the
+    class shares' standard errors as small as if the rates were known.
     """
 
     anchor: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def stiffness(self) -> Array:
-        return self.counts + _OWN_VOTES * (self.counts > 0) * (1 - self.anchor)
+        return self.counts + _EXTRA_PRECISION * (self.counts > 0) * (1 - self.anchor)
 
     def _by_rater(self, cells: Array) -> Array:
-        """An array that ends in answers × true, as raters × values × true."""
+        """Reshape the last two axes from answers × true to raters × values × true."""
         return cells.reshape(*cells.shape[:-2], self.noise.n_labels, -1, cells.shape[-1])
 
     @cached_property
@@ -198,31 +195,32 @@ class RatePrior(RateCounts):
         is_free, counts = self._by_rater(self.counts > 0), self._by_rater(self.counts)
         anchor = self._by_rater(self.anchor) * is_free
         sizes = counts.sum(axis=1, keepdims=True)
-        linear = counts - _over(sizes * anchor, anchor.sum(axis=1, keepdims=True))
-        in_mean = _over(is_free * 1.0, is_free.sum(axis=0))
-        mean = (in_mean * counts).sum(axis=0)
-        centre = CENTRE_VOTES * _over(mean, mean.sum(axis=0))
-        return linear.reshape(self.counts.shape), (mean + _OWN_VOTES) * is_free, centre, in_mean
+        linear = counts - _safe_divide(sizes * anchor, anchor.sum(axis=1, keepdims=True))
+        mean_weights = _safe_divide(is_free * 1.0, is_free.sum(axis=0))
+        mean = (mean_weights * counts).sum(axis=0)
+        centre = CENTRE_VOTES * _safe_divide(mean, mean.sum(axis=0))
+        precision = (mean + _EXTRA_PRECISION) * is_free
+        return linear.reshape(self.counts.shape), precision, centre, mean_weights
 
     def _precision_times(self, logs: Array) -> Array:
-        """P g, for g as anything × answers × true."""
-        (_, apart, centre, in_mean), by_rater = self._parts, self._by_rater(logs)
+        """The product P g, where g is ... × answers × true."""
+        (_, precision, centre, mean_weights), by_rater = self._parts, self._by_rater(logs)
 
-        def resisted(weights: Array, moves: Array) -> Array:
-            """Only log odds count, so each column is centred."""
-            shares = _over(weights, weights.sum(axis=-2, keepdims=True))
+        def centred_product(weights: Array, moves: Array) -> Array:
+            """Weight the moves after centring each column, since only log odds matter."""
+            shares = _safe_divide(weights, weights.sum(axis=-2, keepdims=True))
             return weights * (moves - (shares * moves).sum(axis=-2, keepdims=True))
 
-        mean = (in_mean * by_rater).sum(axis=-3, keepdims=True)
-        each = resisted(apart, by_rater - mean)
-        common = resisted(centre, mean) - each.sum(axis=-3, keepdims=True)
-        return (each + in_mean * common).reshape(logs.shape)
+        mean = (mean_weights * by_rater).sum(axis=-3, keepdims=True)
+        each = centred_product(precision, by_rater - mean)
+        common = centred_product(centre, mean) - each.sum(axis=-3, keepdims=True)
+        return (each + mean_weights * common).reshape(logs.shape)
 
     def _value_and_slope(self, rates: Array) -> tuple[float, Array]:
         is_free = self.counts > 0
         if (rates[is_free] <= 0).any():
             return -np.inf, self.counts
-        logs = np.log(_over(rates * is_free, self.anchor) + ~is_free)
+        logs = np.log(_safe_divide(rates * is_free, self.anchor) + ~is_free)
         linear, pull = self._parts[0], self._precision_times(logs)
         return float(np.sum((linear - pull / 2) * logs)), linear - pull
 
@@ -232,15 +230,15 @@ class RatePrior(RateCounts):
         return value, slope + column_sums(self.counts, self.noise.n_values) * rates
 
     def _precision_in_cells(self, rates: Array, moves: Array) -> Array:
-        inverse = _over(1.0 * (self.counts > 0), rates)
+        inverse = _safe_divide(1.0 * (self.counts > 0), rates)
         return inverse * self._precision_times(inverse * moves)
 
     def products(self, rates: Array, moves: Array) -> Array:
         slope = self._value_and_slope(rates)[1]
-        return _over(slope, rates**2) * moves + self._precision_in_cells(rates, moves)
+        return _safe_divide(slope, rates**2) * moves + self._precision_in_cells(rates, moves)
 
     def meat(self, theta: Array, along: Array) -> Array:
-        """Raters are drawn from the prior, so the variance of its gradient is its precision."""
+        """The gradient's variance. It equals the precision, as raters are drawn from the prior."""
         moves = self.noise.lowered(along[:, -self.noise.size :])
         cells = moves.reshape(-1, *self.counts.shape)
         return self._precision_in_cells(self._rates(theta), cells).reshape(moves.shape) @ moves.T

@@ -15,13 +15,14 @@ from .._utils.linalg import Array, class_probabilities
 Columns = Callable[[Array], Array]  # row positions -> columns × rows
 
 _CACHE_FLOATS = 200_000  # a block's largest temporary should fit in the processor's cache
-_BLOCK_ROWS = (512, 8192)  # fewer wastes time in Python; more gains nothing
-_DENSE_ANSWERS = 48  # up to this many answers in a block, dense products beat sparse ones
+_MIN_BLOCK_ROWS = 512  # with fewer rows, the loop over blocks takes most of the time
+_MAX_BLOCK_ROWS = 8192  # longer blocks are no faster
+_MAX_DENSE_ANSWERS = 48  # up to this many answers in a block, dense products beat sparse ones
 _PER_ROW = ("index", "x", "z", "weights", "allowed", "offset", "ratings", "held_out")
 
 
 def _columns(array: Array, keep: Array) -> Array:
-    """Some positions along the last axis, laid out in memory as `array` is."""
+    """Take the positions `keep` along the last axis, and keep the array's memory order."""
     if array.flags.c_contiguous:
         return array.take(keep, axis=-1)
     return array.T.take(keep, axis=0).T
@@ -59,28 +60,27 @@ class Block:
         return self.ratings is None and self.allowed is None
 
     def proba(self, coef: Array) -> Array:
-        """π, classes × rows."""
+        """The class probabilities π, as classes × rows."""
         return class_probabilities(coef, self.x, self.offset)
 
     @cached_property
     def incidence(self) -> tuple[Array, Any]:
-        """With several labels: the answers that occur, and their indicators, answers × rows."""
+        """The answers that occur among several labels, and their indicators (answers × rows)."""
         assert self.ratings is not None
         where = np.flatnonzero(self.ratings >= 0)
         answer, row = self.ratings.ravel()[where], where % len(self.index)
         occurs = np.bincount(answer) > 0
         position = (np.cumsum(occurs) - 1)[answer]
         shape = (int(occurs.sum()), len(self.index))
-        if shape[0] > _DENSE_ANSWERS:
-            return np.flatnonzero(occurs), sparse.csr_array(
-                (np.ones(len(row)), (position, row)), shape
-            )
-        given = np.zeros(shape)
-        given[position, row] = 1.0
+        if shape[0] > _MAX_DENSE_ANSWERS:
+            given = sparse.csr_array((np.ones(len(row)), (position, row)), shape)
+        else:
+            given = np.zeros(shape)
+            given[position, row] = 1.0
         return np.flatnonzero(occurs), given
 
     def tally(self, values: Array, table: Array) -> None:
-        """Add the weighted `values` (anything × rows) to the rows' own answers of `table`."""
+        """Add each row's weighted `values` to the rows of `table` for its observed labels."""
         if self.ratings is None:
             table[self.label] += self.weigh(values).sum(axis=1)
         else:
@@ -88,7 +88,7 @@ class Block:
             table[answers] += given @ self.weigh(values).T
 
     def rescaled(self, factor: Array) -> Block:
-        """The rows with their weights times `factor`, less those that it zeroes."""
+        """Multiply the weights by `factor`, and drop the rows where it is 0."""
         keep, weighted = np.flatnonzero(factor), replace(self, weights=self.weigh(factor))
         kept: dict[str, Any] = {
             name: _columns(array, keep)
@@ -109,7 +109,7 @@ class Sample:
 
     @property
     def n_values(self) -> int:
-        """The values of a label."""
+        """The number of values that a label can take."""
         return self.n_classes + self.n_extra
 
     @cached_property
@@ -120,12 +120,12 @@ class Sample:
 
     @property
     def n_columns(self) -> int:
-        """Columns of the design."""
+        """The number of columns in the design."""
         return len(self.blocks[0].x)
 
     @property
     def n_answers(self) -> int:
-        """Rows of T: one for each value of each label."""
+        """The number of rows of T, which has one for each value of each label."""
         ratings = self.blocks[0].ratings
         return self.n_values * (1 if ratings is None else len(ratings))
 
@@ -152,7 +152,7 @@ class Sample:
 
     @property
     def class_totals(self) -> Array:
-        """The same for the labels that name a class."""
+        """The total weight under each label that names a class."""
         return self.label_totals[: self.n_classes]
 
     @cached_property
@@ -165,7 +165,7 @@ class Sample:
         return table
 
     def mapped(self, change: Callable[[Block], Block]) -> Sample:
-        """The sample with every block changed, less the blocks that come out empty."""
+        """Apply `change` to every block, and drop those that become empty."""
         blocks = map(change, self.blocks)
         return replace(self, blocks=tuple(block for block in blocks if len(block.index)))
 
@@ -174,13 +174,13 @@ class Sample:
         return self.mapped(lambda block: block.rescaled(factor[block.index].astype(float)))
 
     def as_clean(self) -> Sample:
-        """The rows whose label names a class, with no other label or true class, for a logit."""
+        """The sample for a plain logit, which takes each label that names a class as true."""
         named = (block for block in self.blocks if block.label < self.n_classes)
         blocks = tuple(replace(block, allowed=None, ratings=None, held_out=None) for block in named)
         return replace(self, blocks=blocks, n_extra=0)
 
     def in_single_precision(self) -> Sample:
-        """A copy whose plain rows take half the time to multiply, for `first_order`."""
+        """A copy with the plain rows' design in float32, which halves the time of products."""
         return self.mapped(lambda b: replace(b, x=b.x.astype(np.float32)) if b.is_plain else b)
 
     def gather(self, values: Callable[[Block], Array]) -> Array:
@@ -195,7 +195,7 @@ class Sample:
         return out
 
     def thinned(self, size: int, rng: np.random.Generator) -> Sample:
-        """About `size` rows, weighted to stand for all.
+        """A Poisson subsample of about `size` rows, with inverse-probability weights.
 
         Half of the rows are shared equally among the labels (validated rows count as further
         labels) and half go by leverage, so that a rare class and a rare dummy both stay in.
@@ -226,7 +226,7 @@ def _join(parts: list[Block]) -> Block:
 
 
 def as_answers(ratings: Array, n_values: int) -> Array:
-    """Labels × rows of answers of T, from rows × labels of values; −1 stays."""
+    """Turn rows × labels of values into labels × rows of positions in T. A missing −1 stays."""
     first = n_values * np.arange(ratings.shape[1], dtype=np.int32)
     return np.ascontiguousarray(np.where(ratings >= 0, ratings + first, -1).T)
 
@@ -258,7 +258,7 @@ def build_sample(
 ) -> Sample:
     """Lay rows out in blocks. `known` holds validated classes, and −1 elsewhere."""
     width = len(x(np.arange(1))) * n_classes * (n_classes - 1) // 2
-    most = int(np.clip(_CACHE_FLOATS // width, *_BLOCK_ROWS))
+    most = int(np.clip(_CACHE_FLOATS // width, _MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS))
     groups = 2 * labels if known is None else 2 * labels + (known >= 0)
     blocks = []
     for group in np.flatnonzero(np.bincount(groups)):

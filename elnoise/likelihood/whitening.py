@@ -12,17 +12,18 @@ from scipy.linalg import lapack
 from .._utils.errors import DataError, listing
 from .._utils.linalg import Array
 
-_CHUNK_FLOATS, _FEWEST_CHUNK_ROWS = 200_000, 2048  # centred at a time, to stay in the cache
+_CHUNK_FLOATS = 200_000  # so many values are centred at a time, to stay in the cache
+_MIN_CHUNK_ROWS = 2048  # shorter chunks make the cross product of a wide design slow
 # A column is collinear when the columns before it leave less than this share of its variance.
-_UNEXPLAINED = 1e-12
-_PLAINLY_NEW = 1e-6  # if every column keeps this share, one Cholesky factor is accurate enough
-_CONSTANT = 1e-14  # a deviation under this share of the mean is the mean's rounding
-_LEAST_DEVIATION = 1e-150  # its square is still a number
-_UNRELATED = 1e-6  # a smaller part in a relation between standardised columns is rounding
-_NO_LEVEL = 1e-8  # a relation whose value is under this share of its terms' sizes equals 0
+_COLLINEARITY_TOL = 1e-12
+_CHOLESKY_TOL = 1e-6  # if every column keeps this share, one Cholesky factor is accurate enough
+_CONSTANT_TOL = 1e-14  # a deviation under this share of the mean is the mean's rounding
+_MIN_DEVIATION = 1e-150  # the square of a smaller standard deviation could underflow
+_COEFFICIENT_TOL = 1e-6  # a smaller coefficient in a collinear relation is rounding
+_ZERO_RELATION_TOL = 1e-8  # a relation equals 0 if it is under this share of its terms' sizes
 # From this many columns a row's values lie together in memory, which suits the products of
 # L-BFGS; and the rotation is applied this many columns at a time, to skip its zeros.
-_WIDE = 128
+_WIDE_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ class Basis:
     def apply(self, design: Array) -> Array:
         """The solver's columns × rows array for a rows × columns design."""
         width, centred = len(self.mean), design - self.mean
-        out = np.empty((width, len(design)), order="F" if width >= _WIDE else "C")
+        out = np.empty((width, len(design)), order="F" if width >= _WIDE_COLUMNS else "C")
         out[0] = 1.0
-        for first in range(1, width, _WIDE):
-            used = first + _WIDE  # a whitened column is made of those up to its own
+        for first in range(1, width, _WIDE_COLUMNS):
+            used = first + _WIDE_COLUMNS  # a whitened column is made of those up to its own
             part = self.rotation[:used, first - 1 : used - 1]
             np.matmul(part.T, centred[:, :used].T, out=out[first:used])
         return out
@@ -63,7 +64,7 @@ class Basis:
 
 def _moments(design: Array, weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean and covariance of the columns. A constant's variance is exactly 0."""
-    origin, step = design[0], max(_CHUNK_FLOATS // design.shape[1], _FEWEST_CHUNK_ROWS)
+    origin, step = design[0], max(_CHUNK_FLOATS // design.shape[1], _MIN_CHUNK_ROWS)
     chunks = [slice(i, i + step) for i in range(0, len(design), step)]
     total, offset = len(design) if weights is None else weights.sum(), np.zeros(len(origin))
     for chunk in chunks:
@@ -87,7 +88,7 @@ def _whitening(corr: Array) -> tuple[Array, dict[int, Array]]:
     rotation = np.zeros((size, size))
     if varies.any():
         factor, failed = lapack.dpotrf(corr[np.ix_(varies, varies)], clean=True)
-        if not failed and np.diag(factor).min() ** 2 > _PLAINLY_NEW:
+        if not failed and np.diag(factor).min() ** 2 > _CHOLESKY_TOL:
             rotation[np.ix_(varies, varies)] = lapack.dtrtri(factor)[0]
             return rotation, {j: 1.0 * (np.arange(size) == j) for j in range(size) if not varies[j]}
     relations: dict[int, Array] = {}
@@ -96,10 +97,10 @@ def _whitening(corr: Array) -> tuple[Array, dict[int, Array]]:
         column[:j] = -rotation[:j, :j] @ (corr[j, :j] @ rotation[:j, :j])
         column[j] = 1.0
         unexplained = column[: j + 1] @ corr[: j + 1, : j + 1] @ column[: j + 1]
-        if unexplained > _UNEXPLAINED:
+        if unexplained > _COLLINEARITY_TOL:
             rotation[:, j] = column / np.sqrt(unexplained)
         else:
-            relations[j] = np.where(np.abs(column) < _UNRELATED, 0.0, column)
+            relations[j] = np.where(np.abs(column) < _COEFFICIENT_TOL, 0.0, column)
     return rotation, relations
 
 
@@ -113,14 +114,14 @@ def _factorise(design: Array, weights: Array | None) -> tuple[Basis, dict[int, A
     if not np.isfinite(cov).all():
         raise DataError("The covariates hold values too large to square. Rescale them.")
     deviation = np.sqrt(np.diag(cov))
-    deviation[deviation <= _CONSTANT * np.abs(mean)] = 0.0
-    scale = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > _LEAST_DEVIATION)
+    deviation[deviation <= _CONSTANT_TOL * np.abs(mean)] = 0.0
+    scale = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > _MIN_DEVIATION)
     rotation, standardised = _whitening(cov * scale * scale[:, None])
     relations = {int(j): r * np.where(scale > 0, scale, 1.0) for j, r in standardised.items()}
     constant = np.zeros(len(mean))
     for j in sorted(relations, key=lambda j: deviation[j] > 0):
         level = relations[j] @ mean
-        if abs(level) > _NO_LEVEL * (np.abs(relations[j]) @ (np.abs(mean) + deviation)):
+        if abs(level) > _ZERO_RELATION_TOL * (np.abs(relations[j]) @ (np.abs(mean) + deviation)):
             constant = relations.pop(j) / level
             break
     kept = rotation.any(axis=0)

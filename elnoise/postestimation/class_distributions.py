@@ -12,8 +12,8 @@ from ..inference.covariance.survey_design import standard_errors
 from ..inference.intervals import normal_quantile, probability, wald
 from ..inference.uncertainty import ClassValues, Uncertainty
 
-_AT_ONCE = 10  # points or subgroups in one pass: its arrays grow with their square
-_ON_LEVEL = 1e-12  # a cumulative sum may miss a quantile's level by rounding
+_BATCH_SIZE = 10  # points or subgroups in one pass: its arrays grow with their square
+_LEVEL_TOL = 1e-12  # a cumulative sum may miss a quantile's level by rounding
 
 
 def within_classes(uncertainty: Uncertainty, values: ClassValues) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ def subgroup_shares(uncertainty: Uncertainty, groups: Array) -> tuple[Array, Arr
     share_gk = E[1(g) 1(k)] / Σ_j E[1(g) 1(j)].
     """
     shares, errors, count = [], [], groups.max() + 1
-    for chosen in np.array_split(np.arange(count), -(-count // _AT_ONCE)):
+    for chosen in np.array_split(np.arange(count), -(-count // _BATCH_SIZE)):
         moments, cov = uncertainty.class_moments(partial(_is_in, groups, chosen))
         n_classes = moments.shape[1]
         for number, joint in enumerate(moments):
@@ -75,35 +75,34 @@ class WithinClasses:
     def _is_below(self, points: Array, index: Array) -> Array:
         return self.values[index] <= points[:, :, None]
 
-    def _below(self, points: Array) -> tuple[Array, Array]:
+    def _cdf_at(self, points: Array) -> tuple[Array, Array]:
         """The CDF and its standard error at points × classes (or 1), a few points at a time."""
         parts = [
             self._means(partial(self._is_below, part))
-            for part in np.array_split(points, -(-len(points) // _AT_ONCE))
+            for part in np.array_split(points, -(-len(points) // _BATCH_SIZE))
         ]
         return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
     def cdf(self, points: Array, alpha: float) -> Array:
         """The estimate, its standard error and its interval, each points × classes."""
-        value, error = self._below(points[:, None])
+        value, error = self._cdf_at(points[:, None])
         return np.array(probability(value.clip(0, 1), error, alpha, self.df))
 
     def quantile(self, levels: Array, alpha: float) -> Array:
         """As `cdf`, each levels × classes. The interval inverts the CDF's (Woodruff's method)."""
         order = np.argsort(self.values, kind="stable")
-        masses = self.uncertainty.pseudo_outcomes() * (
-            1.0 if self.weights is None else self.weights
-        )
+        weights = 1.0 if self.weights is None else self.weights
+        masses = self.uncertainty.pseudo_outcomes() * weights
         cumulative = np.cumsum(masses[:, order], axis=1) / masses.sum(axis=1, keepdims=True)
         cumulative = np.maximum.accumulate(cumulative, axis=1)  # a mass can be negative
 
         def invert(at: Array) -> Array:
             pairs = zip(cumulative, at.T, strict=True)
-            where = [np.searchsorted(curve, level - _ON_LEVEL) for curve, level in pairs]
+            where = [np.searchsorted(curve, level - _LEVEL_TOL) for curve, level in pairs]
             return self.values[order[np.minimum(where, len(order) - 1)]].T
 
         levels = np.repeat(levels[:, None], len(masses), axis=1)
         value, z = invert(levels), normal_quantile(alpha, self.df)
-        half = z * self._below(value)[1]
+        half = z * self._cdf_at(value)[1]
         lower, upper = invert(levels - half), invert(levels + half)
         return np.array([value, (upper - lower) / (2 * z), lower, upper])

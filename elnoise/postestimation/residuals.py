@@ -65,15 +65,15 @@ def calibration(
 
 
 def label_residuals(predictor: Predictor, rows: Rows) -> tuple[Array, Array]:
-    """Answers × rows of each label value's indicator (NaN if missing), and its probability."""
+    """Each label value's indicator (NaN if missing) and fitted probability, as answers × rows."""
     n_values, labels = predictor.layout.n_values, rows.all_labels.T[:, None]
     observed = np.where(labels >= 0, labels == np.arange(n_values)[:, None], np.nan)
     fitted = predictor.observed(rows.design, rows.noise_design)
     return observed.reshape(-1, len(rows.labels)), fitted
 
 
-def _saturated(counts: Array) -> float:
-    """Σ n log(n / its row's total)."""
+def _saturated_llf(counts: Array) -> float:
+    """The multinomial log-likelihood at the observed frequencies: Σ n log(n / its row's total)."""
     totals = counts.sum(axis=-1)
     return float(special.xlogy(counts, counts).sum() - special.xlogy(totals, totals).sum())
 
@@ -85,18 +85,18 @@ def null_llf(spec: Spec, fit: Fit) -> float:
     their own frequencies too. An offset stays, as in statsmodels.
     """
     sample, n_classes = fit.problem.sample, spec.layout.n_classes
-    llf = _saturated(spec.layout.by_label(spec.answer_totals))
+    llf = _saturated_llf(spec.layout.by_label(spec.answer_totals))
     if spec.layout.design.has_offset and len(spec.answer_totals) == n_classes:
         constant = sample.mapped(lambda block: replace(block, x=block.x[:1]))
-        bare = Problem(
+        intercept_only = Problem(
             constant, replace(fit.problem.constraints, n_coef=n_classes - 1), np.zeros((1, 1))
         )
-        llf = search(plain_problem(bare), generator(None), 1)[0].at.llf
+        llf = search(plain_problem(intercept_only), generator(None), 1)[0].at.llf
     known = np.zeros((sample.n_values, n_classes))
     for block in sample.blocks:
         if block.allowed is not None:
             known[block.label] += block.weigh(block.allowed).sum(axis=1)
-    llf += _saturated(known)
+    llf += _saturated_llf(known)
     if spec.outside_counts is not None:
-        llf += _saturated(spec.layout.by_label(spec.outside_counts).swapaxes(1, 2))
+        llf += _saturated_llf(spec.layout.by_label(spec.outside_counts).swapaxes(1, 2))
     return llf

@@ -14,17 +14,17 @@ from ..data.dtypes import plain
 from ..formula.design_info import DesignInfo, Factor
 from ..formula.r_syntax import aliases_in
 
-_GRID = 200  # quantiles, and as many even steps, between which jumps are sought
-_BACKGROUNDS = 8  # rows at which a term's other variables are held, in turn
-_SPLIT = 0.4871  # not a half, so that no trial point is a round number
-_SPLITS = 32  # these narrow an interval to about 1e-10 of its width
+_GRID_POINTS = 200  # jumps are sought between so many quantiles, and as many even steps
+_BACKGROUND_ROWS = 8  # rows at which a term's other variables are held, in turn
+_SPLIT_SHARE = 0.4871  # not a half, so that no trial point is a round number
+_BISECTIONS = 32  # these narrow an interval to about 1e-10 of its width
 _LOOK_BACK = 10  # over this many bisections, a continuous change falls by far more than half
-_NEGLIGIBLE = 1e-6  # a jump of this share of a term's range
+_JUMP_TOL = 1e-6  # a change under this share of a term's range is not a jump
 _STEP = 1e-5  # of a central difference, in standard deviations: about the cube root of epsilon
-_FINER = 16  # a second step this much smaller shows where the first is too coarse
+_STEP_RATIO = 16  # a second step this much smaller shows where the first is too coarse
 _RELATIVE_STEP = 1e-4  # the step there, as a share of the value: log(x) bends on the scale of x
-_AGREEMENT = 1e-4  # between the slopes from the two steps
-_DIVERGING = 1.1  # a slope that grows by this factor at the finer step is infinite
+_SLOPE_TOL = 1e-4  # slopes from the two steps agree if their relative difference is under this
+_DIVERGENCE_RATIO = 1.1  # a slope that grows by this factor at the finer step is infinite
 
 
 def has_jump(
@@ -36,8 +36,8 @@ def has_jump(
     most. A smooth factor's change goes to 0, and a jump's does not.
     """
     values = columns[name]
-    shares = np.linspace(0, 1, _GRID)
-    common = values.value_counts().index[:_GRID]  # x == 0 jumps at a single point
+    shares = np.linspace(0, 1, _GRID_POINTS)
+    common = values.value_counts().index[:_GRID_POINTS]  # x == 0 jumps at a single point
     even = values.min() + shares[1:-1] * float(values.max() - values.min())
     grid = np.unique(np.concatenate([np.quantile(values, shares), even, common]))
     used = [design_info.columns[alias] for alias in aliases_in(factor.code)]
@@ -45,7 +45,7 @@ def has_jump(
     backgrounds = np.zeros(1, dtype=int)
     if len(used) > 1:
         order = np.argsort(fitted[:, 0])
-        backgrounds = order[np.linspace(0, len(order) - 1, _BACKGROUNDS).astype(int)]
+        backgrounds = order[np.linspace(0, len(order) - 1, _BACKGROUND_ROWS).astype(int)]
     rows = np.repeat(backgrounds, len(grid) - 1)
     others = {other: plain(columns[other].take(rows)) for other in used}
     size = np.ptp(fitted, axis=0)
@@ -59,22 +59,22 @@ def has_jump(
     changes = []
     try:
         at_low, at_high = at(low), at(high)
-        for _ in range(_SPLITS):
-            middle = low + _SPLIT * (high - low)
+        for _ in range(_BISECTIONS):
+            middle = low + _SPLIT_SHARE * (high - low)
             at_middle = at(middle)
             if len(used) == 1 and np.isnan(at_middle).any():  # a lookup, such as x.map(table)
                 return True
             left, right = (np.abs(at_middle - end).max(axis=1) for end in (at_low, at_high))
-            go_left = left / _SPLIT > right / (1 - _SPLIT)
+            go_left = left / _SPLIT_SHARE > right / (1 - _SPLIT_SHARE)
             low, high = np.where(go_left, low, middle), np.where(go_left, middle, high)
             at_low = np.where(go_left[:, None], at_low, at_middle)
             at_high = np.where(go_left[:, None], at_middle, at_high)
             changes.append(np.where(go_left, left, right))
-            if not (changes[-1] > _NEGLIGIBLE).any():
+            if not (changes[-1] > _JUMP_TOL).any():
                 return False
     except DataError:
         return len(used) == 1  # with several columns, the trial rows may just be out of range
-    return bool(((changes[-1] > _NEGLIGIBLE) & (changes[-1] > changes[-_LOOK_BACK] / 2)).any())
+    return bool(((changes[-1] > _JUMP_TOL) & (changes[-1] > changes[-_LOOK_BACK] / 2)).any())
 
 
 def design_slopes(build: Callable[[Array], Array], values: Array, curved: bool) -> Array | None:
@@ -91,20 +91,22 @@ def design_slopes(build: Callable[[Array], Array], values: Array, curved: bool) 
         lower = np.maximum(values - step, values.min())
         return (build(upper) - build(lower)) / (upper - lower)[:, None]
 
-    step = max(_STEP * values.std(), 4 * _FINER * np.spacing(np.abs(values).max()))
+    step = max(_STEP * values.std(), 4 * _STEP_RATIO * np.spacing(np.abs(values).max()))
     try:
-        slopes, finer = central(step), central(step / _FINER)
+        slopes, finer = central(step), central(step / _STEP_RATIO)
         if np.isnan(slopes).any():
             return None
         typical = np.ptp(build(values), axis=0) / values.std()
-        coarse = np.abs(slopes - finer) > _AGREEMENT * (np.abs(slopes) + typical)
+        coarse = np.abs(slopes - finer) > _SLOPE_TOL * (np.abs(slopes) + typical)
         if not coarse.any():
             return slopes
-        relative = np.minimum(step / _FINER**2, _RELATIVE_STEP * np.abs(values))
-        relative = np.maximum(relative, 4 * _FINER * np.spacing(np.abs(values)))
+        relative = np.minimum(step / _STEP_RATIO**2, _RELATIVE_STEP * np.abs(values))
+        relative = np.maximum(relative, 4 * _STEP_RATIO * np.spacing(np.abs(values)))
         steps = np.where(coarse.any(axis=1) & (values != 0), relative, step)
-        small, smaller = central(steps), central(steps / _FINER)
-        if (coarse & (np.abs(smaller) > _DIVERGING * np.abs(small))).any():  # as sqrt's does at 0
+        small, smaller = central(steps), central(steps / _STEP_RATIO)
+        if (
+            coarse & (np.abs(smaller) > _DIVERGENCE_RATIO * np.abs(small))
+        ).any():  # as sqrt's does at 0
             return None
         return np.where(coarse, small, slopes)
     except DataError:

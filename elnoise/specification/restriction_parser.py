@@ -16,7 +16,8 @@ from .words import RATE_WORDS, check_positive_class, rate_words
 
 STRUCTURES = ("no_noise", "symmetric", "uniform", "shared", "constant_noise")
 
-# A `Form` is a row of R: a multiple for each variable, which is a position in `variable_names`, or:
+# A `Form` is one row of the contrast matrix R, as a dict from variables to their coefficients.
+# A variable is a position in `variable_names`, the constant, or a pair that stands for many cells.
 Variable = int | tuple[str, int]
 CONSTANT = ("constant", 0)
 EVERY = "every"  # with a cell's position in one table: that cell of each label's T in turn
@@ -30,13 +31,13 @@ _RUNS_ON = re.compile(r"\w[\w.\[]|\]:")  # at a name's last character: it is par
 _OF_GROUP = re.compile(r"(sensitivity|specificity)_|T_.+\[")
 _SPACE = re.compile(r"\s*")
 _RELATIONS = {"=": 0, "==": 0, ">=": 1, ">": 1, "<=": -1, "<": -1}
-_MOST_CHARACTERS = 200 * MAX_RESTRICTIONS
-_QUOTED = 200  # characters of the text that a message repeats
-_MOST_SUGGESTIONS = 5000  # names to search for a near miss
+_MAX_CHARACTERS = 200 * MAX_RESTRICTIONS  # allows 200 characters for each restriction
+_MAX_QUOTED = 200  # characters of the text that a message repeats
+_MAX_SUGGESTIONS = 5000  # searching more names for a misspelling would be slow
 
 
 def _names(layout: Layout) -> dict[str, Variable]:
-    """All that a restriction can name. A covariate keeps a name that a rate would have too."""
+    """Every name that a restriction can use. Where they clash, a covariate's beats a rate's."""
     per_table, names = layout.n_cells // layout.n_labels, dict[str, Variable]()
     for cell, word in rate_words(layout).items():
         long = f"{word} rate" if word.startswith("false") else word
@@ -61,7 +62,7 @@ def _scaled(form: Form, multiple: float) -> Form:
 
 
 def _add(form: Form, other: Form, sign: float) -> Form:
-    """`form`, changed in place."""
+    """Add `sign` times `other` to `form` in place, and return it."""
     for variable, value in other.items():
         form[variable] = form.get(variable, 0.0) + sign * value
     return form
@@ -72,7 +73,7 @@ def _is_number(form: Form) -> bool:
 
 
 class Parser:
-    """Reads the restrictions in any number of texts about one model."""
+    """A recursive-descent parser for the restrictions on one model."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.names = layout, _names(layout)
@@ -82,11 +83,11 @@ class Parser:
 
     def fail(self, reason: str) -> ConstraintError:
         """The error for the text being read."""
-        shown = self.text if len(self.text) <= _QUOTED else self.text[:_QUOTED] + "..."
+        shown = self.text if len(self.text) <= _MAX_QUOTED else self.text[:_MAX_QUOTED] + "..."
         return ConstraintError(f"Cannot read {shown!r}: {reason}")
 
     def _respelt(self, match: re.Match[str]) -> str:
-        """``T[ 'a' | 1.0 ]`` as the parameter names write it."""
+        """Rewrite a name such as ``T[ 'a' | 1.0 ]`` as the parameter names spell it."""
         labels = []
         for part in match[2].split("|"):
             position = match_label(part.strip().strip("'\""), self.layout.values)
@@ -106,8 +107,9 @@ class Parser:
                     return name, end
         return "", start
 
-    def _scan(self) -> Iterator[str | Form]:
-        position, window = 0, self._lengths[0] + _QUOTED
+    def _tokenise(self) -> Iterator[str | Form]:
+        """Yield each operator as text, and each name or number as a `Form`."""
+        position, window = 0, self._lengths[0] + _MAX_QUOTED
         while True:
             position = _SPACE.match(self.text, position).end()  # type: ignore[union-attr]
             rest = self.text[position : position + window]
@@ -129,7 +131,7 @@ class Parser:
                 position += other.end()
             else:
                 word = re.split(r"[\s=<>,+*]", rest)[0]
-                hint = suggestion(word, [*list(self.names)[:_MOST_SUGGESTIONS], *STRUCTURES])
+                hint = suggestion(word, [*list(self.names)[:_MAX_SUGGESTIONS], *STRUCTURES])
                 if self.layout.n_classes > 2 and _is_rate_word(rest):
                     own = self.layout.cell_name(0, 0)
                     hint = f"That word needs two classes. Name a cell of T, as in {own!r}."
@@ -198,7 +200,8 @@ class Parser:
             _add(form, self._product(), 1 if sign == "+" else -1)
         return form
 
-    def _written(self) -> Iterator[tuple[Form, bool]]:
+    def _comparisons(self) -> Iterator[tuple[Form, bool]]:
+        """Yield Rθ − q for each comparison, and whether it is an equality. A bare sum equals 0."""
         while True:
             left, compared = self._sum(), False
             while relation := self._take(*_RELATIONS):
@@ -237,10 +240,10 @@ class Parser:
     def restrictions(self, text: str) -> Iterator[tuple[Form, bool]]:
         """Each restriction as Rθ − q, and whether that is zero or only at least zero."""
         self.text = text
-        if len(text) > _MOST_CHARACTERS:
+        if len(text) > _MAX_CHARACTERS:
             raise self.fail(f"the limit is {MAX_RESTRICTIONS:,} restrictions. Give a matrix for T.")
-        self._tokens = self._without_outer_brackets(list(self._scan()))[::-1]
-        for form, is_equality in self._written():
+        self._tokens = self._without_outer_brackets(list(self._tokenise()))[::-1]
+        for form, is_equality in self._comparisons():
             if _is_number(form) or not np.isfinite(list(form.values())).all():
                 raise ConstraintError(f"{text!r} must name a parameter, and use finite numbers.")
             for own in self._expanded(form, is_equality):

@@ -20,8 +20,8 @@ from .restriction_parser import CONSTANT, STRUCTURES, Parser
 from .spec import Layout, Restrictions
 from .words import rate_words
 
-_SUMS_TO_ONE = 1e-6  # a matrix that was typed or printed to six decimals passes
-_MOST_SHOWN = 100  # a matrix with more cells than this is named in summaries, not spelt out
+_COLUMN_SUM_TOL = 1e-6  # a matrix that was typed or printed to six decimals passes
+_MAX_CELLS_SHOWN = 100  # a summary names a larger matrix, and does not list its cells
 
 
 def _equalities(forms: Linear, text: str | Sequence[str]) -> Restrictions:
@@ -37,7 +37,7 @@ def pinned(
     return _equalities(Linear.pinning(positions, values, layout.n_variables), text)
 
 
-def _tied(layout: Layout, first: Array, second: Array, text: str) -> Restrictions:
+def _equal_cells(layout: Layout, first: Array, second: Array, text: str) -> Restrictions:
     """The restrictions that the cells `first` equal the cells `second`."""
     left, right = (pinned(layout, layout.cell_variables(c), 0.0).forms for c in (first, second))
     return _equalities(Linear(left.matrix - right.matrix, left.rhs), text)
@@ -47,7 +47,7 @@ def find_variables(name: Any, layout: Layout) -> list[int]:
     """The position of a coefficient, rate or class proportion, or of one rate of every label."""
     if str(name) in layout.variable_names:
         return [layout.variable_names[str(name)]]
-    forms = _texts([str(name)], layout).forms
+    forms = _from_texts([str(name)], layout).forms
     is_bare = (forms.matrix != 0).sum() == len(forms) == forms.matrix.sum() and not forms.rhs.any()
     if not is_bare or len(forms) not in (1, layout.n_labels) or str(name).strip() in STRUCTURES:
         raise ConstraintError(f"{name!r} is not the name of one coefficient, rate or proportion.")
@@ -79,14 +79,18 @@ def _structure(name: str, layout: Layout) -> Restrictions:
         return pinned(layout, layout.cell_variables(cells), 0.0, name)
     if name == "symmetric":
         mirrored = np.column_stack([table_start + true, observed])
-        return _tied(layout, cells[observed > true], mirrored[observed > true], name)
+        return _equal_cells(layout, cells[observed > true], mirrored[observed > true], name)
     if name == "uniform":
         later = np.arange(len(cells)) % per_table > 0
-        return _tied(layout, cells[later], np.repeat(cells[~later], per_table - 1, axis=0), name)
+        return _equal_cells(
+            layout, cells[later], np.repeat(cells[~later], per_table - 1, axis=0), name
+        )
     if is_shared:
         if not layout.raters:
             raise ConstraintError("'shared' gives several labels one T, but there is one label.")
-        return _tied(layout, cells[per_table:], np.column_stack([observed, true])[per_table:], name)
+        return _equal_cells(
+            layout, cells[per_table:], np.column_stack([observed, true])[per_table:], name
+        )
     design = layout.noise_design
     if design is None or len(design.names) < 2:
         raise ConstraintError(
@@ -97,7 +101,7 @@ def _structure(name: str, layout: Layout) -> Restrictions:
     return pinned(layout, layout.n_coef + slopes, 0.0, name)
 
 
-def _texts(texts: Sequence[str], layout: Layout) -> Restrictions:
+def _from_texts(texts: Sequence[str], layout: Layout) -> Restrictions:
     too_many = ConstraintError(
         f"The limit is {MAX_RESTRICTIONS:,} restrictions written out. Give a matrix for T, or the "
         f"name of a structure: {listing(STRUCTURES)}."
@@ -163,7 +167,7 @@ def labelled_axes(
 
 
 def by_rater(value: Mapping[Any, Any], layout: Layout, what: str) -> dict[int, Any]:
-    """A dict from the names of a row's labels, by their positions."""
+    """Turn a dict keyed by the names of labels or groups into one keyed by their positions."""
     names = layout.raters
     positions = {name: match_label(name, names) for name in value}
     if unknown := [name for name, position in positions.items() if position is None]:
@@ -173,24 +177,23 @@ def by_rater(value: Mapping[Any, Any], layout: Layout, what: str) -> dict[int, A
     return {at: value[name] for name, at in positions.items() if at is not None}
 
 
-def _matrix(value: Any, layout: Layout, number: int) -> Restrictions:
+def _from_matrix(value: Any, layout: Layout, number: int) -> Restrictions:
     """The restrictions that fix the cells of one label's T."""
     matrix = class_matrix(
         value, layout.classes, "A matrix for T (NaN where free)", layout.non_classes
     )
     sums = matrix.sum(axis=0)
-    if np.isinf(matrix).any() or (np.abs(sums - 1) > _SUMS_TO_ONE).any():
+    if np.isinf(matrix).any() or (np.abs(sums - 1) > _COLUMN_SUM_TOL).any():
         raise ConstraintError(
             f"Each column of T must sum to 1, but the sums are {np.round(sums, 6).tolist()}, a "
             "contradiction. Columns are true classes and rows observed labels: is it transposed?"
         )
     # A full column implies its diagonal.
-    given = ~np.isnan(matrix) & ~(
-        np.eye(layout.n_values, layout.n_classes, dtype=bool) & ~np.isnan(sums)
-    )
+    implied = np.eye(layout.n_values, layout.n_classes, dtype=bool) & ~np.isnan(sums)
+    given = ~np.isnan(matrix) & ~implied
     cells, values = np.argwhere(given) + np.array([number * layout.n_values, 0]), matrix[given]
     text: str | list[str] = f"a matrix that fixes {len(cells):,} rates"
-    if len(cells) <= _MOST_SHOWN:
+    if len(cells) <= _MAX_CELLS_SHOWN:
         text = [f"{layout.cell_name(*c)} = {v:g}" for c, v in zip(cells, values, strict=True)]
     return pinned(layout, layout.cell_variables(cells), values, text)
 
@@ -201,7 +204,7 @@ def _clashes(texts: Sequence[str], layout: Layout) -> list[str]:
 
 
 def parse(value: Any, layout: Layout) -> Restrictions:
-    """A hypothesis, with a warning if it could be read in two ways."""
+    """Parse a hypothesis, and warn if it could be read in two ways."""
     restrictions = _parse(value, layout)
     for name in _clashes(list(dict.fromkeys(restrictions.text)), layout):
         warn(f"{name!r} is read as a structure of T. To test the covariate, write '{name} = 0'.")
@@ -214,9 +217,9 @@ def _parse(value: Any, layout: Layout) -> Restrictions:
     if value is None:
         return none
     if isinstance(value, str):
-        return _texts([value], layout)
+        return _from_texts([value], layout)
     if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-        return _texts(value, layout)
+        return _from_texts(value, layout)
     tables = dict.fromkeys(range(layout.n_labels), value)
     if isinstance(value, Mapping) and layout.raters:
         tables = by_rater(value, layout, "The dict of matrices")
@@ -225,11 +228,11 @@ def _parse(value: Any, layout: Layout) -> Restrictions:
                 "A dict holds a matrix for each label or group. In text, put its name on the "
                 f"rate, as in '{layout.cell_name(1, 1)} = 0.9', with commas between restrictions."
             )
-    return sum((_matrix(table, layout, number) for number, table in tables.items()), none)
+    return sum((_from_matrix(table, layout, number) for number, table in tables.items()), none)
 
 
 def by_parameter(value: Any, layout: Layout, what: str) -> Any:
-    """A Series, dict or frame that carries the parameters' names, put in their order."""
+    """Put a Series, dict or frame that carries the parameters' names in their order."""
     value = pd.Series(value) if isinstance(value, Mapping) else frames.as_pandas(value)
     names = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else []
     if not any(isinstance(name, str) for name in names):
@@ -275,7 +278,7 @@ def shadowed(text: str, layout: Layout) -> str:
 
 
 def parse_constraints(value: Any, layout: Layout) -> Restrictions:
-    """A model's own constraints, which bear on T alone."""
+    """Parse a model's own constraints, which may restrict only T."""
     restrictions = _parse(value, layout)
     on_params, _, on_shares = layout.named(restrictions)
     if (stray := on_params | on_shares).any():

@@ -18,7 +18,10 @@ def _inverse(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scale:
-    """user = contrast @ coefficients @ columns', and the noise's rows times `noise_columns`'."""
+    """The map from the solver's whitened parameters to the user's.
+
+    The coefficients B become contrast @ B @ columns', and the noise's G become G @ noise_columns'.
+    """
 
     contrast: Array  # from a baseline of the first class to the reference
     columns: Array  # from whitened columns to the design's
@@ -33,7 +36,7 @@ class Scale:
 
     @classmethod
     def identity(cls, n_classes: int, n_columns: int) -> Scale:
-        """No change: for a model that is fitted only in order to check another."""
+        """The identity map, for a model that is fitted only in order to check another."""
         return cls(np.eye(n_classes - 1), np.eye(n_columns), np.eye(1))
 
     @cached_property
@@ -50,7 +53,7 @@ class Scale:
         return np.concatenate([coef, noise.reshape(*lead, theta.shape[-1] - n_coef)], axis=-1)
 
     def forms(self, rows: Array) -> Array:
-        """Linear forms on the user's parameters (or the coefficients alone), on the solver's."""
+        """Turn a contrast matrix on the user's parameters or coefficients to the solver's scale."""
         return Scale(self.contrast.T, self.columns.T, self.noise_columns.T)(rows)
 
     def matrix(self, size: int) -> Array:

@@ -1,4 +1,4 @@
-"""Another study's table of observed against true labels, checked."""
+"""Reading and checking another study's table of observed against true labels."""
 
 from __future__ import annotations
 
@@ -27,8 +27,9 @@ _OBSERVED_WORDS = re.compile(
     r"obs(erved)?|noisy|(self)?report(ed)?|self|y?pred(s|icted|ictions?)?|y?hat|test|result|"
     r"screen(ing)?|surrogate|proxy|model|llm|classifier|classified|guess|output"
 )
-_WHOLE = 1e-9  # a count may miss a whole number by rounding
-_TELLING = 10  # rows of each class, from which a table's pattern is not chance
+_INTEGER_TOL = 1e-9  # a count may miss a whole number by rounding
+_MIN_CLASS_ROWS = 10  # with fewer rows in a class, a table can look permuted by chance
+_PERMUTED_GAIN = 0.2  # a table is refused if reordering its classes adds this to its mean accuracy
 
 
 def _truth_score(name: Any, response: str, truth: Any) -> int:
@@ -51,9 +52,8 @@ def _from_frame(table: pd.DataFrame, layout: Layout, response: str, truth: Any) 
             f"{table.columns.name!r}, but it needs {_SHAPE}. Pass its .T."
         )
     counts = np.zeros((layout.n_values, layout.n_classes))
-    counts[np.ix_(*labelled_axes(table, layout.classes, _WHAT, layout.non_classes))] = _numbers(
-        table
-    )
+    numbers = _numbers(table)
+    counts[np.ix_(*labelled_axes(table, layout.classes, _WHAT, layout.non_classes))] = numbers
     return counts
 
 
@@ -75,15 +75,18 @@ def _one_table(table: Any, layout: Layout, response: str, truth: Any) -> Array:
         )
     if not np.isfinite(counts).all() or (counts < 0).any():
         raise DataError(f"{_WHAT} holds negative or missing counts. Write 0 for an empty cell.")
-    if (np.abs(counts - counts.round()) > _WHOLE).any() or not counts.any():
+    if (np.abs(counts - counts.round()) > _INTEGER_TOL).any() or not counts.any():
         raise DataError(
             f"{_WHAT} must hold whole numbers of rows, not all 0. For rates that are known "
             "exactly, use constraints=."
         )
     sizes = counts.sum(axis=0)
-    if sizes.min() >= _TELLING:
+    if sizes.min() >= _MIN_CLASS_ROWS:
         best = counts[:, linear_sum_assignment(counts[:n_classes] / sizes, maximize=True)[1]]
-        if np.diag(best / best.sum(axis=0)).mean() > np.diag(counts / sizes).mean() + 0.2:
+        if (
+            np.diag(best / best.sum(axis=0)).mean()
+            > np.diag(counts / sizes).mean() + _PERMUTED_GAIN
+        ):
             raise DataError(
                 f"{_WHAT} looks mislabelled: its labels agree with other true classes far more "
                 f"than with their own. Its rows and columns must both run {listing(layout.classes)}"

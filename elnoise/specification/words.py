@@ -19,7 +19,7 @@ Frame = TypeVar("Frame", bound=pd.DataFrame)
 # A symbol in words, as pieces to join. Every second one is a name that the user may replace.
 Words: TypeAlias = tuple[str, ...]
 SYMBOLS = "symbols"  # in a frame's attrs: the `Words` for those of its labels that are symbols
-INTERVAL = "interval"  # in a frame's attrs: what its columns lower and upper are the ends of
+INTERVAL = "interval"  # in a frame's attrs: the kind of interval in its columns lower and upper
 RATE_WORDS = ("false positive", "false negative", "sensitivity", "specificity")
 _NEGATIVE = r"controls?|healthy|normal|well|benign|ham|absent|false|neg(ative)?|(no[nt]?|never)\b.*"
 
@@ -34,7 +34,7 @@ def rate_words(layout: Layout) -> dict[int, str]:
 
 
 def check_positive_class(layout: Layout) -> None:
-    """Warn if the class that `rate_words` takes as positive is named as a negative one is."""
+    """Warn if the class taken as positive has a name such as "control" or "healthy"."""
     negative, positive = layout.labels[layout.reference], layout.labels[1 - layout.reference]
     pattern = f"{_NEGATIVE}|(un|non){re.escape(negative)}"
     if re.fullmatch(pattern, positive.replace("_", " "), re.IGNORECASE):

@@ -33,18 +33,18 @@ from ...likelihood.loglike import Order, row_scores
 from ...likelihood.penalties import Term
 from ...likelihood.row_blocks import Block
 from ...optimize.polyhedron import TIGHT, nonnegative_fit, unmoved
-from ...optimize.problem import blank, with_terms
+from ...optimize.problem import Problem, blank, with_terms
 from ..covariance.conjugate_gradient import Solver
 from ..covariance.sandwich import Fit, weighted_parts
 from ..covariance.survey_design import Sampling
 from .restricted_fit import Null
 
 NO_EVIDENCE = 1e-8  # a ratio under this is the solver's rounding
-_RANK = 1e-8  # for unit vectors in whitened coordinates
-# Directions on a circle and on a sphere: p-values to about three digits, and to a few per cent.
-_ANGLES, _SOBOL_POINTS = 720, 2048
-_MOST_IN_CONES = 250  # restrictions on a large model; each direction costs a projection on them
-_MOST_PATHS = 3  # restrictions whose design effect a large model measures; each costs about a fit
+_RANK_TOL = 1e-8  # a smaller singular value of whitened unit vectors is rounding
+_ANGLES = 720  # directions on a circle; they give a p-value to about three digits
+_SOBOL_POINTS = 2048  # directions on a sphere; they give a p-value to a few per cent
+_MAX_CONE_RESTRICTIONS = 250  # with more, a large model's projections on the cones are too slow
+_MAX_DESIGN_EFFECTS = 3  # in a large model, each design effect costs about as much as a fit
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,8 @@ class NullDistribution:
         """The distribution, in words."""
         name = "chi-bar-square" if self.on_bound else "chi-square"
         name = f"{name} (conservative)" if self.conservative else name
-        return (
-            f"{name}, adjusted for {' and '.join(self.adjusted_for)}" if self.adjusted_for else name
-        )
+        reasons = " and ".join(self.adjusted_for)
+        return f"{name}, adjusted for {reasons}" if reasons else name
 
 
 def _unit_vectors(size: int) -> Array:
@@ -92,25 +91,36 @@ def _unit_vectors(size: int) -> Array:
     return np.vstack([points, -points])
 
 
-def _distances(points: Array, equal: Array, above: Array) -> Array:
+def _cone_distances(points: Array, equal: Array, above: Array) -> Array:
     """Squared distances from points to the cone where equal·d = 0 and above·d ≥ 0."""
-    fixed = linalg.orth(equal.T, rcond=_RANK) if len(equal) else equal.T
+    fixed = linalg.orth(equal.T, rcond=_RANK_TOL) if len(equal) else equal.T
     out = ((points @ fixed) ** 2).sum(axis=1)
     normals = above.T - fixed @ (fixed.T @ above.T)
-    normals = normals[:, np.linalg.norm(normals, axis=0) > _RANK]
+    normals = normals[:, np.linalg.norm(normals, axis=0) > _RANK_TOL]
     for i in np.flatnonzero((points @ normals < 0).any(axis=1)):
         out[i] += np.sum((normals @ nonnegative_fit(normals, -points[i])) ** 2)
     return out
 
 
 def adjustments(fit: Fit) -> tuple[str, ...]:
-    """What calls for a Rao-Scott adjustment: clusters, weights, a penalty or a learner."""
+    """The reasons for a Rao-Scott adjustment: clusters, weights, a penalty or a learner."""
     problem = fit.problem
     applies = {
         "the penalty": problem.penalised or problem.noise_ridge is not None,
         "the learner's calibration": problem.learned is not None,
     }
     return fit.sampling.features + tuple(name for name in applies if applies[name])
+
+
+def score_meats(
+    problem: Problem, theta: Array, directions: Array, sampling: Sampling
+) -> tuple[Array, Array]:
+    """The covariance of the summed scores along `directions`, in a simple sample and by design."""
+    sample, weights = problem.sample, problem.sample.row_weights
+    parts = list(weighted_parts(sample, lambda b: row_scores(theta, problem.noise, b, directions)))
+    mean = sum(part.sum(axis=1) for _, part in parts) / sample.total
+    centred = ((index, part - np.outer(mean, weights[index])) for index, part in parts)
+    return Sampling(counts=weights).meat(parts), sampling.meat(centred)
 
 
 def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Array, Array]:
@@ -146,39 +156,33 @@ def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Arr
     ).hessian
     shifts = fit.biases @ model_based[:size, :size]
     design_based[:size, :size] += shifts.T @ shifts
-    return (
-        model_based,
-        design_based,
-        np.hstack([jacobian, model_based[size:, size:] / sample.total]),
-    )
+    jacobian = np.hstack([jacobian, model_based[size:, size:] / sample.total])
+    return model_based, design_based, jacobian
 
 
-def _is_quick(fit: Fit, null: Null) -> bool:
+def _cones_are_cheap(fit: Fit, null: Null) -> bool:
     """Whether the projections on a large model's cones take only a few seconds."""
-    return fit.affordable and len(null.forms[0]) + len(null.forms[1]) <= _MOST_IN_CONES
+    return fit.affordable and len(null.forms[0]) + len(null.forms[1]) <= _MAX_CONE_RESTRICTIONS
 
 
 def _design_effects(fit: Fit, null: Null, theta: Array) -> Array:
     """Design effects: the variance of each restriction's efficient score, over its information.
 
-    Of many restrictions, an evenly spaced few stand for all.
+    If there are many restrictions, only an evenly spaced few are measured.
     """
     problem, sample, forms = fit.problem, fit.problem.sample, null.forms[0] + null.forms[1]
-    forms = forms[np.unique(np.linspace(0, len(forms) - 1, _MOST_PATHS).astype(int))]
+    forms = forms[np.unique(np.linspace(0, len(forms) - 1, _MAX_DESIGN_EFFECTS).astype(int))]
     named = np.ravel(abs(forms.matrix).sum(axis=0))[problem.size :] > 0
     solver = Solver(problem, theta, freed=named)
     jacobian = problem.constraints.on_parameters(forms).matrix
-    paths = solver.bread(jacobian)
-    parts = list(weighted_parts(sample, lambda b: row_scores(theta, problem.noise, b, paths)))
-    model_based = Sampling(counts=sample.row_weights).meat(parts)
-    mean, weights = sum(part.sum(axis=1) for _, part in parts) / sample.total, sample.row_weights
-    design_based = fit.sampling.meat((at, part - np.outer(mean, weights[at])) for at, part in parts)
-    design_based *= replace(fit.sampling, cov_type="HC0").correction(sample.total, len(paths))
+    directions = solver.bread(jacobian)
+    model_based, design_based = score_meats(problem, theta, directions, fit.sampling)
+    design_based *= replace(fit.sampling, cov_type="HC0").correction(sample.total, len(directions))
     design_based = np.diag(model_based if fit.sampling.independent else design_based)
     design_based = design_based + np.sum((jacobian @ fit.biases.T) ** 2, axis=1)
 
     def curvature(terms: tuple[Term, ...]) -> Array:
-        return np.array([sum(term.curvature(theta, path) for term in terms) for path in paths])
+        return np.array([sum(term.curvature(theta, d) for term in terms) for d in directions])
 
     information = np.diag(model_based) + curvature(problem.terms)
     return (design_based + curvature(problem.outside_data)) / np.maximum(information, TINY)
@@ -193,8 +197,8 @@ def _for_large_model(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     model, box = fit.problem.constraints.box, null.constraints.box
     assert model is not None and box is not None
     newly_fixed = box.fixed & ~model.fixed
-    at_an_end = (box.lower <= model.lower + TIGHT) | (box.upper >= model.upper - TIGHT)
-    one_sided = len(null.forms[1]) > 0 or bool((newly_fixed & at_an_end).any())
+    on_bound = (box.lower <= model.lower + TIGHT) | (box.upper >= model.upper - TIGHT)
+    one_sided = len(null.forms[1]) > 0 or bool((newly_fixed & on_bound).any())
     df, reasons = model.n_free - box.n_free + len(null.forms[1]), adjustments(fit)
     effects = _design_effects(fit, null, theta) if reasons else np.ones(1)
     effect = effects[effects > SINGULAR].mean() if (effects > SINGULAR).any() else 1.0
@@ -210,7 +214,11 @@ def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     Inequalities are taken at their least favourable point, where all bind. A nuisance parameter is
     treated as known if it is on its bound in both fits, and otherwise as interior.
     """
-    if null.constraints.large_box is not None and not len(null.terms) and not _is_quick(fit, null):
+    if (
+        null.constraints.large_box is not None
+        and not len(null.terms)
+        and not _cones_are_cheap(fit, null)
+    ):
         return _for_large_model(fit, null, theta)
     region, extra = fit.problem.region, len(null.terms)
     tight = region.above.slack(theta) <= TIGHT
@@ -245,11 +253,11 @@ def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     equal, above, bounds = whitened(equal), whitened(above), whitened(bounds)
     if not len(equal) + len(above):
         return NullDistribution(0, np.ones(1), False, reasons)
-    span = linalg.orth(np.vstack([equal, above]).T, rcond=_RANK)
+    span = linalg.orth(np.vstack([equal, above]).T, rcond=_RANK_TOL)
     values, vectors = np.linalg.eigh(span.T @ root.T @ design_based @ root @ span)
     points = _unit_vectors(span.shape[1]) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
-    factors = _distances(points, equal @ span, above @ span)
-    factors -= _distances(points, bounds[:0] @ span, bounds @ span)
+    factors = _cone_distances(points, equal @ span, above @ span)
+    factors -= _cone_distances(points, bounds[:0] @ span, bounds @ span)
     return NullDistribution(
         span.shape[1], factors, bool(len(bounds) + len(above)), reasons, fit.sampling.t_df
     )

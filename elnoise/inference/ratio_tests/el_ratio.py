@@ -1,4 +1,4 @@
-"""The empirical likelihood ratio test: twice the log-likelihood that a hypothesis costs.
+"""The empirical likelihood ratio test: twice the drop in log-likelihood under a hypothesis.
 
 The p-value is from the limit in `chi_bar_square`, or from a parametric bootstrap of the restricted
 fit. The bootstrap takes over where that limit fails: if the fit is penalised, or if the hypothesis
@@ -26,13 +26,13 @@ from .chi_bar_square import NO_EVIDENCE, null_distribution
 from .empirical_likelihood import TiltedProblem
 from .restricted_fit import Null, build_null, released
 
-_SHRUNK = (
+_SHRINKAGE_NOTE = (
     "The rates are shrunk towards each other, so this p-value reflects the prior too, and will "
     "miss differences between raters. To test rates, fit without shrink_rates."
 )
-_SAME_VALUE = 1e-6  # objectives closer than this differ by the solver's tolerance
-_OFF_BOUNDS = 0.05  # how far a replicate's start is moved from the bounds towards the interior
-_PENALISED = (
+_OBJECTIVE_TOL = 1e-6  # objectives closer than this differ by the solver's tolerance
+_INTERIOR_STEP = 0.05  # how far a replicate's start is moved from the bounds towards the interior
+_PENALTY_NOTE = (
     "The fit is penalised. The penalty biases the estimates, so this test can reject true "
     "hypotheses too often: refit without l2= and diag_penalty= for a p-value to report."
 )
@@ -55,7 +55,7 @@ class Ratio:
 
 def _unrestricted(problem: Problem, full: Solution, restricted: Solution, tol: float) -> Solution:
     """The unrestricted maximum, sought again from the restricted one if that is higher."""
-    if restricted.at.value <= full.at.value + _SAME_VALUE:
+    if restricted.at.value <= full.at.value + _OBJECTIVE_TOL:
         return full
     return problem.maximise(restricted.theta, tol=tol)
 
@@ -73,6 +73,7 @@ def _replicate(
     multistart: bool,
     seed: np.random.SeedSequence,
 ) -> float:
+    """The statistic in one sample simulated under the hypothesis, or NaN if a fit fails."""
     rng = np.random.default_rng(seed)
     drawn = simulator.draw(rng)
     if not drawn.sample.class_totals.all():
@@ -80,7 +81,7 @@ def _replicate(
     restricted, _ = null.maximise(drawn, theta, REPLICATE_TOLERANCE)
     # Start off the bound too: a rate of exactly 0 can be a local maximum.
     full = drawn.maximise(
-        drawn.constraints.inside(restricted.theta, _OFF_BOUNDS), tol=REPLICATE_TOLERANCE
+        drawn.constraints.inside(restricted.theta, _INTERIOR_STEP), tol=REPLICATE_TOLERANCE
     )
     if multistart:
         full = max(full, search(drawn, rng)[0], key=lambda solution: solution.at.value)
@@ -90,6 +91,7 @@ def _replicate(
 
 
 def _bootstrap(result: Ratio, problem: Problem, null: Null, multistart: bool, run: Run) -> Ratio:
+    """Replace the p-value by (1 + replicates at least as large) / (1 + replicates)."""
     assert result.restricted is not None
     theta, tilt = result.restricted.theta, None
     if len(null.terms):
@@ -128,10 +130,9 @@ def _caveats(restricted: Fit) -> list[str]:
 
 
 def _adds_no_bound(problem: Problem, null: Null) -> bool:
-    """Whether the model's equalities settle all of the hypothesis's inequalities."""
-    if (box := null.constraints.large_box) is not None and (
-        own := problem.constraints.box
-    ) is not None:
+    """Whether the model's own constraints already imply the hypothesis's inequalities."""
+    box = null.constraints.large_box
+    if box is not None and (own := problem.constraints.box) is not None:
         return bool((box.lower == own.lower).all() and (box.upper == own.upper).all())
     return len(null.constraints.region.above) <= len(problem.region.above)
 
@@ -159,7 +160,7 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
             "method='asymptotic', or fit without shrink_rates."
         )
     if fit.shrinkage is not None and fit.layout.parts(hypothesis.forms.matrix)[1].any():
-        warn(_SHRUNK)
+        warn(_SHRINKAGE_NOTE)
     fit = released(fit, hypothesis)
     null, problem = build_null(fit, hypothesis), fit.problem
     df = problem.constraints.n_free - null.constraints.n_free + len(null.terms)
@@ -189,19 +190,17 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
     statistic = _statistic(full, solution)
     unidentified = _leaves_unidentified(restricted)
     if problem.penalised:
-        notes.append(_PENALISED)
-        warn(_PENALISED)
-    forced = {
+        notes.append(_PENALTY_NOTE)
+        warn(_PENALTY_NOTE)
+    invalid_limit = {
         "the fit is penalised": problem.penalised,
         "the hypothesis leaves some parameters unidentified": unidentified,
     }
-    # Hundreds of refits of a large model are for the user to ask for.
-    can_force = fit.sampling.independent and not (
-        problem.uses_lbfgs and problem.constraints.large_box
-    )
-    can_force = can_force and fit.shrinkage is None
-    for why in (why for why, applies in forced.items() if applies and not bootstrap):
-        if can_force:
+    # A large model is bootstrapped only if the user asks, since that takes hundreds of refits.
+    is_large = problem.uses_lbfgs and problem.constraints.large_box
+    can_bootstrap = fit.sampling.independent and not is_large and fit.shrinkage is None
+    for why in (why for why, applies in invalid_limit.items() if applies and not bootstrap):
+        if can_bootstrap:
             notes.append(f"The p-value is from the bootstrap, because {why}.")
         else:
             notes.append(f"The p-value is approximate, because {why}.")
@@ -217,6 +216,6 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
         terms,
         improved,
     )
-    if bootstrap or (any(forced.values()) and can_force):
+    if bootstrap or (any(invalid_limit.values()) and can_bootstrap):
         return _bootstrap(result, problem, null, bool(unidentified), run)
     return result

@@ -19,38 +19,38 @@ from ...optimize.polyhedron import Region
 from ...optimize.problem import Problem
 
 # A ridge on the multipliers, per row. It keeps them defined when u is the same in every row.
-_STEADY = 1e-12
-_MAXITER = 60  # steps for the masses, the intercepts and θ: each is nearly quadratic
-_TOLERANCE = 1e-9  # Newton's decrement; its Hessian is approximate, so it cannot reach rounding
-_ON_TARGET = 1e-11  # per row, how near the intercepts bring the moments to their target
-_INTERCEPT_RANK = 1e-10  # relative singular value under which an intercept moves no moment
-_LOWEST_INTERCEPT = -10.0  # an intercept below this has too little slope for Newton to lift it
-_CORRECTIONS = 4
+_DUAL_RIDGE = 1e-12
+_MAXITER = 60  # ample for the multipliers, the intercepts and θ, which are nearly quadratic
+_TOLERANCE = 1e-9  # on Newton's decrement; loose, because the Hessian is approximate
+_MOMENT_TOL = 1e-11  # per row: a moment this near its target has reached it
+_RANK_TOL = 1e-10  # relative singular value under which an intercept moves no moment
+_MIN_INTERCEPT = -10.0  # an intercept below this has too little slope for Newton to lift it
+_CORRECTION_STEPS = 4  # Newton steps in a second-order correction, which starts close to its target
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """The row masses at one value of the parameters."""
+    """The empirical likelihood's row probabilities q at one value of the parameters."""
 
     value: float  # Σ log(n q_i)
     factor: Array  # n q_i
     multipliers: Array
-    spread: Array  # the curvature in the multipliers
+    information: Array  # the dual's negative Hessian in the multipliers
 
 
 def solve_dual(values: Array, weights: Array) -> Tilt:
     """Owen's dual problem: maximise Σ weight log(1 + λ·u) for `values` u, moments × rows."""
-    steady = _STEADY * weights.sum()
+    ridge = _DUAL_RIDGE * weights.sum()
 
     def dual(multipliers: Array, _: Order) -> Evaluation:
-        level = 1 + multipliers @ values
-        if level.min() <= 0:
+        denominator = 1 + multipliers @ values
+        if denominator.min() <= 0:
             return value_only(-np.inf)
-        scaled = values / level
+        scaled = values / denominator
         return Evaluation(
-            weights @ np.log(level) - steady * multipliers @ multipliers / 2,
-            scaled @ weights - steady * multipliers,
-            -(scaled * weights) @ scaled.T - steady * np.eye(len(values)),
+            weights @ np.log(denominator) - ridge * multipliers @ multipliers / 2,
+            scaled @ weights - ridge * multipliers,
+            -(scaled * weights) @ scaled.T - ridge * np.eye(len(values)),
         )
 
     origin = np.zeros(len(values))
@@ -66,7 +66,7 @@ class TiltedProblem:
     terms: Array
 
     def tilt(self, theta: Array) -> Tilt:
-        """Solve for the masses."""
+        """Solve Owen's dual problem for the row probabilities at `theta`."""
         sample = self.problem.sample
         values = sample.gather(Moments(theta, self.problem.noise, self.terms).rows)
         return solve_dual(values, sample.row_weights)
@@ -81,54 +81,54 @@ class TiltedProblem:
             return value_only(at.value + tilt.value, at.llf)
         moments = Moments(theta, self.problem.noise, self.terms)
         _, jacobian = moments.total(self.problem.sample, tilt.factor)
-        root = inverse_root(tilt.spread).T @ moments.total(self.problem.sample, tilt.factor**2)[1]
+        root = (
+            inverse_root(tilt.information).T @ moments.total(self.problem.sample, tilt.factor**2)[1]
+        )
         gradient = at.gradient - tilt.multipliers @ jacobian
         return Evaluation(at.value + tilt.value, gradient, at.hessian - root.T @ root, at.llf)
 
     @cached_property
     def _intercepts(self) -> Array:
-        """The free intercepts that move the moments: of the classes for w, of the cells for T."""
+        """A mask of the free intercepts that move the moments: the logit's for w, T's for T."""
         problem, size = self.problem, len(self.problem.region.interior)
         of_rates = (self.terms != self.terms[:, :1]).any(axis=(1, 2))
         intercepts = np.zeros(size, dtype=bool)
         # Emptying a class would also zero the moment of its rate, so leave the classes alone.
         intercepts[: problem.n_coef : problem.sample.n_columns] = not of_rates.all()
-        intercepts[problem.n_coef :: problem.noise.size // len(problem.noise.cells)] = (
-            of_rates.any()
-        )
+        per_cell = problem.noise.size // len(problem.noise.cells)
+        intercepts[problem.n_coef :: per_cell] = of_rates.any()
         region = problem.region
         return intercepts & ~(region.equal + region.above).matrix.any(axis=0)
 
     def _totals(self, theta: Array) -> tuple[Array, Array]:
         return self.problem.moments(theta, self.terms).total(self.problem.sample)
 
-    def _shifted(self, theta: Array, target: Array | float, turns: int) -> Array:
-        """`theta` with its intercepts moved until the moments' plain totals reach `target`."""
+    def _match_moments(self, theta: Array, target: Array | float, n_steps: int) -> Array:
+        """Move the intercepts by Newton's method until the untilted moments sum to `target`."""
         theta = theta.copy()
-        for _ in range(turns):
+        for _ in range(n_steps):
             total, jacobian = self._totals(theta)
-            if np.abs(total - target).max() < _ON_TARGET * self.problem.sample.total:
+            if np.abs(total - target).max() < _MOMENT_TOL * self.problem.sample.total:
                 break
-            step = np.linalg.lstsq(
-                jacobian[:, self._intercepts], total - target, rcond=_INTERCEPT_RANK
-            )[0]
+            slopes = jacobian[:, self._intercepts]
+            step = np.linalg.lstsq(slopes, total - target, rcond=_RANK_TOL)[0]
             theta[self._intercepts] -= step / np.abs(step).max(initial=1.0)
         return theta
 
-    def _straighten(self, theta: Array, point: Array) -> Array:
+    def _second_order_correction(self, theta: Array, point: Array) -> Array:
         """Correct a step so that the moments change linearly along it.
 
         This is SQP's second-order correction. Where u hardly varies between rows, the objective is
         a narrow, curved ridge, and a straight step would leave it.
         """
         total, jacobian = self._totals(theta)
-        return self._shifted(point, total + jacobian @ (point - theta), _CORRECTIONS)
+        return self._match_moments(point, total + jacobian @ (point - theta), _CORRECTION_STEPS)
 
     def maximise(self, start: Array) -> Solution:
         """The maximum nearest to `start`."""
         start = self.problem.region.inside(start)
-        lifted = np.where(self._intercepts, np.maximum(start, _LOWEST_INTERCEPT), start)
-        starts = (start, self._shifted(lifted, 0.0, _MAXITER))
+        raised = np.where(self._intercepts, np.maximum(start, _MIN_INTERCEPT), start)
+        starts = (start, self._match_moments(raised, 0.0, _MAXITER))
         best = max(starts, key=lambda point: self.objective(point, Order.VALUE).value)
         solution = maximise(
             self.objective,
@@ -136,6 +136,6 @@ class TiltedProblem:
             self.problem.region,
             tol=_TOLERANCE,
             maxiter=_MAXITER,
-            correct=self._straighten,
+            correct=self._second_order_correction,
         )
         return self.problem.checked_for_separation(solution)

@@ -18,23 +18,25 @@ from ..intervals import normal_quantile
 from .chi_bar_square import adjustments, null_distribution
 from .restricted_fit import Null, build_null, needs_moments, released
 
-_TOLERANCE = 1e-5  # the Newton decrement: an error in the ratio far under `_CLOSE`
-_MARGIN = 1e-6  # how near an average over the rows may be pushed to 0 or 1
-_OFF_BOUNDS = 1e-4  # how far a start that left the region is pulled back inside
-_RANK = 1e-10
-_CLOSE = 2e-3  # in the signed root; one more secant step then leaves about its square
-_NARROW, _UNBOUNDED = 1e-6, 1e4  # in first steps: a bracket that is a point, and no end at all
-_GROWTH = 4.0  # the most that one step may extend the search
-_MOST_STEPS, _MOST_FAILURES = 40, 2
-_ROWS_IN_FIRST_STEP = 10.0  # with no standard error to go by
-_ABOVE_FIT = 1e-3  # a ratio this far under 0 is not rounding
-_GRID_POINTS = {1: 41, 2: 17}
-_GRID_REACH = 1.5  # a plot runs to this multiple of the cut-off
+_TOLERANCE = 1e-5  # on Newton's decrement; it leaves an error in the ratio far under `_ROOT_TOL`
+_MARGIN = 1e-6  # an average over the rows cannot be reweighted to 0 or 1, so it stops this short
+_INTERIOR_STEP = 1e-4  # a start that breaks the constraints is moved this far inside them
+_RANK_TOL = 1e-10  # a smaller relative singular value is rounding
+_ROOT_TOL = 2e-3  # on the signed root; one more secant step then leaves about its square
+_MIN_BRACKET = 1e-6  # a bracket narrower than this many first steps is taken as a point
+_MAX_DISTANCE = 1e4  # with no limit within this many first steps, the interval is unbounded
+_MAX_GROWTH = 4.0  # one step may multiply the distance by this, so that each fit starts nearby
+_MAX_STEPS = 40  # enough to bisect down to `_MIN_BRACKET` if the secant steps fail
+_MAX_FAILURES = 2  # after more unconverged fits than this, the search stops with a warning
+_ROWS_IN_FIRST_STEP = 10.0  # with no standard error, the first step is this many rows' share
+_NEGATIVE_RATIO_TOL = 1e-3  # a ratio further under 0 shows that the fit missed its maximum
+_GRID_POINTS = {1: 41, 2: 17}  # on each axis of a plot of one variable or two; each costs a fit
+_GRID_REACH = 1.5  # a plot runs to this multiple of the critical value
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A profile interval, and how the solver's parameters have moved at each end."""
+    """A profile interval, and how the solver's parameters have moved at each limit."""
 
     lower: float
     upper: float
@@ -42,7 +44,7 @@ class Interval:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """The lower and the upper end."""
+        """The lower and the upper confidence limit."""
         return self.lower, self.upper
 
 
@@ -52,25 +54,25 @@ class Profile:
     def __init__(self, fit: Fit, variables: Sequence[int], estimate: Array) -> None:
         self.variables = list(variables)
         self.fit = released(fit, pinned(fit.layout, self.variables, 0.0))
-        self._known: list[tuple[Array, Array]] = [(np.asarray(estimate), fit.theta)]
+        self._solved: list[tuple[Array, Array]] = [(np.asarray(estimate), fit.theta)]
         self.status = ""  # of the latest fit; empty if there was none to make
         self.least = 0.0
 
     def nearest(self, values: Array) -> tuple[Array, Array]:
         """The point solved so far that is nearest to `values`, and its parameters."""
-        return min(self._known, key=lambda item: np.abs(item[0] - values).max())
+        return min(self._solved, key=lambda item: np.abs(item[0] - values).max())
 
     def _start(self, null: Null, values: Array) -> Array:
-        """The nearest solution so far, moved as the information predicts."""
+        """A start for the restricted fit: the nearest solution so far, plus one Newton step."""
         theta = self.nearest(values)[1]
         if len(null.forms[0]):
             forms = null.equal.matrix
             bread = self.fit.bread(forms)
-            pull = np.linalg.lstsq(bread @ forms.T, null.equal.slack(theta), rcond=_RANK)[0]
-            step = pull @ bread
+            slack = null.equal.slack(theta)
+            step = np.linalg.lstsq(bread @ forms.T, slack, rcond=_RANK_TOL)[0] @ bread
             theta = theta - step / max(1.0, np.abs(step).max() / max(1.0, np.abs(theta).max()))
         allowed = null.constraints
-        return theta if allowed.contains(theta) else allowed.inside(theta, _OFF_BOUNDS)
+        return theta if allowed.contains(theta) else allowed.inside(theta, _INTERIOR_STEP)
 
     def __call__(self, *values: float) -> float:
         """The ratio over its design effect; infinite where the values are impossible."""
@@ -84,7 +86,7 @@ class Profile:
             return np.inf
         self.status = solution.status
         if solution.converged and not is_switched(self.fit.problem, solution):
-            self._known.append((point, solution.theta))
+            self._solved.append((point, solution.theta))
         ratio = 2 * (self.fit.solution.at.value - solution.at.value)
         self.least = min(self.least, ratio)
         if not adjustments(self.fit):
@@ -110,8 +112,10 @@ class Profile:
         return low + 0.0, high
 
 
-def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root: float) -> float:
-    """Where the signed root of the ratio reaches `root`, on the side of `step`.
+def _confidence_limit(
+    profile: Profile, estimate: float, step: float, limit: float, root: float
+) -> float:
+    """The value at which the signed root of the ratio reaches `root`, on the side of `step`.
 
     The root is nearly linear in the distance, so this takes secant steps within a bracket.
     """
@@ -120,32 +124,36 @@ def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root
     if room < SINGULAR:
         return limit
     distance, failures = min(abs(step), room), 0
+    furthest = room if room < np.inf else _MAX_DISTANCE * abs(step)
     inside, outside, previous = 0.0, np.inf, (0.0, 0.0)
     with progress("Profile") as bar:
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             ratio = profile(limit if distance == room else estimate + sign * distance)
             bar.update()
-            height = np.sqrt(max(ratio, 0.0))
+            signed_root = np.sqrt(max(ratio, 0.0))
             # A fit that stopped short overstates the ratio, and would end the interval too early.
-            unsure = height > root - _CLOSE and profile.status in ("maxiter", "stalled")
-            failures += unsure
-            if failures > _MOST_FAILURES:
+            unconverged = signed_root > root - _ROOT_TOL and profile.status in (
+                "maxiter",
+                "stalled",
+            )
+            failures += unconverged
+            if failures > _MAX_FAILURES:
                 break
-            if height <= root and distance >= (room if room < np.inf else _UNBOUNDED * abs(step)):
+            if signed_root <= root and distance >= furthest:
                 return limit
-            inside, outside = (distance, outside) if height < root else (inside, distance)
+            inside, outside = (distance, outside) if signed_root < root else (inside, distance)
             trial = np.nan
-            if np.isfinite(height) and height != previous[1]:
-                slope = (height - previous[1]) / (distance - previous[0])
-                trial, previous = distance + (root - height) / slope, (distance, height)
-            close = abs(height - root) < _CLOSE and inside <= trial <= min(outside, room)
-            if close or outside - inside < _NARROW * abs(step):
-                if unsure:
+            if np.isfinite(signed_root) and signed_root != previous[1]:
+                slope = (signed_root - previous[1]) / (distance - previous[0])
+                trial, previous = distance + (root - signed_root) / slope, (distance, signed_root)
+            close = abs(signed_root - root) < _ROOT_TOL and inside <= trial <= min(outside, room)
+            if close or outside - inside < _MIN_BRACKET * abs(step):
+                if unconverged:
                     break
                 return estimate + sign * (trial if close else outside)
             if not inside < trial < outside:
-                trial = (inside + outside) / 2 if np.isfinite(outside) else _GROWTH * distance
-            distance = min(trial, _GROWTH * distance, room)
+                trial = (inside + outside) / 2 if np.isfinite(outside) else _MAX_GROWTH * distance
+            distance = min(trial, _MAX_GROWTH * distance, room)
     warn(
         "The fits along the profile did not converge, so the interval runs to the edge of the "
         "range on that side. The model is probably weakly identified: see diagnostics().",
@@ -157,7 +165,7 @@ def _endpoint(profile: Profile, estimate: float, step: float, limit: float, root
 def profile_interval(
     fit: Fit, variable: int, estimate: float, error: float, alpha: float
 ) -> Interval:
-    """The values that the ratio test keeps. `error`, a rough standard error, sets the first step.
+    """The values that the ratio test does not reject. A rough standard `error` starts the search.
 
     Every value but a bound lies inside the parameter space, so the cut-off is the chi-square's.
     """
@@ -165,9 +173,9 @@ def profile_interval(
     low, high = profile.limits()
     z = normal_quantile(alpha, fit.sampling.t_df)
     step = z * error if error > 0 else _ROWS_IN_FIRST_STEP / fit.problem.sample.total
-    lower = float(_endpoint(profile, estimate, -step, low, z))
-    upper = float(_endpoint(profile, estimate, step, high, z))
-    if profile.least < -_ABOVE_FIT:
+    lower = float(_confidence_limit(profile, estimate, -step, low, z))
+    upper = float(_confidence_limit(profile, estimate, step, high, z))
+    if profile.least < -_NEGATIVE_RATIO_TOL:
         warn(
             "The profile rose above the fit, which had missed its maximum, so the interval is "
             "unreliable. Refit with more n_starts.",
@@ -178,9 +186,8 @@ def profile_interval(
         (reached,), theta = profile.nearest(np.array([end]))
         if reached != estimate and np.isfinite(end):
             moves[side] = (theta - fit.theta) * (end - estimate) / (reached - estimate)
-    return Interval(
-        0.0 if lower == _MARGIN else lower, 1.0 if upper == 1 - _MARGIN else upper, moves
-    )
+    lower, upper = 0.0 if lower == _MARGIN else lower, 1.0 if upper == 1 - _MARGIN else upper
+    return Interval(lower, upper, moves)
 
 
 def critical_ratio(count: int, alpha: float, df: int | None) -> float:

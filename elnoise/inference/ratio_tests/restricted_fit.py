@@ -25,9 +25,9 @@ from ...specification.spec import Layout, Restrictions
 from ..covariance.sandwich import Fit
 from .empirical_likelihood import TiltedProblem
 
-_SUSPECT_DROP = 1.0  # a smaller loss of log-likelihood cannot reject, so needs no further starts
-_STRICTLY = 1e-6  # the margin in T's trace that rules out label switching
-_LEAST_CELL = 1e-8  # the least share of a class or a cell that reweighting the rows can reach
+_MIN_DROP_TO_RESTART = 1.0  # a smaller drop in llf cannot reject, so it needs no further starts
+_TRACE_MARGIN = 1e-6  # the margin in T's trace that rules out label switching
+_MIN_CELL_SHARE = 1e-8  # the least share of a class or a cell that reweighting the rows can reach
 
 
 @dataclass(frozen=True)
@@ -88,16 +88,16 @@ class Null:
         if len(self.terms):
             return solution, terms
         within = self.within(problem)
-        is_suspect = full.at.value - solution.at.value > _SUSPECT_DROP
+        is_suspect = full.at.value - solution.at.value > _MIN_DROP_TO_RESTART
         # A large model has many local maxima of like height; compare the one nearest the fit.
         if not solution.converged or (is_suspect and within.has_cheap_starts):
             solution = best_first(within, [solution, search(within, generator(None))[0]])[0]
         if is_switched(within, solution) and not is_switched(problem, full):
-            solution = _unswitched(within, full.theta) or solution
+            solution = _without_label_switching(within, full.theta) or solution
         return solution, terms
 
 
-def _unswitched(problem: Problem, start: Array) -> Solution | None:
+def _without_label_switching(problem: Problem, start: Array) -> Solution | None:
     """The maximum with no label switching: swapping two classes would not raise T's trace.
 
     Otherwise a hypothesis such as a slope of the wrong sign could be met by renaming the classes.
@@ -111,7 +111,7 @@ def _unswitched(problem: Problem, start: Array) -> Solution | None:
     gain[pair, :, j, k] = gain[pair, :, k, j] = -1.0
     forms = np.pad(gain.reshape(len(j), -1), [(0, 0), (problem.size, 0)])
     try:
-        ordered = problem.restricted(above=Linear(forms, np.full(len(j), _STRICTLY)))
+        ordered = problem.restricted(above=Linear(forms, np.full(len(j), _TRACE_MARGIN)))
     except ConstraintError:
         return None
     return search(ordered, generator(None), given=[start])[0]
@@ -140,14 +140,14 @@ def _moment_terms(restrictions: Restrictions, layout: Layout) -> Array:
 
 
 def _check_moments(terms: Array, restrictions: Restrictions, layout: Layout) -> Array:
-    """Which moments are not redundant. Those that would leave a class or a cell empty fail."""
+    """A mask of the moments that are not redundant. Refuse any that empty a class or a cell."""
     used: Array = np.ones(terms.shape[1:], dtype=bool)
     if layout.noise.varies:
         used = ~layout.is_error
         used[tuple(layout.noise.cells.T)] = True
     rows, equal, count = terms[:, used], restrictions.is_equality, int(used.sum())
     total, forms = Linear(np.ones((1, count)), np.ones(1)), Linear(rows, np.zeros(len(rows)))
-    floor = Linear(np.eye(count), np.full(count, _LEAST_CELL))
+    floor = Linear(np.eye(count), np.full(count, _MIN_CELL_SHARE))
     try:
         build_region(total + forms[equal], floor + forms[~equal], np.full(count, 1 / count))
     except ConstraintError:
@@ -161,13 +161,13 @@ def _check_moments(terms: Array, restrictions: Restrictions, layout: Layout) -> 
 
 
 def needs_moments(restrictions: Restrictions, layout: Layout) -> Array:
-    """Which restrictions are moment conditions: on averages over the rows, not on parameters."""
+    """A mask of the moment conditions, which restrict averages over the rows, not parameters."""
     _, on_cells, on_shares = layout.named(restrictions)
     return on_shares | (on_cells & layout.noise.varies)
 
 
 def released(fit: Fit, restrictions: Restrictions) -> Fit:
-    """The fit with a noise formula's rates of 0 made free again, where `restrictions` name them."""
+    """Free those rates of a noise formula that the fit fixed at 0 and `restrictions` name."""
     if fit.cells is None:
         return fit
     layout, problem, (observed, true) = fit.layout, fit.problem, fit.layout.noise.cells.T
@@ -180,19 +180,16 @@ def released(fit: Fit, restrictions: Restrictions) -> Fit:
     equal, above = problem.constraints.equal, problem.constraints.above
     natural = Constraints.natural(problem.n_coef, problem.noise)
     others = natural.plus(equal[~equal.matrix[:, own].any(axis=1)], above)
-    return replace(
-        fit, problem=with_cells(replace(problem, constraints=others), cells), cells=cells
-    )
+    problem = with_cells(replace(problem, constraints=others), cells)
+    return replace(fit, problem=problem, cells=cells)
 
 
 def build_null(fit: Fit, restrictions: Restrictions) -> Null:
-    """The hypothesis, within the model's own constraints."""
+    """Combine a hypothesis with the model's own constraints, on the solver's scale."""
     layout = fit.layout
     on_rows = needs_moments(restrictions, layout)
-    terms, one_sided = (
-        _moment_terms(restrictions[on_rows], layout),
-        ~restrictions.is_equality[on_rows],
-    )
+    terms = _moment_terms(restrictions[on_rows], layout)
+    one_sided = ~restrictions.is_equality[on_rows]
     if len(terms):
         needed = _check_moments(terms, restrictions[on_rows], layout)
         terms, one_sided = terms[needed], one_sided[needed]
