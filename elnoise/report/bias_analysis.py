@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .tables import Table, facts, headed
+from .tables import ODDS_RATIO, Table, coefficient_name, facts, headed, plural
 
 CONVENTIONAL, SYSTEMATIC, TOTAL = "conventional", "systematic error", "total error"
 _MEANINGS = {
@@ -56,7 +56,10 @@ def tables(
     alpha: float,
     odds_ratios: bool,
 ) -> tuple[list[Table], list[str]]:
-    """The tables and notes for some `parameters`. `scenarios` has a row for each."""
+    """The tables and notes for some `parameters`. `scenarios` has a row for each scenario.
+
+    `odds_ratios` says that the coefficients are exponentiated, whatever `about` calls their ratios.
+    """
     drawn, count = about.get("distributions", {}), len(scenarios)
     n_fitted = int((scenarios["status"] == "converged").sum())
     items = {
@@ -65,7 +68,8 @@ def tables(
         "Draws" if drawn else "Scenarios": f"{count:,}"
         + (f", of which {count - n_fitted:,} have no usable fit" if n_fitted < count else ""),
     }
-    caption = "Odds ratios" if odds_ratios else "Coefficients (log odds)"
+    ratio = about.get("ratio", ODDS_RATIO)
+    caption = plural(ratio) if odds_ratios else coefficient_name(ratio)
     if "reference" in about:
         classes = f"true class {about['others'][0]}" if len(about["others"]) == 1 else "each class"
         caption += f": {classes} against {about['reference']}"
@@ -77,7 +81,7 @@ def tables(
         values = [analyses[kind].loc[name, columns].tolist() for name, kind in index]
         frames[title] = headed(pd.DataFrame(values, index, columns), alpha)
     if odds_ratios:
-        frames[caption] = frames[caption].rename(columns={"estimate": "odds ratio"})
+        frames[caption] = frames[caption].rename(columns={"estimate": ratio.lower()})
     for frame in frames.values():
         frame.attrs = dict(attrs)
     head = facts("", {name: value for name, value in items.items() if value})

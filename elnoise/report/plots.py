@@ -15,6 +15,7 @@ from .._utils.errors import ELNoiseError
 from .._utils.linalg import Array
 from .formats.cells import one_line
 from .renaming import Names, check_names, rename
+from .tables import checked_ratio, coefficient_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -162,10 +163,12 @@ def coefficients(
     frame: pd.DataFrame,
     naive: pd.DataFrame,
     ax: Axes | None,
-    odds_ratios: bool,
+    ratio: str | None,
+    exponentiate: bool,
     names: Names | None,
 ) -> Figure:
-    """Corrected and naive coefficients with their intervals, or their exponentials."""
+    """Corrected and naive coefficients with intervals. Their exponentials are called `ratio`."""
+    scale = checked_ratio(ratio).lower() if exponentiate else coefficient_name(ratio, "coefficient")
     shown = check_names(names)
     ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _TALLEST))
     rows = np.arange(len(frame))
@@ -176,18 +179,17 @@ def coefficients(
         points = table[["lower", "estimate", "upper"]].to_numpy().T
         if np.isnan(points[1]).all():
             continue
-        if odds_ratios:
+        if exponentiate:
             points = np.exp(points.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
         arms = np.diff(points, axis=0)
         ax.errorbar(points[1], rows + shift, xerr=arms, fmt="o", color=colour, label=name)
-    ax.axvline(1 if odds_ratios else 0, color="black", linewidth=0.6)
-    if odds_ratios:
+    ax.axvline(1 if exponentiate else 0, color="black", linewidth=0.6)
+    if exponentiate:
         _ratio_axis(ax, "x")
     ax.set_yticks(
         rows, [_plain(rename(label, shown, may_be_symbol=False)) for label in frame.index]
     )
     ax.set_ylim(len(frame) - 0.5, -0.5)
-    scale = "odds ratio" if odds_ratios else "coefficient (log odds)"
     return _finish(ax, scale, "", "Corrected and naive estimates", legend_above=True)
 
 

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._utils.errors import ELNoiseError
 from ..inference.uncertainty import USUAL_ALPHA
+
+ODDS_RATIO = "Odds ratio"
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,21 @@ def rows_table(sections: Sequence[Sequence[Row]], headings: Mapping[str, str]) -
 def facts(caption: str, items: dict[str, Any]) -> Table:
     """A list of named facts."""
     return Table(caption, pd.Series(items, dtype=object).to_frame("value"), header=False)
+
+
+def checked_ratio(ratio: str | None, fit: str = "this fit") -> str:
+    """What exp(coefficient) is called, such as "Odds ratio", or an error if it has no meaning."""
+    if ratio is None:
+        raise ELNoiseError(
+            f"exponentiate=True needs the logit or the log link, and {fit} has neither, so exp of "
+            "its coefficients is no ratio. Show them as they are."
+        )
+    return ratio
+
+
+def coefficient_name(ratio: str | None, word: str = "Coefficients") -> str:
+    """`word` with the scale of the coefficients, if they are log odds."""
+    return f"{word} (log odds)" if ratio == ODDS_RATIO else word
 
 
 def plural(name: str) -> str:

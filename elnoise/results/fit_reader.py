@@ -16,6 +16,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from .._utils.errors import ELNoiseError
 from ..inference.intervals import as_odds_ratios
+from ..report.tables import checked_ratio
 from ..report.terms import Factors
 from .base import BaseResults
 from .glm import NoisyGLMResults
@@ -62,11 +63,7 @@ class Fit:
 
     def exponentiated(self, name: str) -> Fit:
         """The fit with ratios for its coefficients. An error calls it `name`."""
-        if self.ratio is None:
-            raise ELNoiseError(
-                f"exponentiate=True needs the logit or the log link, and the fit {name!r} is "
-                f"{self.family}, {self.link} link. Put it in a table of its own."
-            )
+        checked_ratio(self.ratio, f"the fit {name!r} ({self.family}, {self.link} link)")
         ratios = {key: as_odds_ratios(f.drop(self.ancillary)) for key, f in self.equations.items()}
         return replace(self, equations=ratios)
 

@@ -36,8 +36,8 @@ def rows(data, results, aipw, folder):
     yield "MarginalEffects.summary", results.get_margeff().summary, {}, level | style
     yield "ReportFrame.summary", results.compare_naive().summary, {}, style
     scenarios = results.sensitivity({"T[0|1]": [0.15, 0.2], "T[1|0]": [0.05, 0.1]})
-    yield "SensitivityFrame.summary", scenarios.summary, {}, style | {"odds_ratios": True}
-    yield "SensitivityFrame.pooled", scenarios.pooled, {}, level | {"odds_ratios": True}
+    yield "SensitivityFrame.summary", scenarios.summary, {}, style | ratios
+    yield "SensitivityFrame.pooled", scenarios.pooled, {}, level | ratios
     frame = results.summary_frame()
     yield (
         "Report.__init__",
@@ -75,7 +75,7 @@ def rows(data, results, aipw, folder):
     for name, of, usual, others in (
         ("transition", paired, {"rater": "noisy"}, {"rater": "second"}),
         ("fit", paired, {}, {"label": 0, "bins": 5, "rater": "second"}),
-        ("coefficients", results, {}, {"odds_ratios": True, "names": {"x1": "Age"}, **level}),
+        ("coefficients", results, {}, {**ratios, "names": {"x1": "Age"}, **level}),
         (
             "proportions",
             results,
@@ -90,5 +90,5 @@ def rows(data, results, aipw, folder):
         "SensitivityFrame.plot_estimates",
         results.sensitivity({"T[0|1]": stats.beta(20, 80)}, n_draws=3, rng=0).plot_estimates,
         {},
-        {"parameter": "x1", "rate": "T[0|1]", "ax": second_axes(), "odds_ratios": True, **level},
+        {"parameter": "x1", "rate": "T[0|1]", "ax": second_axes(), **ratios, **level},
     )

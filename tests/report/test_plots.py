@@ -247,3 +247,21 @@ def test_skewed_intervals_are_drawn_as_the_summary_has_them(two, ax):
     expected = results.summary_frame().iloc[1:]
     assert not np.allclose(expected["lower"] + expected["upper"], 2 * expected["estimate"])
     assert_allclose(bars(ax, "corrected")[1][:, :, 0], expected[["lower", "upper"]])
+
+
+@pytest.mark.slow
+def test_a_bias_analysis_names_its_ratios_as_its_model_does(binary_fit):
+    scenarios = binary_fit.sensitivity({"T[1|1]": [0.85, 0.9]})
+    assert str(scenarios.summary(exponentiate=True)) == str(scenarios.summary(odds_ratios=True))
+    about = scenarios.attrs["bias_analysis"]
+    about |= {"ratio": "Hazard ratio", "ancillary": ["Intercept"]}
+    for report in (scenarios.summary(exponentiate=True), scenarios.pooled(exponentiate=True)):
+        text = report.as_text()
+        assert "Hazard ratios" in text and "hazard ratio" in text
+        assert "odds" not in text.lower() and "Intercept" not in text
+    assert "log odds" not in scenarios.pooled().as_text()
+    (ax,) = scenarios.plot_estimates("x1", exponentiate=True).axes
+    assert ax.get_ylabel() == "hazard ratio of x1" and ax.get_yscale() == "log"
+    about["ratio"] = None
+    with pytest.raises(ELNoiseError, match="needs the logit or the log link"):
+        scenarios.pooled(exponentiate=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ import pandas as pd
 from .cells import Cell, column_cells, one_line
 
 _PROSE = 40  # a column with text longer than this holds sentences
+_RATIOS = re.compile("(odds|risk|rate|hazard) ratio|ratios? of means", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def to_grid(caption: str, frame: pd.DataFrame, header: bool, digits: int | None)
         [Cell(one_line(label)) for label in frame.index.get_level_values(level)]
         for level in range(frame.index.nlevels)
     ]
-    of_ratios = caption.startswith("Odds ratios") or any(h[-1] == "odds ratio" for h in headings)
+    of_ratios = any(map(_RATIOS.match, [caption, *(heading[-1] for heading in headings)]))
     values = [
         column_cells(
             frame.iloc[:, j].tolist(), "" if are_values else heading[-1], digits, of_ratios

@@ -18,6 +18,7 @@ from ...neyman_pearson.arguments import Weights
 from ...postestimation.residuals import calibration
 from ...report import plots
 from ...report.renaming import Names
+from ...report.tables import ODDS_RATIO
 from ...specification.restrictions import find_variable
 from ..base import BaseResults
 from .classify import np_roc, np_tradeoff
@@ -75,6 +76,7 @@ def plot_coefficients(
     alpha: float = 0.05,
     ax: Axes | None = None,
     *,
+    exponentiate: bool = False,
     odds_ratios: bool = False,
     names: Names | None = None,
 ) -> Figure:
@@ -86,8 +88,8 @@ def plot_coefficients(
         One minus the confidence level.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
-    odds_ratios : bool
-        Draw exp of the slopes, on a log axis.
+    exponentiate, odds_ratios : bool
+        Either draws exp of the slopes, on a log axis.
     names : dict, optional
         Names to show for the variables, as for `Report`.
 
@@ -99,7 +101,7 @@ def plot_coefficients(
     --------
     >>> from elnoise import ELNoisyLogit, datasets
     >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-    >>> res.plot_coefficients(odds_ratios=True, names={"x1": "Age"}).axes[0].get_xlabel()
+    >>> res.plot_coefficients(exponentiate=True, names={"x1": "Age"}).axes[0].get_xlabel()
     'odds ratio'
     """
     layout = self._layout
@@ -111,7 +113,7 @@ def plot_coefficients(
     value, error = frame["naive"].to_numpy(), frame["naive_std_err"].to_numpy()
     naive = table(frame.index, *wald(value, error, alpha, self._df))
     ours = self.summary_frame("coef", alpha)[shown]
-    return plots.coefficients(ours, naive, ax, odds_ratios, names)
+    return plots.coefficients(ours, naive, ax, ODDS_RATIO, exponentiate or odds_ratios, names)
 
 
 @one_thread

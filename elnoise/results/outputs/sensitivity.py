@@ -14,7 +14,7 @@ from ...inference import intervals
 from ...report import bias_analysis, plots
 from ...report.document import Report
 from ...report.renaming import Names
-from ...report.tables import Table
+from ...report.tables import ODDS_RATIO, Table, checked_ratio, plural
 from ...report.verdicts import headline, unless_ok
 from ...specification.words import INTERVAL, SYMBOLS
 from .report_frame import ReportFrame
@@ -62,14 +62,19 @@ class SensitivityFrame(ReportFrame):
     _row_labels = ("scenario", "parameter")
 
     def summary(
-        self, *, odds_ratios: bool = False, digits: int | None = None, names: Names | None = None
+        self,
+        *,
+        exponentiate: bool = False,
+        odds_ratios: bool = False,
+        digits: int | None = None,
+        names: Names | None = None,
     ) -> Report:
         """Return the scenarios, and then their estimates, as a report.
 
         Parameters
         ----------
-        odds_ratios : bool
-            Show the coefficients as odds ratios, and the class proportions in a table of their own.
+        exponentiate, odds_ratios : bool
+            Either shows the coefficients as odds, risk, rate or hazard ratios, as the model has.
         digits : int, optional
             The decimals to show.
         names : dict, optional
@@ -86,9 +91,11 @@ class SensitivityFrame(ReportFrame):
         >>> res.sensitivity({"T[1|1]": 0.9}).summary(digits=2).title
         'Sensitivity to the noise rates'
         """
-        frame, own = self._plain(), ["parameter", *intervals.COLUMNS]
-        if not {"scenario", *own} <= set(frame.columns):
+        own = ["parameter", *intervals.COLUMNS]
+        if not {"scenario", *own} <= set(self.columns):
             return super().summary(digits=digits, names=names)
+        rows, ratio = self._on_scale(exponentiate or odds_ratios)
+        frame = rows._plain()
         scenarios = frame.drop(columns=[*own, "unbounded"], errors="ignore").drop_duplicates(
             "scenario"
         )
@@ -96,10 +103,10 @@ class SensitivityFrame(ReportFrame):
             scenarios = scenarios.drop(columns=["statistic", "pvalue", "rejected"], errors="ignore")
         tables = [Table("Scenarios", scenarios.set_index("scenario"))]
         estimates = frame[["scenario", *own]].set_index(["scenario", "parameter"])
-        if odds_ratios:
+        if ratio:
             is_share = frame["parameter"].isin(self._shares()).to_numpy()
             ratios = intervals.as_odds_ratios(estimates[~is_share]).drop(columns="std_err")
-            tables.append(Table("Odds ratios", ratios.rename(columns={"estimate": "odds ratio"})))
+            tables.append(Table(plural(ratio), ratios.rename(columns={"estimate": ratio.lower()})))
             tables.append(Table("Class proportions", estimates[is_share]))
         else:
             tables.append(Table("Estimates", estimates))
@@ -113,6 +120,14 @@ class SensitivityFrame(ReportFrame):
         counts = Counter(map(headline, filter(unless_ok, verdicts)))
         total = f"of {len(verdicts):,} scenarios"
         return "; ".join(f"{kind} in {counts[kind]:,} {total}" for kind in sorted(counts))
+
+    def _on_scale(self, exponentiate: bool) -> tuple[SensitivityFrame, str]:
+        """The rows to show, and the name of their ratios or "". A threshold has no ratio."""
+        about = self.attrs.get(ANALYSIS, {})
+        if not exponentiate:
+            return self, ""
+        rows = self[~self["parameter"].isin(about.get("ancillary", ()))]
+        return rows, checked_ratio(about.get("ratio", ODDS_RATIO))
 
     def _rates(self) -> list[str]:
         """The columns of assumed rates."""
@@ -128,7 +143,7 @@ class SensitivityFrame(ReportFrame):
         return [name for name in names if name.startswith("w[") and not name.startswith("w[T.")]
 
     def _analyses(
-        self, alpha: float, odds_ratios: bool
+        self, alpha: float, exponentiate: bool
     ) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """The conventional analysis, systematic error alone and total error, and notes on them."""
         facts, shares = self.attrs.get(ANALYSIS), self._shares()
@@ -146,19 +161,21 @@ class SensitivityFrame(ReportFrame):
             analyses = {
                 bias_analysis.CONVENTIONAL: intervals.table(total.index, *columns)
             } | analyses
-        for frame in analyses.values() if odds_ratios else ():
+        for frame in analyses.values() if exponentiate else ():
             frame.loc[~is_share] = intervals.as_odds_ratios(frame.loc[~is_share])
         return analyses, notes
 
-    def pooled(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> ReportFrame:
+    def pooled(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, odds_ratios: bool = False
+    ) -> ReportFrame:
         """Combine the scenarios, as probabilistic bias analysis does.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the interval.
-        odds_ratios : bool
-            Give the coefficients as odds ratios. The class proportions stay as they are.
+        exponentiate, odds_ratios : bool
+            Either gives the coefficients as the model's ratios. Class proportions stay as they are.
 
         Returns
         -------
@@ -177,7 +194,8 @@ class SensitivityFrame(ReportFrame):
         w[0]      0.51     0.02   0.48   0.54
         w[1]      0.49     0.02   0.46   0.52
         """
-        analyses, notes = self._analyses(alpha, odds_ratios)
+        shown, ratio = self._on_scale(exponentiate or odds_ratios)
+        analyses, notes = shown._analyses(alpha, bool(ratio))
         title = "Estimates pooled over the assumed rates"
         frame = _PooledFrame(analyses[bias_analysis.TOTAL].copy(), title=title, notes=notes)
         frame.attrs = {key: self.attrs[key] for key in self.attrs.keys() & {SYMBOLS}}
@@ -191,7 +209,7 @@ class SensitivityFrame(ReportFrame):
                 "about": self.attrs.get(ANALYSIS, {"shares": self._shares()}),
                 "attrs": frame.attrs,
                 "alpha": alpha,
-                "odds_ratios": odds_ratios,
+                "odds_ratios": bool(ratio),
             }
         return frame
 
@@ -201,6 +219,7 @@ class SensitivityFrame(ReportFrame):
         rate: str | None = None,
         ax: Axes | None = None,
         *,
+        exponentiate: bool = False,
         odds_ratios: bool = False,
         alpha: float = 0.05,
     ) -> Figure:
@@ -215,13 +234,13 @@ class SensitivityFrame(ReportFrame):
         ----------
         parameter : str, optional
             A coefficient or proportion; by default the last class's proportion or, with
-            `odds_ratios`, the last coefficient.
+            `exponentiate`, the last coefficient.
         rate : str, optional
             The horizontal axis; for a grid, by default the assumed rate with the most values.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
-        odds_ratios : bool
-            Draw a coefficient as an odds ratio, on a log axis.
+        exponentiate, odds_ratios : bool
+            Either draws a coefficient as the model's ratio, on a log axis.
         alpha : float
             One minus the level of the pooled intervals.
 
@@ -236,16 +255,15 @@ class SensitivityFrame(ReportFrame):
         >>> res.sensitivity({"T[1|1]": [0.85, 0.9]}).plot_estimates("w[1]").axes[0].get_ylabel()
         'w[1]'
         """
-        rates, shares, names = self._rates(), self._shares(), self["parameter"].unique().tolist()
+        rows, ratio = self._on_scale(exponentiate or odds_ratios)
+        rates, shares, names = self._rates(), self._shares(), rows["parameter"].unique().tolist()
         if parameter is None and names:
-            parameter = ([n for n in names if odds_ratios and n not in shares] or names)[-1]
+            parameter = ([n for n in names if ratio and n not in shares] or names)[-1]
         if parameter not in names or rate not in (None, *rates):
             raise ELNoiseError(f"Choose a value of the column 'parameter', and a rate in {rates}.")
-        part, as_ratio = (
-            self[self["parameter"] == parameter],
-            odds_ratios and parameter not in shares,
-        )
-        name = f"odds ratio of {parameter}" if as_ratio else str(parameter)
+        part = self[self["parameter"] == parameter]
+        as_ratio = bool(ratio) and parameter not in shares
+        name = f"{ratio.lower()} of {parameter}" if as_ratio else str(parameter)
         shown = intervals.as_odds_ratios(part) if as_ratio else part
         if len(part) <= _MOST_BARS and not self.attrs.get(ANALYSIS, {}).get("distributions"):
             rate = rate or max(rates, key=lambda name: self[name].nunique())
