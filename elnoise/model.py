@@ -341,7 +341,8 @@ class ELNoisyLogit(Saved, AtParams):
         ConvergenceWarning
             If no finite maximum was reached.
         IdentificationWarning
-            If a check that runs with the fit fails. The summary runs the rest.
+            If a check that runs with the fit fails, or validated rows refute the model; then use
+            `fit_aipw`. The summary runs the other checks, and all of a large model's.
 
         Examples
         --------

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from .._utils.linalg import generator
+from .._utils.linalg import Array, generator, solved
 from ..formula.design_info import matrix_design_info
 from ..inference.covariance.sandwich import AFFORDABLE, Fit
 from ..inference.estimates import Estimates
@@ -17,7 +17,7 @@ from ..likelihood.loglike import split
 from ..likelihood.misclassification import VaryingNoise
 from ..optimize.constraints import Constraints
 from ..optimize.problem import Problem
-from ..optimize.sparse_cells import LEAST_RATE, search_varying, with_cells
+from ..optimize.sparse_cells import LEAST_RATE, search_varying, with_cells, with_ridge
 from ..specification.restrictions import parse
 from ..specification.scale import Scale
 from ..specification.spec import Rows
@@ -26,12 +26,16 @@ from .checks import Check, check, skipped
 _NAME = "constant noise"
 _MAX_SLOPES = 24  # beyond this the test would spread its power too thin
 _LEVEL = 0.01  # strict, since a verdict holds several tests
+_SCREENING_LEVEL = 0.05  # looser, since the score test and the ratio agree only to first order
 _TOLERANCE = 1e-4  # on Newton's decrement; the statistic needs no more precision
 _EXPECTED_STEPS = 40  # Newton steps that the refits may be expected to take
 
 
-def _with_varying_rates(fit: Fit) -> Fit | None:
-    """Refit with rates that vary with the covariates or, if those are many, the log odds."""
+def _varying_problem(fit: Fit) -> tuple[Problem, Array] | None:
+    """The problem with differential rates, and the fit as a point in it. None if it is too large.
+
+    The rates vary along the covariates or, if those are many, along the linear predictors.
+    """
     problem, layout = fit.problem, fit.layout
     cells = layout.noise.cells[~problem.constraints.zero_cells[tuple(layout.noise.cells.T)]]
     coef, params = split(fit.theta, problem.noise)
@@ -47,24 +51,47 @@ def _with_varying_rates(fit: Fit) -> Fit | None:
     natural = Constraints.natural(problem.n_coef, noise)
     wider = Problem(sample, natural, problem.ridge, problem.l2, learned=problem.learned)
     matrix = np.maximum(problem.noise.rates(params)[:, :, 0], LEAST_RATE)
-    start = np.append(coef, noise.from_matrix(matrix))
+    return wider, np.append(coef, noise.from_matrix(matrix))
+
+
+def _with_varying_rates(fit: Fit) -> Fit | None:
+    """The maximum of `_varying_problem`."""
+    if (varying := _varying_problem(fit)) is None:
+        return None
+    (wider, start), layout, cells = varying, fit.layout, varying[0].noise.cells
     sparse, solutions = search_varying(
         wider, generator(None), 0, lambda p, point: p.maximise(point, tol=_TOLERANCE), [start]
     )
-    design_info = matrix_design_info([f"z{j}" for j in range(len(axes))])
+    design_info = matrix_design_info([f"z{j}" for j in range(wider.noise.size // len(cells))])
     layout = replace(layout, noise_design=design_info, noise_cells=cells)
-    scale = Scale.identity(layout.n_classes, coef.shape[1])
+    scale = Scale.identity(layout.n_classes, wider.sample.n_columns)
     return Fit(layout, with_cells(wider, sparse), solutions[0], scale, fit.sampling, sparse)
 
 
-def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
-    """Test constant rates against varying ones. That needs validated rows and a covariate."""
+def _is_testable(fit: Fit) -> bool:
+    """Whether there is one label with errors, validated rows, and a covariate to test along."""
     problem, design = fit.problem, fit.layout.noise_design
     n_columns = problem.sample.n_columns if design is None else len(design.names)
     n_zero = problem.constraints.zero_cells.sum()
     is_clean = n_zero == len(fit.layout.noise.cells) and design is None
-    if not problem.sample.validated.any() or n_columns == 1 or is_clean or fit.layout.raters:
+    return problem.sample.validated.any() and not (n_columns == 1 or is_clean or fit.layout.raters)
+
+
+def rates_seem_to_vary(fit: Fit) -> bool:
+    """Screen constant rates by Rao's score test, g'H⁻¹g at the fit, which needs no refit."""
+    if fit.problem.noise.varies or not _is_testable(fit) or not (varying := _varying_problem(fit)):
+        return False
+    (wider, start), n_cells = varying, len(varying[0].noise.cells)
+    at = with_ridge(wider, np.ones(n_cells, dtype=bool)).objective(start)
+    statistic = at.gradient @ solved(-at.hessian, at.gradient)
+    return special.chdtrc(wider.noise.size - n_cells, statistic) < _SCREENING_LEVEL
+
+
+def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
+    """Test constant rates against varying ones. That needs validated rows and a covariate."""
+    if not _is_testable(fit):
         return ()
+    design = fit.layout.noise_design
     wider = fit if design is not None else _with_varying_rates(fit)
     if wider is None:
         remedy = "Compare the estimates with fit_aipw()'s, which do not assume it."

@@ -11,13 +11,13 @@ from ..inference.estimates import Estimates
 from ..optimize.newton import Solution
 from ..specification.spec import Rows
 from . import outside_counts
-from .checks import Check, skipped
+from .checks import Check, skipped, with_status
 from .conditional_independence import independence_checks
 from .hausman import hausman_check
 from .identification import basic_checks, information_checks
 from .label_agreement import is_wrong_column
 from .link_test import curve_check
-from .nondifferential import constant_noise_check
+from .nondifferential import constant_noise_check, rates_seem_to_vary
 from .raters import rater_checks
 from .score_test import fit_check, groups_check
 from .table_fit import table_check
@@ -32,6 +32,7 @@ _FURTHER = (
     hausman_check,
 )
 FURTHER_NAME = "the model's assumptions"
+_MAX_ROWS_AT_ONCE = 20_000  # with more, the test of fit costs over half as much as the fit itself
 
 
 def first_checks(
@@ -41,6 +42,23 @@ def first_checks(
     checks = basic_checks(fit, estimates, rows, others) + rater_checks(fit)
     has_hessian = fit.solution.at.hessian.size > 0
     return checks + information_checks(fit, estimates, rows) if has_hessian else checks
+
+
+def refutations(fit: Fit, estimates: Estimates, rows: Rows) -> list[Check]:
+    """The first of the later checks to fail in a fit with validated rows, the cheapest first.
+
+    A large model, which keeps no Hessian, is tested only when its verdict is asked for.
+    """
+    if not fit.problem.sample.validated.any() or not fit.solution.at.hessian.size:
+        return []
+    is_suspect, is_small = rates_seem_to_vary(fit), fit.problem.sample.size <= _MAX_ROWS_AT_ONCE
+    wanted = {
+        hausman_check: True,
+        fit_check: is_small or is_suspect,
+        constant_noise_check: is_suspect,
+    }
+    failures = (with_status(test(fit, estimates, rows), "fail") for test in wanted if wanted[test])
+    return next(filter(None, failures), [])
 
 
 def later_checks(

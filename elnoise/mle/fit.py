@@ -15,7 +15,7 @@ from ..diagnostics.checks import Check, with_status
 from ..diagnostics.label_agreement import NAME as VALIDATED_COLUMN
 from ..diagnostics.label_agreement import is_wrong_column, label_agreement
 from ..diagnostics.missing_labels import missing_labels_check
-from ..diagnostics.verdict import first_checks
+from ..diagnostics.verdict import first_checks, refutations
 from ..inference.covariance.arguments import N_BOOT, read_sampling
 from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.sandwich import Fit
@@ -56,12 +56,20 @@ def _warn_of_failures(fit: Fit, checks: tuple[Check, ...]) -> None:
         if item.name in _MISREADS:
             warn(f"{item.finding} {item.remedy}", IdentificationWarning)
     failed = [item for item in with_status(checks, "fail") if item.name not in _MISREADS]
+    category: type[Warning]
+    has_alternative = fit.problem.sample.validated.any() and not is_wrong_column(checks)
     if not fit.solution.converged and not is_wrong_column(checks):
         rare = "".join(f" {item.finding}" for item in failed if item.name == "class sizes")
-        warn(f"{failed[0].finding} {failed[0].remedy}{rare}", ConvergenceWarning)
+        message, category = f"{failed[0].finding} {failed[0].remedy}{rare}", ConvergenceWarning
     elif failed:
         findings = " ".join(item.finding for item in failed)
-        warn(f"Do not trust this fit. {findings} {failed[-1].remedy}", IdentificationWarning)
+        message = f"Do not trust this fit. {findings} {failed[-1].remedy}"
+        category = IdentificationWarning
+    else:
+        return
+    if has_alternative and "fit_aipw" not in message:
+        message += " fit_aipw() uses the validated rows with no model of the noise."
+    warn(message, category)
 
 
 def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[Check, ...]]:
@@ -115,5 +123,8 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     checks += label_agreement(layout, rows)
     if problem.sample.n_columns == 1 or with_status(checks, "fail"):  # cheap, or a likely cause
         checks += outside_counts.counts_check(fit, rows)
-    _warn_of_failures(fit, checks)
+    is_explained = (
+        with_status(checks, "fail") or is_wrong_column(checks) or outside_counts.refuted(checks)
+    )
+    _warn_of_failures(fit, (*checks, *([] if is_explained else refutations(fit, estimates, rows))))
     return fit, estimates, checks

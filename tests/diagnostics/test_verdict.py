@@ -20,7 +20,8 @@ def status(results, name):
 
 @pytest.mark.slow
 def test_the_summary_the_diagnostics_and_classifiers_give_one_verdict():
-    results = fit(simulate_varying(), validated="known")
+    with pytest.warns(elnoise.IdentificationWarning, match="fit_aipw"):
+        results = fit(simulate_varying(), validated="known")
     assert status(results, "constant noise") == "fail"
     words = results.diagnostics().verdict
     assert (
@@ -106,12 +107,15 @@ def test_lucky_samples_of_a_weak_design_are_not_ok():
 
 @pytest.mark.slow
 def test_the_test_of_fit_holds_its_level_with_validated_rows():
-    pvalues = []
+    pvalues, false_alarms = [], 0
     for seed in range(100):
         rng = np.random.default_rng(seed)
         data = designs.strong(rng, 1000, designs.rates(0.1, 0.2))
         known = data["true"].where(rng.random(1000) < np.where(data["x1"] > 0, 0.35, 0.05))
-        pvalues.append(fit(data, validated=known, n_starts=1).test_fit().pvalue)
+        with caught() as found:
+            pvalues.append(fit(data, validated=known, n_starts=1).test_fit().pvalue)
+        false_alarms += len(found)
+    assert false_alarms <= 3  # the fit's own tests have a level of 1%
     assert np.mean(np.array(pvalues) < 0.05) <= 0.1 and 0.42 < np.mean(pvalues) < 0.65
 
 
@@ -187,3 +191,35 @@ def test_warnings_point_at_the_callers_line(two):
         model.fit(maxiter=0).get_margeff()
         model.fit(l2=1).conf_int_el("x1")
     assert len(given) >= 3 and {warning.filename for warning in given} == {__file__}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nhanes_bmi", "nhanes_smoking", "politeness"])
+def test_a_fit_that_real_validated_rows_refute_warns_at_once(name):
+    data = shared(f"{name}.csv").drop(columns=["labelled", "confidence"], errors="ignore")
+    for seed in range(3):
+        known = data["gold"].sample(400, random_state=seed)
+        with pytest.warns(elnoise.ELNoiseWarning, match="fit_aipw") as found:
+            results = fit(data, "noisy ~ . - gold", validated=known)
+        assert len(found) == 1
+    assert results.diagnostics().verdict.startswith("FAILED")
+
+
+@pytest.mark.slow
+def test_the_fit_warns_exactly_when_its_verdict_fails():
+    outcomes = set()
+    for seed in range(12):  # so few validated rows that the evidence is often borderline
+        with caught() as found:
+            results = fit(simulate_varying(400, seed=seed), validated="known")
+        outcomes.add((bool(found), results.diagnostics().verdict.startswith("FAILED")))
+    assert outcomes == {(True, True), (False, False)}
+
+
+@pytest.mark.slow
+def test_a_bootstrap_and_a_bias_analysis_do_not_test_the_model_again():
+    with caught() as found:
+        results = fit(
+            simulate_varying(1500), validated="known", cov_type="bootstrap", cov_kwds={"n_boot": 5}
+        )
+        results.sensitivity({"T[1|0]": [0.05, 0.1]})
+    assert sum("Do not trust this fit" in str(each.message) for each in found) == 1

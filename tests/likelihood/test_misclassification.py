@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import elnoise
 
-from support import fit, shared, simulate, simulate_varying
+from support import caught, fit, shared, simulate, simulate_varying
 
 
 def test_all_rows_validated_give_the_clean_logit_and_the_crosstab(three):
@@ -92,7 +92,8 @@ def test_cells_fixed_at_zero_have_no_parameters():
 @pytest.mark.slow
 def test_constant_noise_is_tested(varying_fit, two):
     test = varying_fit.el_test("constant_noise")
-    constant = fit(simulate_varying(), validated="known")
+    with pytest.warns(UserWarning, match="Do not trust.*fit_aipw"):
+        constant = fit(simulate_varying(), validated="known")
     assert test.statistic == pytest.approx(2 * (varying_fit.llf - constant.llf), abs=1e-6)
     assert test.df == 2 and test.pvalue < 1e-6
     assert constant.diagnostics().table.loc["constant noise", "status"] == "fail"
@@ -139,7 +140,8 @@ def test_smoking_share_is_recovered_from_five_percent():
     truth = (data["gold"] == "user").mean()
     for seed in range(20):
         known = data["gold"].where(np.random.default_rng(seed).random(len(data)) < 0.05)
-        results = fit(data, "noisy ~ . - gold", validated=known, noise_formula="~ log_cadmium")
+        with caught():  # the logit's shape is refuted on most draws
+            results = fit(data, "noisy ~ . - gold", validated=known, noise_formula="~ log_cadmium")
         share = results.summary_frame("proportions").loc["w[user]"]
         shares.append(share["estimate"])
         covers += share["lower"] <= truth <= share["upper"]

@@ -156,7 +156,9 @@ def test_a_rate_fixed_at_zero_makes_a_label_certain():
 def test_a_noise_formula_is_used():
     data = simulate_varying(2000, share=0.3)
     wrong = (data["noisy"] != data["true"])[data["known"].isna()]
-    varying, constant = (fit(data, validated="known", noise_formula=f) for f in ("~ x1", None))
+    varying = fit(data, validated="known", noise_formula="~ x1")
+    with pytest.warns(UserWarning, match="Do not trust.*fit_aipw"):
+        constant = fit(data, validated="known")
     exact = 1 - own_posterior(varying, data["noisy"])[wrong.index]
     assert (
         np.abs(probability_wrong(varying) - exact).mean()

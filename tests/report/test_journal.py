@@ -54,6 +54,7 @@ def test_a_covariate_named_like_a_symbol_is_a_covariate(two, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Do not trust this fit")  # two true classes are merged
 def test_levels_classes_and_other_answers(three, tmp_path):
     data = three[:900].replace({"noisy": {0: "t", 1: "z", 2: "unsure"}})
     results = ELNoisyLogit.from_formula(

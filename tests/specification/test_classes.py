@@ -250,6 +250,7 @@ def test_each_group_takes_its_own_validation_counts():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Do not trust this fit. The noise rates depend")  # p = 0.008
 def test_groups_with_shared_rates_are_the_plain_model(data):
     data = data.replace("unsure", "no").assign(sex=np.resize(["female", "male"], len(data)))
     plain = model(data, validated="known").fit()
