@@ -30,8 +30,8 @@ def _assumed(scenarios: pd.DataFrame, drawn: Mapping[str, str], alpha: float) ->
         if len(distinct) > _MOST_LISTED:
             given = f"{len(distinct):,} given values"
         given = f"fixed at {given}" if len(distinct) == 1 else given
-        ends = np.quantile(values, [0.5, alpha / 2, 1 - alpha / 2])
-        rows[name] = [drawn.get(str(name), given), *ends]
+        quantiles = np.quantile(values, [0.5, alpha / 2, 1 - alpha / 2])
+        rows[name] = [drawn.get(str(name), given), *quantiles]
     columns = ["distribution", "median", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -306,10 +306,12 @@ class Report(Displayed):
         self.title, self.notes = title, [notes] if isinstance(notes, str) else list(notes)
         self._digits, shown, self._tables = check_digits(digits), check_names(names), []
         if isinstance(tables, Mapping):
-            items = [(str(caption), item) for caption, item in tables.items()]
+            items: list[tuple[str, Any]] = [
+                (str(caption), item) for caption, item in tables.items()
+            ]
         else:
-            is_one = _is_frame(tables) or not isinstance(tables, Iterable)
-            items = [("", item) for item in ([tables] if is_one else tables)]
+            several = tables if isinstance(tables, Iterable) and not _is_frame(tables) else [tables]
+            items = [("", item) for item in several]
         for caption, item in items:
             own, remarks = _contents(item, caption)
             self.notes += [note for note in remarks if note not in self.notes]

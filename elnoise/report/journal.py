@@ -19,7 +19,7 @@ _INDEX_NAMES = {
 }
 _INDEX_NAMES |= {"first": "First label", "second": "Second label"}
 _INDEX_NAMES |= {"true": "True class", "observed": "Observed label"}
-_ENDS = re.compile(r"lower upper|\[([\d.e-]+) [\d.e-]+\]")
+_LIMIT_HEADINGS = re.compile(r"lower upper|\[([\d.e-]+) [\d.e-]+\]")
 # patsy's name for a level against its reference: site[T.b], or C(site, ...)[T.b].
 _LEVEL = re.compile(r"(?:\b(?:C|factor)\(([^,()]*(?:\([^()]*\))?)(?:,[^\[\]]*)?\))?\[T\.([^\]]*)\]")
 
@@ -30,15 +30,17 @@ def _heading(text: str) -> str:
 
 
 def _with_intervals(grid: Grid, name: str | None, joined: bool) -> Grid:
-    """Each pair of columns of an interval's ends under its name, or `joined` in one column."""
+    """Head each pair of confidence limits with the interval's name. `joined` makes one column."""
     headings, rows, kept = list(grid.headings), [list(row) for row in grid.rows], []
     for j, (*above, heading) in enumerate(grid.headings):
-        ends = j > grid.n_labels and _ENDS.fullmatch(f"{grid.headings[j - 1][-1]} {heading}")
-        if not ends or not joined:
+        limits = j > grid.n_labels and _LIMIT_HEADINGS.fullmatch(
+            f"{grid.headings[j - 1][-1]} {heading}"
+        )
+        if not limits or not joined:
             kept.append(j)
-        if not ends:
+        if not limits:
             continue
-        own = name or (f"{100 - 200 * float(ends[1]):.10g}% CI" if ends[1] else "Interval")
+        own = name or (f"{100 - 200 * float(limits[1]):.10g}% CI" if limits[1] else "Interval")
         headings[j - 1] = (*above, own if joined else f"{own} lower")
         headings[j] = (*above, f"{own} upper")
         for row in rows if joined else ():

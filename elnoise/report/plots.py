@@ -24,15 +24,19 @@ if TYPE_CHECKING:
 
 # Sizes are in inches.
 _WIDTH, _HEIGHT = 6.4, 4.2
-_ROW_HEIGHT, _TALLEST = 0.4, 60.0  # of a coefficient's row, and of their whole figure
-_CELL_SIDE, _LARGEST_MAP = 0.45, 9.0  # of a heat map's cell, and of the whole map
+_ROW_HEIGHT = 0.4  # of one coefficient's two intervals
+_MAX_HEIGHT = 60.0  # keeps the image of very many coefficients to a size that viewers open
+_CELL_SIDE = 0.45  # of a heat map's cell, which holds a rate to three decimals
+_MAX_MAP_SIDE = 9.0  # a heat map fits on a page
 _MOST_ANNOTATED = 12  # with more classes the rates do not fit in the cells
-_MOST_TICKS = 50
-_LEGEND_ROW = 14  # in points
-_LONGEST_UNDER_MAP, _LONGEST_UNDER_AXES = 24, 60  # characters of names that fit side by side
+_MOST_TICKS = 50  # more class names along a heat map would overlap
+_LEGEND_ROW = 14  # the height of a legend's row, in points
+_MAP_TICK_CHARACTERS = 24  # of names that fit side by side under a heat map
+_AXES_TICK_CHARACTERS = 60  # the same under a whole figure
 _FOOTNOTE_WIDTH = 55  # characters that fit under half of a figure
-_DARK = 0.4  # a cell with a higher rate needs white text
-_BINS, _TAIL = 50, 0.002  # of a histogram of draws, and the share cut off at each end
+_DARK_CELL_RATE = 0.4  # a cell with a higher rate needs white text
+_MAX_BINS = 50  # of a histogram of draws
+_TRIMMED_SHARE = 0.002  # of the draws in each tail, which would stretch the histogram's axis
 _MOST_SERIES = 10  # matplotlib's cycle has so many colours
 _OPAQUE_POINTS = 200  # more are drawn fainter
 _LARGEST_LOG_ODDS = 100.0  # a log axis overflows near exp(709); this is off any useful scale
@@ -50,8 +54,8 @@ def _axes(ax: Axes | None, height: float = _HEIGHT) -> Axes:
     return _figure(_WIDTH, height).subplots() if ax is None else ax
 
 
-def _plain(text: object) -> str:
-    """A user's name as text, not as mathematics."""
+def _escaped(text: object) -> str:
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return one_line(text).replace("$", r"\$")
 
 
@@ -61,12 +65,12 @@ def _percent(level: float) -> str:
 
 def _finish(ax: Axes, x: str, y: str, title: str, legend_above: bool = False) -> Figure:
     """Label the axes. Data that fill them need the legend above, between them and the title."""
-    ax.set(xlabel=_plain(x), ylabel=_plain(y), title=_plain(title))
+    ax.set(xlabel=_escaped(x), ylabel=_escaped(y), title=_escaped(title))
     if n_entries := len(ax.get_legend_handles_labels()[0]):
         if legend_above:
             place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
             ax.legend(fontsize="small", ncols=2, frameon=False, borderaxespad=0.1, **place)
-            ax.set_title(_plain(title), pad=_LEGEND_ROW * (math.ceil(n_entries / 2) + 0.7))
+            ax.set_title(_escaped(title), pad=_LEGEND_ROW * (math.ceil(n_entries / 2) + 0.7))
         else:
             ax.legend(fontsize="small")
     return ax.figure.figure  # type: ignore[return-value]
@@ -74,13 +78,12 @@ def _finish(ax: Axes, x: str, y: str, title: str, legend_above: bool = False) ->
 
 def add_footnote(figure: Figure, text: str, ax: Axes | None = None) -> None:
     """Write a caution under the user's axes, whose figure may show other fits, or under all."""
-    text = textwrap.fill(_plain(text), _FOOTNOTE_WIDTH)
+    text = textwrap.fill(_escaped(text), _FOOTNOTE_WIDTH)
     style: dict[str, Any] = {"color": "firebrick", "size": "small", "ha": "center"}
     if ax is None:
         figure.supxlabel(text, **style)
     else:
-        below = {"xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
-        ax.annotate(text, (0.5, 0), va="top", **below, **style)
+        ax.annotate(text, (0.5, 0), (0, -4), ax.xaxis.label, "offset points", va="top", **style)
 
 
 def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, y: str, label: str, level: float) -> None:
@@ -89,7 +92,7 @@ def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, y: str, label: str, level
     ax.fill_between(x, frame["lower"], frame["upper"], alpha=0.2, label=band)
 
 
-def _turned(names: list[str], room: int) -> dict[str, Any]:
+def _tick_rotation(names: list[str], room: int) -> dict[str, Any]:
     """The style of tick labels under an axis that has `room` for so many characters."""
     if max(map(len, names)) * len(names) <= room:
         return {}
@@ -106,14 +109,20 @@ def _heat_map(matrix: pd.DataFrame, ax: Axes, observed: str) -> Figure:
     if size <= _MOST_ANNOTATED:
         style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(11, 80 / size)}
         for (row, column), rate in np.ndenumerate(rates):
-            ax.text(column, row, f"{rate:.3f}", color="white" if rate > _DARK else "black", **style)
+            ax.text(
+                column,
+                row,
+                f"{rate:.3f}",
+                color="white" if rate > _DARK_CELL_RATE else "black",
+                **style,
+            )
     else:
         ax.figure.colorbar(image, ax=ax, ticks=[0, 0.01, 0.05, 0.1, 0.25, 0.5, 1], shrink=0.8)
     font: dict[str, Any] = {"fontsize": "small"} if size > _MOST_ANNOTATED else {}
     for axis, labels in ((ax.xaxis, matrix.columns), (ax.yaxis, matrix.index)):
         ticks = range(0, len(labels), math.ceil(size / _MOST_TICKS))
-        names = [_plain(labels[tick]) for tick in ticks]
-        turned = _turned(names, _LONGEST_UNDER_MAP) if axis is ax.xaxis else {}
+        names = [_escaped(labels[tick]) for tick in ticks]
+        turned = _tick_rotation(names, _MAP_TICK_CHARACTERS) if axis is ax.xaxis else {}
         axis.set_ticks(ticks, names, **font, **turned)
     return _finish(ax, "true class", observed, f"P({observed} | true class)")
 
@@ -136,7 +145,7 @@ def transition(matrices: pd.DataFrame | Mapping[str, pd.DataFrame], ax: Axes | N
     else:
         smallest = _HEIGHT if len(matrices) == 1 else _WIDTH / 2
         n_classes = max(map(len, matrices.values()))
-        side = min(max(smallest, _CELL_SIDE * n_classes + 1), _LARGEST_MAP)
+        side = min(max(smallest, _CELL_SIDE * n_classes + 1), _MAX_MAP_SIDE)
         figure = _figure(1.15 * side * n_columns, side * n_rows)
         panels = [figure.add_subplot(n_rows, n_columns, n + 1) for n in range(len(matrices))]
     for (name, matrix), panel in zip(matrices.items(), panels, strict=True):
@@ -170,7 +179,7 @@ def coefficients(
     """Corrected and naive coefficients with intervals. Their exponentials are called `ratio`."""
     scale = checked_ratio(ratio).lower() if exponentiate else coefficient_name(ratio, "coefficient")
     shown = check_names(names)
-    ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _TALLEST))
+    ax = _axes(ax, min(max(2.6, 1.4 + _ROW_HEIGHT * len(frame)), _MAX_HEIGHT))
     rows = np.arange(len(frame))
     for name, table, shift, colour in (
         ("corrected", frame, -0.13, "C0"),
@@ -181,13 +190,13 @@ def coefficients(
             continue
         if exponentiate:
             points = np.exp(points.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
-        arms = np.diff(points, axis=0)
-        ax.errorbar(points[1], rows + shift, xerr=arms, fmt="o", color=colour, label=name)
+        errors = np.diff(points, axis=0)
+        ax.errorbar(points[1], rows + shift, xerr=errors, fmt="o", color=colour, label=name)
     ax.axvline(1 if exponentiate else 0, color="black", linewidth=0.6)
     if exponentiate:
         _ratio_axis(ax, "x")
     ax.set_yticks(
-        rows, [_plain(rename(label, shown, may_be_symbol=False)) for label in frame.index]
+        rows, [_escaped(rename(label, shown, may_be_symbol=False)) for label in frame.index]
     )
     ax.set_ylim(len(frame) - 0.5, -0.5)
     return _finish(ax, scale, "", "Corrected and naive estimates", legend_above=True)
@@ -299,13 +308,13 @@ def proportions(frame: pd.DataFrame, label: str, level: float, ax: Axes | None) 
                 groups[own], part["lower"], part["upper"], color=colour, alpha=0.2, lw=0
             )
         else:
-            arms = np.diff(part[["lower", "estimate", "upper"]].to_numpy().T, axis=0).clip(0)
+            errors = np.diff(part[["lower", "estimate", "upper"]].to_numpy().T, axis=0).clip(0)
             place = levels.get_indexer(groups[own]) + shift
-            line = ax.errorbar(place, part["estimate"], arms, fmt="o")  # type: ignore[assignment]
-        line.set_label(_plain(name) if len(series) > 1 else "_alone")
+            line = ax.errorbar(place, part["estimate"], errors, fmt="o")  # type: ignore[assignment]
+        line.set_label(_escaped(name) if len(series) > 1 else "_alone")
     if not is_axis:
-        names = [_plain(name) for name in levels]
-        ax.set_xticks(range(len(levels)), names, **_turned(names, _LONGEST_UNDER_AXES))
+        names = [_escaped(name) for name in levels]
+        ax.set_xticks(range(len(levels)), names, **_tick_rotation(names, _AXES_TICK_CHARACTERS))
         ax.set_xlim(-0.5, len(levels) - 0.5)
     elif levels.dtype.kind != "M" and (levels == np.round(levels)).all():
         ax.locator_params(axis="x", integer=True)
@@ -313,7 +322,7 @@ def proportions(frame: pd.DataFrame, label: str, level: float, ax: Axes | None) 
     title = f"Corrected proportions, with {_percent(level)} intervals"
     figure = _finish(ax, str(groups.name or ""), label, title, legend_above=True)
     if legend := ax.get_legend():
-        legend.set_title(_plain(", ".join(str(name or "") for name in rest.names)))
+        legend.set_title(_escaped(", ".join(str(name or "") for name in rest.names)))
         ax.set_title(title, pad=_LEGEND_ROW * (math.ceil(len(series) / 2) + 1.7))
     return figure
 
@@ -334,7 +343,7 @@ def sensitivity(
             own = own[np.argsort(place[own])]
             place[own], colours[own] = place[own] + shifts[number], f"C{number}"
             name = ", ".join(f"{other} = {frame[other].iloc[own[0]]:g}" for other in others)
-            ax.plot(place[own], frame["estimate"].iloc[own], f"C{number}", label=_plain(name))
+            ax.plot(place[own], frame["estimate"].iloc[own], f"C{number}", label=_escaped(name))
         ax.set_xticks(values)
     for own, marker, label in (
         (tested & ~rejected, "o", "not rejected"),
@@ -381,22 +390,26 @@ def bias_analysis(
         ax.plot(frame[rate], frame["estimate"], ".", color="C0", markersize=4, alpha=opacity)
         for (lower, middle, upper), colour, label in zip(points, colours, labels, strict=True):
             ax.axhline(middle, color=colour, label=label)
-            for end in (lower, upper):
-                ax.axhline(end, color=colour, linestyle="--", linewidth=0.8)
+            for limit in (lower, upper):
+                ax.axhline(limit, color=colour, linestyle="--", linewidth=0.8)
         if as_ratio:
             _ratio_axis(ax, "y")
         return _finish(ax, f"assumed {rate}", parameter, title, legend_above=True)
     values = values[np.isfinite(values)]
-    span = np.quantile(values, [_TAIL, 1 - _TAIL], method="nearest") if len(values) else (0, 0)
-    counts, edges = np.histogram(values, min(_BINS, 1 + len(values) // 5), (span[0], span[1]))
+    span = (
+        np.quantile(values, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE], method="nearest")
+        if len(values)
+        else (0, 0)
+    )
+    counts, edges = np.histogram(values, min(_MAX_BINS, 1 + len(values) // 5), (span[0], span[1]))
     if span[0] < span[1]:
         ax.stairs(counts / counts.max(), back(edges), fill=True, color="C0", alpha=0.35)
     rows = -0.2 * np.arange(1, len(points) + 1)
     for (lower, middle, upper), row, colour, label in zip(
         points, rows, colours, labels, strict=True
     ):
-        arms = [[middle - lower], [upper - middle]]
-        ax.errorbar(middle, row, xerr=arms, fmt="o", color=colour, capsize=3, label=label)
+        errors = [[middle - lower], [upper - middle]]
+        ax.errorbar(middle, row, xerr=errors, fmt="o", color=colour, capsize=3, label=label)
     ax.set_yticks([0.5, *rows], ["corrected\nestimates", *analyses])
     ax.set_ylim(rows[-1] - 0.15, 1.05)
     if as_ratio:

@@ -16,8 +16,8 @@ from .tables import Table, headed, trimmed
 
 _MOST_LISTED = 4  # classes for which every cell gets a line
 _MOST_IN_MATRIX = 20  # classes whose matrix is still worth reading
-_CONFUSIONS = 10
-_MOST_LINES = 32
+_CONFUSIONS = 10  # the largest error rates, which are listed when not all can be
+_MOST_LINES = 32  # of one table, so that it fits on a page
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Rates:
     accuracy: pd.DataFrame  # by label and class: sensitivity, specificity and predictive values
 
 
-def _marked(rates: Rates) -> pd.DataFrame:
+def _with_states(rates: Rates) -> pd.DataFrame:
     state, frame = rates.state.ravel(), rates.frame
     if "std_err" in frame:
         frame = frame.assign(std_err=frame["std_err"].where(state != FIXED))
@@ -38,7 +38,7 @@ def _marked(rates: Rates) -> pd.DataFrame:
 
 
 def _by_role(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
-    """Two classes: the cells under the names that epidemiologists give them."""
+    """Name the rates of two classes as epidemiologists do: sensitivity, specificity and so on."""
     words = list(rate_words(layout).items())[2 * bool(layout.raters) :]
     words += [(cell, "") for cell in range(4, 2 * layout.n_values)]  # values that are no class
     first = 2 * layout.n_values * np.arange(layout.n_labels)
@@ -50,7 +50,7 @@ def _by_role(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _side_by_side(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[str]]:
+def _accuracy_table(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[str]]:
     layout = spec.layout
     frame = rates.accuracy.rename(
         index=dict(zip(layout.classes, layout.labels, strict=True)), level=1
@@ -72,12 +72,12 @@ def rate_tables(
     spec: Spec, rates: Rates, alpha: float, full: bool
 ) -> tuple[list[Table], list[str]]:
     """The tables of T, and notes on what they leave out."""
-    layout, n_classes, frame = spec.layout, spec.layout.n_classes, _marked(rates)
+    layout, n_classes, frame = spec.layout, spec.layout.n_classes, _with_states(rates)
     caption = f"{'Mean noise' if layout.noise.varies else 'Noise'} rates{NOTATION}"
     tables: list[Table] = []
     notes: list[str] = []
     if layout.raters:
-        side_by_side, notes = _side_by_side(spec, rates, full)
+        side_by_side, notes = _accuracy_table(spec, rates, full)
         tables.append(side_by_side)
     if n_classes == 2:
         frame = _by_role(layout, frame)

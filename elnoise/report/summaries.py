@@ -20,9 +20,11 @@ from ..specification.words import SYMBOLS, described
 from .rate_tables import Rates, rate_tables
 from .tables import Table, facts, headed, trimmed
 
-# A model with more coefficients than the first shows the second many, in at most so many tables.
-_MOST_COEFFICIENTS, _COEFFICIENTS_SHOWN, _EQUATIONS_SHOWN = 80, 36, 3
-_MOST_SHARES, _MOST_NAMED = 25, 12
+_MOST_COEFFICIENTS = 80  # more would fill over two screens, so the summary is shortened
+_COEFFICIENTS_SHOWN = 36  # in a shortened summary
+_EQUATIONS_SHOWN = 3  # among which those coefficients are shared
+_MOST_SHARES = 25  # class proportions that a summary lists
+_MOST_NAMED = 12  # with more labels a row, the summary counts them and does not name them
 _NEGLIGIBLE_SHARE = 0.0005  # it would print as 0.0%
 _MOST_CHARACTERS = 300  # of a formula or of constraints
 _CONVERGED = {"converged": "yes", "runaway": "NO (separation)"}

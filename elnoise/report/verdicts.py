@@ -64,10 +64,11 @@ class CarriesVerdict:
         super().__init_subclass__()
         for name in dir(cls):
             method = inspect.getattr_static(cls, name)
-            is_ours = inspect.isfunction(method) and (
-                method.__module__.startswith("elnoise.") or name == "summary_frame"
-            )
-            if is_ours and not _EXEMPT.fullmatch(name) and not hasattr(method, "carries_verdict"):
+            if _EXEMPT.fullmatch(name) or not inspect.isfunction(method):
+                continue
+            # Of what statsmodels and pandas define, only a Wald test's frame is a table of ours.
+            is_ours = method.__module__.startswith("elnoise.") or name == "summary_frame"
+            if is_ours and not hasattr(method, "carries_verdict"):
                 setattr(cls, name, _carrying(method))
 
     def _fit_verdict(self: Any) -> str | None:

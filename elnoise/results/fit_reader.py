@@ -102,6 +102,7 @@ def _outcome(response: str, classes: list[str]) -> str:
 def _read_ours(results: Any, alpha: float) -> Fit:
     frame = pd.DataFrame(results.summary_frame(alpha=alpha))
     frame["pvalue"] = np.asarray(results.pvalues)[: len(frame)]
+    ratio: str | None
     if isinstance(results, BaseResults):
         layout, spec = results._layout, results._spec
         design, ratio = layout.design, "Odds ratio"

@@ -63,7 +63,7 @@ def _term_rows(
 ) -> Iterator[Row]:
     """A term's row and, indented under it, one for each level. `own` has each fit's term."""
     first = next(iter(own.values()))
-    rows = {(): Row(term_label(first, names), {}, depth)}
+    rows: dict[tuple[tuple[str, str], ...], Row] = {(): Row(term_label(first, names), {}, depth)}
     for fit, term in own.items():
         for levels, column in term.rows.items():
             # Fits may write an interaction's variables in different orders.

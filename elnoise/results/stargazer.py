@@ -14,12 +14,12 @@ from .._utils.errors import ELNoiseError
 def _for_stargazer(results: Any) -> dict[str, Any]:
     from stargazer.translators.statsmodels import statsmodels_map
 
-    ends = results.conf_int()
+    limits = results.conf_int()
     data = {
         "dependent_variable": results.model.endog_names,
         "cov_names": results.params.index.to_numpy(),
-        "conf_int_low_values": ends[0],
-        "conf_int_high_values": ends[1],
+        "conf_int_low_values": limits[0],
+        "conf_int_high_values": limits[1],
         "resid_std_err": None,
     }
     for key, name in statsmodels_map.items():

@@ -17,9 +17,12 @@ from .grid import Grid, Printed
 from .to_csv import looks_like_formula
 
 # Widths are in characters, and heights in points.
-_NARROWEST, _WIDEST, _PADDING = 10, 50, 2
+_NARROWEST = 10  # a column holds a number with its sign and four decimals
+_WIDEST = 50  # longer text wraps
+_PADDING = 2
 _SENTENCE = 70  # the least room for a note or a fact
-_LINE_HEIGHT, _TALLEST = 15, 409  # Excel allows no taller row
+_LINE_HEIGHT = 15  # Excel's default
+_TALLEST = 409  # Excel allows no taller row
 _RULE = Side(style="thin")
 # Excel reads _x0020_ as a space, unless its first underscore is itself written as _x005F_.
 _OPENS_ESCAPE = re.compile(r"_(?=x[0-9a-fA-F]{4}_)")

@@ -86,8 +86,8 @@ class Prediction(CarriesVerdict):
         --------
         >>> from elnoise import ELNoisyLogit, datasets
         >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> ends = res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).conf_int()
-        >>> ends.xs(1, axis=1, level=1).round(2)
+        >>> limits = res.get_prediction({"x1": 1, "x2": 1, "x3": 0}).conf_int()
+        >>> limits.xs(1, axis=1, level=1).round(2)
            lower  upper
         0   0.63   0.78
         """
