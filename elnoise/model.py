@@ -23,10 +23,10 @@ from ._utils.types import (
     PerRow,
 )
 from .engine.core import EngineOptions
-from .engine.logit.fit import run_aipw
+from .engine.logit.fit import check_arguments, run_aipw
 from .learners.cross_fit import cross_fitted
 from .mle.at_params import AtParams
-from .mle.fit import run_fit
+from .mle.fit import check_options, run_fit
 from .mle.options import FitOptions
 from .results import ELNoisyLogitResults
 from .results.aipw import AIPWResults
@@ -368,6 +368,8 @@ class ELNoisyLogit(Saved, AtParams):
             n_jobs,
             disp,
         )
+        if self._inputs.spec.layout.learner is not None:
+            check_options(self._inputs, options)
         inputs = cross_fitted(self._inputs, cov_type, cov_kwds, rng, n_jobs, disp)
         return ELNoisyLogitResults._of_fit(self._of(inputs), inputs, *run_fit(inputs, options))
 
@@ -457,6 +459,8 @@ class ELNoisyLogit(Saved, AtParams):
             inputs = self._inputs
             if inputs.spec.n_validated or inputs.with_unlabelled:  # or else run_aipw refuses
                 rows = inputs.with_unlabelled or inputs
+                if rows.spec.layout.learner is not None:
+                    check_arguments(rows, options)
                 rows = cross_fitted(rows, cov_type, cov_kwds, rng, n_jobs, disp)
                 inputs = replace(inputs, with_unlabelled=rows) if inputs.with_unlabelled else rows
             fit = run_aipw(inputs, options)

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,10 @@ class LearnedBasis:
         steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
         return cls(estimator, " + ".join(type(s).__name__ for s in steps), features, **fields)
 
+    def without_rows(self) -> LearnedBasis:
+        """The basis with nothing for each row. It no longer knows its training rows."""
+        return replace(self, keys=None, folds=None)
+
     @property
     def is_raw(self) -> bool:
         """Whether the learner takes the data as they are, and not encoded as numbers."""
@@ -103,7 +107,11 @@ class LearnedBasis:
 
     def fold_scores(self, model: Any, linear: Array | None, features: Any, n_classes: int) -> Array:
         """Rows × all the design's columns, from one fold's learner and linear logit."""
-        proba = np.asarray(model.predict_proba(self.table(features)), dtype=float)
+        predict, table = model.predict_proba, self.table(features)
+        try:
+            proba = np.asarray(predict(table), dtype=float)
+        except Exception as error:  # the user's own code runs
+            raise ELNoiseError(f"{self.name}.predict_proba raised {error!r}.") from error
         if proba.shape != (n_rows := features.shape[0], n_classes):
             raise ELNoiseError(
                 f"{self.name}.predict_proba gave the shape {proba.shape} for {n_rows:,} "

@@ -72,6 +72,19 @@ def _warn_of_failures(fit: Fit, checks: tuple[Check, ...]) -> None:
     warn(message, category)
 
 
+def check_options(inputs: Inputs, options: FitOptions) -> None:
+    """Refuse what `run_fit` would, without the design, which a learner takes long to make."""
+    problem, rng = inputs.prepared[0], generator(None)
+    sampling = read_sampling(inputs, options.cov_type, options.cov_kwds)
+    Run.checked("n_boot", (options.cov_kwds or {}).get("n_boot", N_BOOT), 2, rng, None, None)
+    read_diag_penalty(options.diag_penalty, problem, inputs.spec.layout)
+    read_shrink_rates(options.shrink_rates, problem)
+    maximiser(method := choose_method(options, problem), options)
+    count_starts(method, options, problem)
+    if not (isinstance(options.l2, str) and options.l2 == "cv"):
+        _ridge(problem, inputs.kept_rows.labels, sampling, options.l2, rng)
+
+
 def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[Check, ...]]:
     """Fit the model, and warn if a check fails."""
     layout, rows, rng = inputs.spec.layout, inputs.kept_rows, generator(options.rng)

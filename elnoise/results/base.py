@@ -468,7 +468,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         state, uncertainty, tilt = self._state(), self._uncertainty, self._estimates.tilt
         has_std_errors = uncertainty.is_cheap
         state |= {
-            "model": {"spec": self._spec, "rows": None},
+            "model": {"spec": self._spec.without_rows(), "rows": None},
             "estimates": replace(
                 self._estimates,
                 cov=uncertainty.cov if has_std_errors else None,

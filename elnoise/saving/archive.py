@@ -22,19 +22,23 @@ from scipy import sparse
 from .._utils.errors import ELNoiseError, warn
 from ..formula.factors import Unavailable
 from ..formula.snapshots import is_code, is_own_function
+from ..learners.basis import LearnedBasis
 from .records import RECORDS, VERSION, build_record, migrated
-from .variables import import_path, imported, pickled, unpickled
+from .variables import Unreadable, import_path, imported, pickled, unpickled, version_of
 
 _TAGS = {kind: tag for tag, kind in RECORDS.items()}
+_CLASSIFIERS = ("estimator", "models")  # the fields of records that hold the user's classifiers
 Lookup = Callable[[str], Any]  # the loader's own object of a name, or None
 
 
 class _Writer:
     """Turns a state into JSON, in which a list is a tag and its arguments, and arrays."""
 
-    def __init__(self, with_code: bool, arrays: dict[str, np.ndarray]) -> None:
-        self.with_code, self.arrays = with_code, arrays
-        self.has_pickles = False
+    def __init__(
+        self, with_code: bool, arrays: dict[str, np.ndarray], has_rows: bool = False
+    ) -> None:
+        self.with_code, self.arrays, self.has_rows = with_code, arrays, has_rows
+        self.has_pickles = self.has_unreadable = False
 
     def _array(self, array: np.ndarray) -> list[Any]:
         name = f"{len(self.arrays)}.npy"
@@ -90,6 +94,11 @@ class _Writer:
             return value
         if type(value) is float:
             return value if np.isfinite(value) else ["float", str(value)]
+        if type(value) is Unreadable:
+            self.has_unreadable = True
+            return ["pickle", *map(self.encode, value.stored)]
+        if type(value) is LearnedBasis and not self.has_rows:  # a row's hash can be read back
+            value = value.without_rows()
         if type(value) in _TAGS:
             fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
             scope = fields.pop("scope", None)
@@ -136,7 +145,9 @@ class _Writer:
         """Anything else, such as the user's own classifier."""
         self.has_pickles = True
         python, content = pickled(value, self.with_code)
-        return ["pickle", self._array(np.frombuffer(content, dtype=np.uint8)), python]
+        library = type(value).__module__.partition(".")[0]
+        stored = (np.frombuffer(content, dtype=np.uint8), python, {library: version_of(library)})
+        return ["pickle", *map(self.encode, stored)]
 
 
 def _from_codes(codes: np.ndarray, uniques: list[Any], dtype: str) -> Any:
@@ -185,7 +196,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "list": lambda *items: list(items),
     "offset": _fixed_zone,
     "period": pd.Period,
-    "pickle": lambda content, python=None: unpickled(python, content.tobytes()),
+    "pickle": unpickled,
     "range": lambda *span: pd.RangeIndex(*span[:3], name=span[3]),
     "series": _series,
     "set": lambda *items: set(items),
@@ -203,6 +214,18 @@ class _Reader:
         self.builders = _BUILDERS.copy()
         self.builders.update(array=array, reference=self._reference)
         self.lacking: dict[str, Unavailable] = {}
+        self.unreadable: list[Unreadable] = []
+
+    def _classifier(self, node: Any) -> Any:
+        """The user's classifier, or a tuple of them. The estimates must open without it."""
+        if node is not None and node[0] == "tuple":
+            return tuple(map(self._classifier, node[1:]))
+        try:
+            return self.decode(node)
+        except ELNoiseError as error:
+            message = f"This fit has its estimates, but cannot score new rows. {error}"
+            self.unreadable.append(Unreadable(tuple(map(self.decode, node[1:])), message))
+            return self.unreadable[-1]
 
     def _reference(self, name: str, module: str | None, path: str) -> Any:
         value = self.given(name)
@@ -220,7 +243,10 @@ class _Reader:
             return node
         tag, *rest = node
         if tag == "record":
-            fields = {name: self.decode(item) for name, item in rest[1].items()}
+            fields = {
+                name: self._classifier(item) if name in _CLASSIFIERS else self.decode(item)
+                for name, item in rest[1].items()
+            }
             return build_record(rest[0], fields)
         if tag == "dict":
             return {self.decode(key): self.decode(item) for key, item in rest}
@@ -239,10 +265,15 @@ def _member(name: str) -> zipfile.ZipInfo:
 def write(file: IO[bytes], kind: str, state: dict[str, Any], with_code: bool = False) -> None:
     """Write an object's state; `with_code` adds the user's functions, for this Python only."""
     arrays: dict[str, np.ndarray] = {}
-    encoded = _Writer(with_code, arrays).encode(state)
-    text = json.dumps({"format": "elnoise", "version": VERSION, "kind": kind, "state": encoded})
+    writer = _Writer(with_code, arrays, state.get("model", state).get("rows") is not None)
+    encoded = writer.encode(state)
+    header = {"format": "elnoise", "version": VERSION, "release": version_of("elnoise")}
+    text = json.dumps(header | {"kind": kind, "state": encoded})
+    reader = _Reader(arrays.__getitem__, Unavailable, Unavailable)
     try:  # a save that succeeds must load
-        _Reader(arrays.__getitem__, Unavailable, Unavailable).decode(encoded)
+        reader.decode(encoded)
+        if reader.unreadable and not writer.has_unreadable:
+            raise ELNoiseError(reader.unreadable[0].message)
     except Exception as error:
         raise ELNoiseError(
             f"This cannot be saved in a form that would load ({error}). If the data have an "
@@ -279,10 +310,10 @@ def read(file: Any, given: Lookup, around: Lookup) -> tuple[str, dict[str, Any]]
         if version > VERSION:
             raise ELNoiseError(
                 f"This file has format version {version}, newer than the version {VERSION} that "
-                "this elnoise reads. Upgrade elnoise."
+                f"this elnoise reads. Upgrade elnoise to {content.get('release', 'the latest')}."
             )
         reader = _Reader(lambda name: np.load(io.BytesIO(archive.read(name))), given, around)
         state = migrated(kind, reader.decode(content["state"]), version)
-    for lacking in reader.lacking.values():
+    for lacking in (*reader.lacking.values(), *reader.unreadable[:1]):
         warn(lacking.message)
     return kind, state

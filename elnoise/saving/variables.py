@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import importlib
 import pickle
+import re
 import sys
 import types
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -15,6 +17,24 @@ from ..formula.snapshots import is_code, library_name
 
 # Compiled code runs only under the Python that compiled it.
 PYTHON = str(sys.implementation.cache_tag)
+# scikit-learn's pickles hold its version, a few opcodes after this name.
+_SKLEARN_VERSION = re.compile(rb"_sklearn_version.{2,12}?(\d+\.\d+[\w.]*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands for a classifier whose pickle cannot be read here. It refuses any use but saving."""
+
+    stored: tuple[Any, ...]  # the arguments of `unpickled`
+    message: str
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("_") else ELNoiseError(self.message)
+
+
+def version_of(library: str) -> str | None:
+    """The version of a library that is installed, if it states one."""
+    return imported(library, "__version__")
 
 
 def imported(module: str, path: str) -> Any:
@@ -74,14 +94,21 @@ def _unsaveable(value: Any, error: Exception) -> ELNoiseError:
     )
 
 
-def unpickled(python: str | None, content: bytes) -> Any:
-    """The inverse of `pickled`."""
+def unpickled(content: np.ndarray, python: str | None = None, saved_with: Any = None) -> Any:
+    """The inverse of `pickled`. `saved_with` gives the version of the object's library."""
     if python not in (None, PYTHON):
         raise ELNoiseError(f"This pickle holds code for {python}. Load it with that Python.")
     try:
-        return pickle.loads(content)
+        return pickle.loads(content.tobytes())
     except Exception as error:  # the object's own code runs
+        found = _SKLEARN_VERSION.search(content.tobytes())
+        versions = dict(saved_with or {}) | ({"sklearn": found[1].decode()} if found else {})
+        told = "".join(
+            f" It was saved with {name} {version}, and here there is {version_of(name) or 'none'}."
+            for name, version in versions.items()
+            if version
+        )
         raise ELNoiseError(
-            f"The file holds an object that cannot be rebuilt here: {error}. Install or define "
-            "what it needs, at the version that saved it."
+            f"The file holds an object that cannot be rebuilt here: {error}.{told} Install or "
+            "define what it needs, at the version that saved it."
         ) from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -268,6 +268,11 @@ class Spec(SampleSpec):
     outside_counts: Array | None = None  # another study's table, answers × true
     rated: Array | None = None  # several labels: `observed` for each answer
     rated_validated: Array | None = None  # and `validated`
+
+    def without_rows(self) -> Spec:
+        """The same without the hashes by which a learner knows its training rows."""
+        basis = self.layout.learner and self.layout.learner.without_rows()
+        return replace(self, layout=replace(self.layout, learner=basis)) if basis else self
 
     @property
     def answer_totals(self) -> Array:

@@ -305,3 +305,24 @@ def test_validated_may_be_a_dict_from_the_response(two):
     assert (model._inputs.rows.known == expected).all()
     with pytest.raises(DataError, match="use NoisyGLM"):
         ELNoisyLogit.from_formula("noisy ~ x1", data, validated={"x1": "checked"})
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "value"),
+    [
+        ("fit", "method", "bfgs"),
+        ("fit", "l2", -1),
+        ("fit", "tol", 0),
+        ("fit", "n_starts", 0),
+        ("fit", "diag_penalty", -1),
+        ("fit", "shrink_rates", True),
+        ("fit_aipw", "validation_prob", 2),
+        ("fit_aipw", "cov_type", "nonrobust"),
+        ("fit_aipw", "auxiliary", 3),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_training(two, monkeypatch, method, name, value):
+    model = ELNoisyLogit.from_formula("noisy ~ x1", two, validated=two["true"][:99], learner=Spy())
+    monkeypatch.setattr(Spy, "fit", lambda *_: pytest.fail("The learner was trained."))
+    with pytest.raises(ELNoiseError, match=name):
+        getattr(model, method)(**{name: value})

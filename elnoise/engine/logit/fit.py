@@ -28,6 +28,7 @@ from ..validated.first_stage import (
     build_sample,
     first_stage,
     is_enough,
+    read_arguments,
     validation_checks,
 )
 from ..validated.outcome_model import cross_fitted
@@ -158,6 +159,11 @@ def _estimates(equations: Equations, layout: Layout, scale: Scale, **fields: Any
         restriction=Restrictions.empty(layout.n_variables),
         **fields,
     )
+
+
+def check_arguments(inputs: Inputs, options: EngineOptions) -> None:
+    """Refuse bad arguments without the design, which a learner takes long to make."""
+    read_arguments(_labelled(inputs)[0], options)
 
 
 def run_aipw(inputs: Inputs, options: EngineOptions) -> AIPWFit:

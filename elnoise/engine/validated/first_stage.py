@@ -134,15 +134,21 @@ def read_selection_prob(inputs: Labelled, value: PerRow | float) -> Array:
     return prob
 
 
+def read_arguments(
+    inputs: Labelled, options: EngineOptions
+) -> tuple[Sampling, Run, Array | None, Array]:
+    """The sampling design, the bootstrap, any selection probabilities and the auxiliary columns."""
+    (sampling, run), given = options.read(inputs), options.validation_prob
+    prob = None if given is None else read_selection_prob(inputs, given)
+    columns = read_auxiliary(inputs, options.auxiliary, options.caller, inputs.spec.raters)
+    return sampling, run, prob, columns
+
+
 def first_stage(inputs: Labelled, options: EngineOptions, n_params: int) -> FirstStage:
     """Fit the outcome model for a model of `n_params` parameters, refusing too few rows."""
-    (sampling, run), known = options.read(inputs), inputs.kept_rows.known
+    (sampling, run, prob, columns), known = read_arguments(inputs, options), inputs.kept_rows.known
     assert known is not None
     by_label, auxiliary = options.validation_prob is None, options.auxiliary
-    prob = None
-    if options.validation_prob is not None:
-        prob = read_selection_prob(inputs, options.validation_prob)
-    columns = read_auxiliary(inputs, auxiliary, options.caller, inputs.spec.raters)
     sample = build_sample(inputs, sampling.validated_in(np.flatnonzero(known >= 0)), prob)
     positivity.check_enough(sample, inputs.spec, basis_of(inputs))
 
