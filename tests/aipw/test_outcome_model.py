@@ -7,7 +7,8 @@ from scipy import linalg
 
 from elnoise._utils.linalg import indicators
 from elnoise.engine.validated.stratified_logit import StratifiedLogit
-from elnoise.optimize.fractional_logit import FractionalLogit, class_ridge
+from elnoise.inference.covariance.survey_design import Sampling
+from elnoise.optimize.fractional_logit import FractionalLogit, class_ridge, information
 
 
 @pytest.mark.parametrize(("n_classes", "width"), [(2, 0), (2, 3), (4, 2)])
@@ -19,8 +20,22 @@ def test_the_stratified_logit_is_the_dense_one(n_classes, width):
     precision = linalg.block_diag(np.diag(rng.uniform(0.1, 1, 5)), np.eye(width) + 0.5)
     dense = FractionalLogit(x, outcomes, weights, offset, class_ridge(precision, n_classes)).fit()
     logit = StratifiedLogit(x, 5, outcomes, weights, precision, offset)
-    coef, information = logit.fit(np.zeros(dense.coef.shape))
+    coef, curvature = logit.fit(np.zeros(dense.coef.shape))
     assert_allclose(coef, dense.coef, atol=1e-8)
     right = rng.normal(size=(*coef.shape, 2))
     expected = np.linalg.solve(dense.information, right.reshape(-1, 2))
-    assert_allclose(information.solve(right).reshape(-1, 2), expected, atol=1e-5)
+    assert_allclose(curvature.solve(right).reshape(-1, 2), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("cluster_size", [1, 4])
+def test_a_clusters_own_shift_is_the_dense_newton_step(cluster_size):
+    rng = np.random.default_rng(1)
+    x = np.vstack([indicators(rng.integers(3, size=40), 3), rng.normal(size=(2, 40))])
+    proba, scores = rng.dirichlet(np.ones(3), 40).T, rng.normal(size=(2, 40))
+    logit, groups = StratifiedLogit(x, 3, proba, np.ones(40), np.eye(5)), np.arange(40)
+    groups //= cluster_size
+    dense = information(proba, x, np.ones(40)) + class_ridge(np.eye(5), 3)
+    steps = [np.linalg.solve(dense, ((scores * (groups == g)) @ x.T).ravel()) for g in groups]
+    expected = np.einsum("mkj,jm->km", np.reshape(steps, (40, 2, 5)), x)
+    shift = logit.own_shift(logit.information(proba), scores, Sampling(groups=groups))
+    assert_allclose(shift, expected)

@@ -186,6 +186,10 @@ READINGS = {
 # Refits and profile intervals are solved afresh, and stop at the solvers' tolerance.
 SOLVER_TOLERANCE = {"rtol": 1e-4, "atol": 1e-6}
 TIGHTER_TOLERANCES = {"format_1_objects": {"rtol": 1e-6, "atol": 1e-8}}
+# A saved model is refitted with today's outcome model. For these two, the tolerance is under a
+# twentieth of each standard error.
+REFITTED = ("format_3_objects/glm_model", "format_3_objects/unlabelled_model")
+REFITTED_TOLERANCE = {"rtol": 5e-3}
 # The positions of numbers that are not compared. With its rows, an AIPW fit gets today's standard
 # errors, and the intervals and tests of those.
 RECOMPUTED = {"format_2_objects/model_free": [*np.flatnonzero(np.arange(36) % 4), -2]}
@@ -213,7 +217,8 @@ def test_frozen_files_open_whole(file):
     found = joined(READINGS[folder][name](opened(file)))
     saved = joined(json.loads((DATA / folder / "values.json").read_text())[name])
     found, saved = (np.delete(values, RECOMPUTED.get(key, [])) for values in (found, saved))
-    assert_allclose(found, saved, **TIGHTER_TOLERANCES.get(folder, SOLVER_TOLERANCE))
+    tolerance = TIGHTER_TOLERANCES.get(folder, SOLVER_TOLERANCE)
+    assert_allclose(found, saved, **REFITTED_TOLERANCE if key in REFITTED else tolerance)
 
 
 def test_every_row_has_a_file():

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import TINY, Array, blocks, row_products, solved
+from ..._utils.linalg import TINY, Array, blocks, row_products
 from ...optimize.fractional_logit import information
 from ..core import Linearised, RowValues
 from .targeting import Targeted
@@ -40,15 +40,15 @@ class Influence:
         """
         targeted, sample = self.targeted, self.targeted.sample
         residuals, q = sample.truth - targeted.fitted_validated, targeted.fitted_validated
-        if sample.is_complete:
+        if targeted.logit is None:
             return 0 * residuals
-        sampling, h = sample.sampling.of_rows(sample.validated), targeted.balanced
-        inverse = solved(targeted.information + targeted.prior, np.eye(len(targeted.prior)))
-        scores, shift = residuals[1:] * targeted.weights, np.zeros(q.shape)  # on the log odds
-        for number, row in enumerate(inverse):
-            k, j = divmod(number, len(h))
-            own = (row.reshape(len(scores), -1) @ h * scores).sum(axis=0)
-            shift[k + 1] += h[j] * sampling.unit_totals(own)
+        sampling, scores = (
+            sample.sampling.of_rows(sample.validated),
+            residuals[1:] * targeted.weights,
+        )
+        shift = np.pad(
+            targeted.logit.own_shift(targeted.information, scores, sampling), [(1, 0), (0, 0)]
+        )
         change = q * (shift - (q * shift).sum(axis=0))
         part, whole = (
             sampling.unit_totals(targeted.weights * (shift * each).sum(axis=0))
@@ -94,7 +94,8 @@ class Influence:
                 slope = slope + information(q, terms, excess[rows], h, first=0)
         if estimate.jacobian is not None:
             slope = estimate.jacobian.reshape(size, -1) @ slope
-        return slope @ targeted.bread
+        by_coefficient = slope.T.reshape(sample.n_classes - 1, -1, size)
+        return targeted.bread.solve(by_coefficient).reshape(-1, size).T
 
     def of_rows(self, estimate: Linearised) -> RowValues:
         """u as estimates × rows, before it is weighted."""
@@ -106,7 +107,7 @@ class Influence:
             parts = estimate.weighted(terms, targeted.imputed[:, rows])
             if through_targeting is not None and len(own := np.flatnonzero(places >= 0)):
                 residuals = self.residuals[:, places[own]] * sample.inverse_odds[places[own]]
-                scores = row_products(residuals[1:], targeted.balanced[:, places[own]])
+                scores = row_products(residuals[1:], sample.balanced(sample.validated[places[own]]))
                 parts[:, own] += estimate.weighted(terms[..., own], residuals)
                 parts[:, own] += through_targeting @ scores
             return parts

@@ -13,7 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import UNDERFLOW, Array, blocks, class_probabilities, solved
+from ..._utils.linalg import UNDERFLOW, Array, blocks, class_probabilities, row_products, solved
+from ...inference.covariance.survey_design import Sampling
 from ...optimize.fractional_logit import EXACT, class_ridge, information, newton
 
 
@@ -88,3 +89,20 @@ class StratifiedLogit:
         """The coefficients at which the Newton decrement is under `tol`, and the information."""
         coef, step, curvature = newton(self._evaluate, BorderedInformation.solve, start, tol)
         return coef + step, curvature
+
+    def own_shift(self, curvature: BorderedInformation, scores: Array, sampling: Sampling) -> Array:
+        """The Newton step in each row's log odds that the `scores` of its own cluster would cause.
+
+        `scores` is (classes − 1) × rows. An independent row is a cluster of one.
+        """
+        x, shift = self.x[self.n_strata :], np.empty(scores.shape)
+        slopes = row_products(scores, x)
+        for rows, projection in zip(self.members, curvature.projection, strict=True):
+            slopes[:, rows] -= projection.T @ scores[:, rows]
+        if len(x):
+            slopes = solved(curvature.schur, np.apply_along_axis(sampling.unit_totals, 1, slopes))
+        for stratum, rows in enumerate(self.members):
+            totals = np.array([*map(sampling.of_rows(rows).unit_totals, scores[:, rows])])
+            shift[:, rows] = np.linalg.solve(curvature.diagonal[stratum], totals)
+            shift[:, rows] -= curvature.projection[stratum] @ slopes[:, rows]
+        return shift + np.einsum("kjm,jm->km", slopes.reshape(len(scores), *x.shape), x)

@@ -18,23 +18,15 @@ have one class. It is worth about half a row, and is left out of the information
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import (
-    Array,
-    blocks,
-    class_probabilities,
-    indicators,
-    inverse_root,
-    shortfall,
-    softmax,
-    solved,
-)
-from ...optimize.fractional_logit import FractionalLogit, class_ridge, information
+from ..._utils.linalg import Array, class_probabilities, inverse_root, shortfall, softmax
+from ...optimize.fractional_logit import EXACT, class_ridge
 from .sample import ValidationSample
+from .stratified_logit import BorderedInformation, StratifiedLogit
 
 _NEVER = -1000.0  # log odds whose probability is exactly 0
 _JITTER = 1e-8  # a ridge, per unit of weight, for directions in which no probability can move
@@ -46,16 +38,16 @@ _PRIOR_KEPT = 0.1  # the share of the prior that counts as information where the
 
 def _prior(sample: ValidationSample, weights: Array) -> Array:
     """The ridge on the shift: Σ leverage × weight × (x − mean)(x − mean)' on the covariates."""
-    n_classes, rows = sample.n_classes, sample.validated
     precision = np.eye(sample.n_strata + len(sample.x) - 1) * _JITTER * weights.mean()
     if len(sample.x) > 1:
+        rows = sample.validated
         x = sample.x[:, rows]
         root = inverse_root((x * weights) @ x.T)
         leverage = ((root.T @ x) ** 2).sum(axis=0) * weights
         mass = leverage * weights / sample.counts[rows] * min(1, _MOST_PRIOR_COLUMNS / len(x))
         centred = x[1:] - (x[1:] @ mass / mass.sum())[:, None]
         precision[sample.n_strata :, sample.n_strata :] += (centred * mass) @ centred.T
-    return class_ridge(precision, n_classes)
+    return precision
 
 
 @dataclass(frozen=True)
@@ -64,7 +56,7 @@ class Targeted:
 
     sample: ValidationSample
     fitted: Array  # q, classes × rows
-    prior: Array
+    logit: StratifiedLogit | None  # of the shift; None if every row is validated
 
     @cached_property
     def imputed(self) -> Array:
@@ -72,11 +64,6 @@ class Targeted:
         imputed = self.fitted.copy()
         imputed[:, self.sample.validated] = self.sample.truth
         return imputed
-
-    @cached_property
-    def balanced(self) -> Array:
-        """h on the validated rows."""
-        return self.sample.balanced(self.sample.validated)
 
     @cached_property
     def fitted_validated(self) -> Array:
@@ -89,30 +76,30 @@ class Targeted:
         return self.sample.weights[self.sample.validated] * self.sample.inverse_odds
 
     @cached_property
-    def information(self) -> Array:
-        """Minus the derivative of Σ V w h (Y − q) in the shift."""
-        total = np.zeros(self.prior.shape)
-        for rows in blocks(len(self.weights), len(total)):
-            q, h = self.fitted_validated[:, rows], self.balanced[:, rows]
-            total += information(q, h, self.weights[rows])
-        return total
+    def information(self) -> BorderedInformation:
+        """Minus the derivative of Σ V w h (Y − q) in the shift, plus the prior."""
+        assert self.logit is not None
+        return self.logit.information(self.fitted_validated)
 
     @cached_property
-    def bread(self) -> Array:
-        """The inverse of `information`, with some of the prior where that is next to 0."""
-        extra = shortfall(self.information, _PRIOR_KEPT * self.prior)
-        return solved(self.information + extra @ extra.T, np.eye(len(extra)))
+    def bread(self) -> BorderedInformation:
+        """`information` without the prior, except for some where it would be next to 0."""
+        assert self.logit is not None
+        slopes = slice(self.sample.n_strata, None)
+        prior = class_ridge(self.logit.precision[slopes, slopes], self.sample.n_classes)
+        schur = self.information.schur - prior
+        extra = shortfall(schur, _PRIOR_KEPT * prior)
+        return replace(self.information, schur=schur + extra @ extra.T)
 
     @cached_property
     def pseudo_outcomes(self) -> Array:
         """z, classes × rows. One Newton step removes the imbalance that the prior left."""
         sample, z = self.sample, self.imputed.copy()
-        if sample.is_complete:
+        if self.logit is None:
             return z
         residuals, q = sample.truth - self.fitted_validated, self.fitted_validated
-        imbalance = (residuals[1:] * self.weights) @ self.balanced.T
-        shift = (self.bread @ imbalance.ravel()).reshape(imbalance.shape)
-        change = np.pad(shift @ self.balanced, [(1, 0), (0, 0)])
+        shift = self.bread.solve((residuals[1:] * self.weights) @ self.logit.x.T)
+        change = np.pad(shift @ self.logit.x, [(1, 0), (0, 0)])
         residuals -= q * (change - (q * change).sum(axis=0))
         z[:, sample.validated] += sample.inverse_odds * residuals
         return z
@@ -120,18 +107,15 @@ class Targeted:
 
 def targeted(sample: ValidationSample, logits: Array) -> Targeted:
     """Shift the outcome model that has these log odds until it balances."""
-    n_classes, rows = sample.n_classes, sample.validated
-    weights = sample.weights[rows] * sample.inverse_odds
-    labels = indicators(sample.labels[rows], sample.n_strata)
-    seen = (labels * sample.counts[rows] * (weights > 0)) @ sample.truth.T
+    rows, n_strata = sample.validated, sample.n_strata
     if sample.is_complete:
-        return Targeted(sample, softmax(logits.copy()), np.zeros((0, 0)))
+        return Targeted(sample, softmax(logits.copy()), None)
+    weights, h = sample.weights[rows] * sample.inverse_odds, sample.balanced(rows)
+    seen = (h[:n_strata] * sample.counts[rows] * (weights > 0)) @ sample.truth.T
     # Balance gives a probability of 0 to a class that no validated row of the label has.
     never = np.where((seen == 0) & seen.any(axis=1, keepdims=True), _NEVER, 0.0).T
     offset, prior = logits + never.take(sample.labels, axis=1), _prior(sample, weights)
-    logit = FractionalLogit(sample.balanced(rows), sample.truth, weights, offset[:, rows], prior)
-    shift = logit.fit(np.zeros((n_classes - 1, len(logit.x)))).coef
+    logit = StratifiedLogit(h, n_strata, sample.truth, weights, prior, offset[:, rows])
+    shift = logit.fit(np.zeros((sample.n_classes - 1, len(h))), EXACT * weights.mean())[0]
     offset[1:] += shift.take(sample.labels, axis=1)
-    return Targeted(
-        sample, class_probabilities(shift[:, sample.n_strata :], sample.x[1:], offset), prior
-    )
+    return Targeted(sample, class_probabilities(shift[:, n_strata:], sample.x[1:], offset), logit)
