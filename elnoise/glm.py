@@ -13,9 +13,9 @@ from ._utils.linalg import Seed
 from ._utils.parallel import one_thread
 from ._utils.types import Data, PerRow
 from .engine.core import EngineOptions
-from .engine.families.glm import Family
+from .engine.families.glm import GLM
 from .engine.fit import run_glm
-from .engine.inputs import GLMInputs, read_regression
+from .engine.inputs import Arguments, GLMInputs, read_regression
 from .results.glm import NoisyGLMResults
 from .results.outputs.validation_plan import ValidationPlan
 from .saving.files import Saved
@@ -129,7 +129,7 @@ class NoisyGLM(Saved):
         ... ).exog_names
         ['Intercept', 'C(noisy)[T.1]', 'x2', 'C(noisy)[T.1]:x2']
         """
-        options = Options(missing, freq_weights=freq_weights, sampling_weights=sampling_weights)
+        options = Options(missing, None, None, freq_weights, sampling_weights, validated)
         offsets = {
             k: v for k, v in {"offset": offset, "exposure": exposure}.items() if v is not None
         }
@@ -137,9 +137,8 @@ class NoisyGLM(Saved):
         if not isinstance(caller, Mapping):
             caller = EvalEnvironment.capture(eval_env, reference=1).namespace
         with one_thread:
-            inputs = read_regression(
-                formula, data, subset, validated, Family.of(family), offsets, options, caller
-            )
+            arguments = Arguments(formula, GLM.of(family), options, offsets, {}, caller)
+            inputs = read_regression(arguments, data, subset)
         return cls._from_inputs(inputs)
 
     @classmethod

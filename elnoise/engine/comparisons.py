@@ -1,4 +1,4 @@
-"""For comparison: the uncorrected GLM, that of the validated rows, and each label's accuracy."""
+"""For comparison: the uncorrected fit, that of the validated rows, and each label's accuracy."""
 
 from __future__ import annotations
 
@@ -9,66 +9,66 @@ import numpy as np
 from .._utils.linalg import TINY, Array, indicators
 from ..inference.covariance.survey_design import standard_errors
 from .core import Linearised
-from .equations import GLMEquations
+from .equations import RegressionEquations
 from .misclassified import Joint
-from .validated.sample import ValidationSample
+from .sample import Sample
 
 _MANY_COEFFICIENTS = 0.1  # of the rows; from there on HC0 is too small by a tenth or more
 
 
 @dataclass(frozen=True)
 class PlainFit:
-    """A GLM that takes some classes as true."""
+    """A regression that takes some classes as true."""
 
     columns: Array  # the estimates and their standard errors; NaN where there is none
     is_estimable: Array
     divergent: Array
 
 
-def _plain(
-    equations: GLMEquations, sample: ValidationSample, rows: Array, codes: Array
+def plain_fit(
+    equations: RegressionEquations, sample: Sample, rows: Array, codes: Array
 ) -> PlainFit:
     """The fit to `rows`, which are those of `sample`, with these positions among the copies."""
-    shares, size = indicators(codes, len(equations.copies.by_class)), len(equations.to_user)
-    regression = replace(equations.regression.on(rows, shares * sample.weights), correction=None)
-    to_user, is_estimable = regression.estimable()
-    regression = replace(regression, to_user=to_user)
-    if (fit := regression.fit()) is None:
+    shares, family = indicators(codes, len(equations.data.copies.by_class)), equations.data.family
+    data = equations.data.on(rows, shares * sample.weights)
+    to_user, is_estimable = data.estimable()
+    data = replace(data, to_user=to_user)
+    is_estimable = np.pad(is_estimable, (0, len(family.own_names)), constant_values=True)
+    if (fit := data.fit()) is None:
+        size = len(is_estimable)
         return PlainFit(np.full((2, size), np.nan), is_estimable, np.zeros(size, dtype=bool))
+    params, jacobian = family.params(data, fit.coef)
+    estfun, n_rows, rank = (
+        family.estfun(data, fit.coef, jacobian @ fit.bread),
+        sample.counts.sum(),
+        len(fit.coef),
+    )
 
-    def scores(rows: slice) -> Array:
-        own = shares[:, None, rows]
-        return np.where(own > 0, regression.scores(fit.coef, rows), 0.0).sum(axis=0)
+    def influence(rows: slice) -> Array:
+        return np.take_along_axis(estfun(rows), codes[None, None, rows], axis=0)[0]
 
-    n_rows, rank, bread = sample.counts.sum(), len(fit.coef), to_user @ fit.bread
-    meat = sample.meat(scores, shares.shape[0] * rank, rank)
-    is_plain = sample.sampling.correction(n_rows, rank) == 1 and not equations.sample.is_complete
+    cov = sample.meat(influence, len(shares) * rank, rank)
+    is_plain = sample.sampling.correction(n_rows, rank) == 1 and not equations.engine.is_exact
     if is_plain and rank > _MANY_COEFFICIENTS * n_rows:
-        meat *= n_rows / (n_rows - rank) if n_rows > rank else np.nan
-    columns = np.array([to_user @ fit.coef, standard_errors(meat, bread)])
+        cov *= n_rows / (n_rows - rank) if n_rows > rank else np.nan
+    columns = np.array([params, standard_errors(cov)])
     columns[:, fit.divergent | ~is_estimable] = np.nan
     return PlainFit(columns, is_estimable, fit.divergent & is_estimable)
 
 
-def uncorrected(equations: GLMEquations, labels: Array) -> PlainFit:
-    """The GLM of the labels, on the rows whose labels are classes."""
-    sample, rows = equations.sample, np.flatnonzero(labels < len(equations.copies.by_class))
-    return _plain(equations, sample.part(rows), rows, labels[rows])
+def uncorrected(equations: RegressionEquations, labels: Array) -> PlainFit:
+    """The regression on the labels, for the rows whose labels are classes."""
+    rows = np.flatnonzero(labels < len(equations.data.copies.by_class))
+    return plain_fit(equations, equations.engine.sample.part(rows), rows, labels[rows])
 
 
-def validated_alone(equations: GLMEquations, weighted: bool) -> PlainFit:
-    """The GLM of the validated rows, `weighted` by inverse selection probabilities or not."""
-    sample = equations.sample.validated_part(weighted)
-    return _plain(equations, sample, equations.sample.validated, sample.known)
-
-
-def accuracy(equations: GLMEquations, joint: Joint, labels: Array) -> Array:
+def accuracy(equations: RegressionEquations, joint: Joint, labels: Array) -> Array:
     """For each class of each column: the label's sensitivity, specificity, PPV and NPV.
 
     The result is (estimate, standard error, rows behind it) × classes × those four. An answer that
     is no class counts against both sensitivity and specificity.
     """
-    sample, truth = equations.sample, joint.codes[: joint.n_classes].T
+    sample, truth = equations.engine.sample, joint.codes[: joint.n_classes].T
     z = equations.engine.pseudo_outcomes * sample.weights
     table = np.array([np.bincount(labels, own, len(joint.codes)) for own in z])  # true × said
     cells = []

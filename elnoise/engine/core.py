@@ -102,6 +102,11 @@ class Engine:
         """Each class's probability, given what the source knows of a row; classes × rows."""
         raise NotImplementedError
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every row's class is known, so that z is its indicator."""
+        return False
+
     def row_influence(self, estimate: Linearised) -> RowValues:
         """Each row's influence through z, before it is weighted."""
         z = self.pseudo_outcomes
@@ -144,7 +149,7 @@ class Engine:
         n_failed, remedy = run.count - len(kept), "Use cov_type='HC0' or 'cluster'."
         check_failures(n_failed, run.count, "had too few validated rows, or no solution", remedy)
         cov = np.atleast_2d(np.cov(np.transpose(kept)))
-        if (self.pseudo_outcomes % 1).any():
+        if not self.is_exact:
             # The draws hold the outcome model fixed and ignore leverage, so they can vary too
             # little: a slope's standard error by a tenth. The sandwich is their floor.
             extra = shortfall(cov, self.sandwich(estimate))

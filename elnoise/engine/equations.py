@@ -19,66 +19,56 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from .._utils.linalg import Array
-from .augmented import Copies, Regression, Solution
-from .core import Linearised, Values
-from .families.glm import Family
+from .core import Engine, Linearised, Values
 from .inputs import GLMInputs
+from .regression import Regression, Solution
 from .validated.leverage import Leverage
-from .validated.sample import ValidationSample
 from .validated.source import ValidatedRows
 
 
-def _effects(regression: Regression, solution: Solution) -> Values:
-    """Each row's term in the user's coefficients, if it had each class."""
-    bread = regression.to_user @ solution.bread
-    return lambda rows: bread @ regression.scores(solution.coef, rows)
-
-
 @dataclass(frozen=True)
-class GLMEquations:
+class RegressionEquations:
     """The equations for one set of pseudo-outcomes."""
 
-    copies: Copies
-    family: Family
-    to_user: Array
-    engine: ValidatedRows
+    data: Regression  # its weights are not used
+    engine: Engine
     has_many_terms: bool  # whether the outcome model leaves some columns out
 
     @classmethod
-    def of(cls, inputs: GLMInputs, engine: ValidatedRows) -> GLMEquations:
-        """The equations."""
-        spec = inputs.spec
-        return cls(inputs.kept_copies, spec.family, spec.to_user, engine, len(spec.unbalanced) > 0)
+    def of(cls, inputs: GLMInputs, engine: Engine) -> RegressionEquations:
+        """The equations of a model."""
+        data = inputs.regression(engine.sample.weights[None])
+        return cls(data, engine, len(inputs.spec.unbalanced) > 0)
 
     @property
     def is_one_step(self) -> bool:
         """Whether the estimate is the one-step estimator, and not the root."""
-        return self.has_many_terms and not (self.family.is_linear or self.copies.response_varies)
-
-    @property
-    def sample(self) -> ValidationSample:
-        """The labels, the validated classes and the sampling design."""
-        return self.engine.sample
+        data = self.data
+        return self.has_many_terms and not (data.family.is_linear or data.copies.response_varies)
 
     def weighted(self, by_class: Array) -> Regression:
         """The regression whose copies have these shares of each row's weight."""
-        return Regression(self.copies, self.family, self.to_user, by_class * self.sample.weights)
+        return replace(self.data, weights=by_class * self.engine.sample.weights)
 
     @cached_property
     def _leverage(self) -> Leverage | None:
-        applies = self.family.is_linear and 0 < len(self.copies.fixed) < self.copies.width
-        return Leverage(self.copies, self.engine.influence) if applies else None
+        copies, engine = self.data.copies, self.engine
+        if not self.data.family.is_linear or not isinstance(engine, ValidatedRows):
+            return None
+        return Leverage(copies, engine.influence) if 0 < len(copies.fixed) < copies.width else None
 
     @cached_property
     def regression(self) -> Regression:
-        """The weighted GLM whose score equations these are."""
+        """The weighted regression whose score equations these are."""
         correction = None if self._leverage is None else self._leverage.correction
         return replace(self.weighted(self.engine.pseudo_outcomes), correction=correction)
 
     @cached_property
     def plug_in(self) -> Solution | None:
-        """The fit to the outcome model's probabilities, whose weights are never negative."""
+        """The fit to the classes' posterior probabilities, whose weights are never negative."""
         return self.weighted(self.engine.posterior).fit()
 
     @cached_property
@@ -90,7 +80,7 @@ class GLMEquations:
     @cached_property
     def solution(self) -> Solution | None:
         """The estimate, if there is one."""
-        if self.family.is_linear or self.sample.is_complete:
+        if self.data.family.is_linear or self.engine.is_exact:
             return self.regression.fit()
         if self.plug_in is None or self.plug_in.divergent.any():
             return self.plug_in
@@ -102,39 +92,44 @@ class GLMEquations:
         assert self.solution is not None
         return self.solution
 
+    def _params(self, solution: Solution) -> tuple[Array, Array]:
+        return self.data.family.params(self.data, solution.coef)
+
     @property
     def params(self) -> Array:
-        """The user's coefficients."""
-        return self.to_user @ self.solved.coef
+        """The user's parameters."""
+        return self._params(self.solved)[0]
 
-    @property
-    def _linearised(self) -> Solution:
-        """The point at which the estimate's influence is taken."""
-        return self.plug_in if self.is_one_step and self.plug_in else self.solved
-
-    def linearised(self) -> Linearised:
-        """`params` with their influence function."""
-        coef, bread = self._linearised.coef, self.to_user @ self.solved.bread
-        extra = self._leverage and self._leverage.scores(*self.regression.residual_coef(coef))
+    def linearised(self, contrasts: Array | None = None) -> Linearised:
+        """`params` with their influence function, or the linear functions `contrasts` of them."""
+        data, family, solved = self.regression, self.data.family, self.solved
+        forms = np.eye(len(self.params)) if contrasts is None else contrasts
+        bread = forms @ self._params(solved)[1] @ solved.bread
+        coef = self.plug_in.coef if self.is_one_step and self.plug_in else solved.coef
+        extra = self._leverage and self._leverage.scores(*data.residual_coef(coef))
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
-            fit = self.regression.on(rows, z * weights).fit(self.solved.coef)
+            fit = data.on(rows, z * weights).fit(solved.coef)
             if fit is None or fit.divergent.any():
                 return None
-            return self.to_user @ fit.coef - self.params, _effects(self.regression, fit)
+            params, jacobian = self._params(fit)
+            return params - self.params, family.estfun(data, fit.coef, jacobian @ fit.bread)
 
-        size, is_linear = len(self.to_user), self.family.is_linear or self.is_one_step
-        rest = None if extra is None else lambda rows: bread @ extra(rows)
-        terms = _effects(self.regression, self._linearised)
-        return Linearised(self.params, terms, None, rest, size, None if is_linear else refit)
+        return Linearised(
+            forms @ self.params,
+            family.estfun(data, coef, bread),
+            rest=None if extra is None else lambda rows: bread @ extra(rows),
+            n_coef=len(forms),
+            refit=None if family.is_linear or self.is_one_step or contrasts is not None else refit,
+        )
 
     def second_order(self) -> Array:
         """How far the root is from the one-step estimator."""
-        return self.params - self.to_user @ self._one_step.coef
+        return self.params - self._params(self._one_step)[0]
 
-    def replicate(self, engine: ValidatedRows, rows: Array) -> Array | None:
+    def replicate(self, engine: Engine, rows: Array) -> Array | None:
         """`params` in a bootstrap draw, or None if it has none."""
-        drawn = replace(self, copies=self.copies.take(rows), engine=engine)
-        if drawn.weighted(engine.posterior).estimable()[0].shape != self.to_user.shape:
+        drawn = replace(self, data=self.data.on(rows, engine.sample.weights[None]), engine=engine)
+        if drawn.weighted(engine.posterior).estimable()[0].shape != self.data.to_user.shape:
             return None
         return None if drawn.solution is None or drawn.solved.divergent.any() else drawn.params

@@ -12,9 +12,12 @@ from .._utils.linalg import Array
 from ..diagnostics.checks import Check, check, warn_of
 from ..diagnostics.missing_labels import labelled_only
 from ..inference.covariance.survey_design import Sampling, standard_errors
-from .comparisons import PlainFit, validated_alone
+from ..specification.inputs import no_rows
+from .comparisons import PlainFit, plain_fit
 from .core import EngineOptions
-from .equations import GLMEquations
+from .equations import RegressionEquations
+from .families.glm import GLM
+from .families.links import DISTRIBUTIONS
 from .inputs import GLMInputs
 from .validated.covariates import count_off_median
 from .validated.first_stage import Validation, first_stage, validation_checks
@@ -48,12 +51,19 @@ class GLMFit:
     validation: Validation | None
 
 
-def rebuild_equations(inputs: GLMInputs, fit: GLMFit) -> GLMEquations:
+def rebuild_equations(inputs: GLMInputs, fit: GLMFit) -> RegressionEquations:
     """The equations of a fit that was saved."""
-    n_params, by_label = inputs.kept_copies.width, fit.estimates.retvals["by_label"]
-    assert fit.validation is not None
+    n_params, by_label = len(inputs.spec.names), fit.estimates.retvals["by_label"]
+    if fit.validation is None:
+        raise no_rows()
     engine = fit.validation.engine(inputs.labelled, fit.sampling, n_params, by_label)
-    return GLMEquations.of(inputs, engine)
+    return RegressionEquations.of(inputs, engine)
+
+
+def _is_misclassified(inputs: GLMInputs) -> Array:
+    """Which parameters are the coefficients of columns that depend on the class."""
+    copies = inputs.kept_copies
+    return np.isin(np.arange(len(inputs.spec.names)), copies.varying[copies.varying < copies.width])
 
 
 def _needs_validation(inputs: GLMInputs) -> Array:
@@ -62,8 +72,7 @@ def _needs_validation(inputs: GLMInputs) -> Array:
     In least squares only those of the columns that depend on the class do. The other estimates
     are linear in the pseudo-outcomes, whose noise therefore does not bias them.
     """
-    copies = inputs.kept_copies
-    return np.isin(np.arange(copies.width), copies.varying) | (not inputs.spec.family.is_linear)
+    return _is_misclassified(inputs) | (not inputs.spec.family.is_linear)
 
 
 def _check_enough(inputs: GLMInputs) -> int:
@@ -81,16 +90,27 @@ def _check_enough(inputs: GLMInputs) -> int:
 
 
 def _names(inputs: GLMInputs, mask: Array) -> str:
-    return listing([inputs.spec.design.names[j] for j in np.flatnonzero(mask)])
+    return listing([inputs.spec.names[j] for j in np.flatnonzero(mask)])
 
 
-def _check_solved(inputs: GLMInputs, equations: GLMEquations) -> None:
+def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
     if (solution := equations.solution) is None:
-        in_range = "" if equations.family.is_canonical else ", or a mean leaves the family's range"
-        remedy = "" if equations.family.is_canonical else ", or use the family's default link"
+        family = inputs.spec.family
+        if (
+            isinstance(family, GLM)
+            and family.name == "Binomial"
+            and family.link not in DISTRIBUTIONS
+        ):
+            raise IdentificationError(
+                f"The fit ({family}) has no solution at which every risk is between 0 and 1: the "
+                "fitted risks reach the boundary. For risk ratios use the Poisson family, and for "
+                "risk differences the Gaussian (a linear model), whose sandwich standard errors "
+                "are valid for a 0/1 response; or use get_margeff on the logit."
+            )
         raise IdentificationError(
             "The estimating equations have no solution: the validated rows are too few to settle "
-            f"some term{in_range}. Validate more rows, merge rare classes or drop terms{remedy}."
+            "some term, or a mean leaves the family's range. Validate more rows, merge rare "
+            "classes, drop terms, or use a link that keeps the mean in range."
         )
     if solution.divergent.any():
         raise IdentificationError(
@@ -109,13 +129,14 @@ def _omitted_columns(inputs: GLMInputs, selection_prob: Array, counts: Array) ->
     return standardised(table[tested], counts)
 
 
-def _checks(inputs: GLMInputs, equations: GLMEquations, alone: PlainFit, cov: Array) -> list[Check]:
+def _checks(
+    inputs: GLMInputs, equations: RegressionEquations, alone: PlainFit, cov: Array
+) -> list[Check]:
     """Checks for terms that the validated rows cannot estimate, and for too many terms."""
-    copies, checks = equations.copies, list[Check]()
-    if equations.sample.is_complete:
+    checks, is_outcome = list[Check](), inputs.kept_copies.response_varies
+    if equations.engine.is_exact:
         return checks
-    is_outcome = copies.response_varies
-    is_misclassified = np.isin(np.arange(copies.width), copies.varying)
+    is_misclassified = _is_misclassified(inputs)
     if (unseen := ~alone.is_estimable & (is_misclassified | is_outcome)).any():
         status = "warn" if (unseen & _needs_validation(inputs)).any() else "note"
         finding = f"The validated rows alone cannot estimate {_names(inputs, unseen)}."
@@ -128,7 +149,7 @@ def _checks(inputs: GLMInputs, equations: GLMEquations, alone: PlainFit, cov: Ar
         )
         remedy = "It may be far larger than its interval allows. Validate more of those rows."
         checks.append(check("separation", "warn", np.nan, finding, remedy))
-    if equations.has_many_terms and is_outcome and not equations.family.is_linear:
+    if equations.has_many_terms and is_outcome and not inputs.spec.family.is_linear:
         bias = np.abs(equations.second_order()) / standard_errors(cov)
         bias[inputs.spec.unbalanced] = 0.0
         finding = (
@@ -150,12 +171,12 @@ def _stray_answers(inputs: GLMInputs) -> list[Check]:
     return [check("other answers", "note", len(others), finding, remedy, in_summary=True)]
 
 
-def run_glm(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, GLMEquations]:
+def run_glm(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
     """Fit from the validated rows, and warn if a check does not pass."""
     n_coef, cov_type = _check_enough(inputs), options.cov_type
-    stage = first_stage(inputs.labelled, options, inputs.kept_copies.width)
+    stage = first_stage(inputs.labelled, options, len(inputs.spec.names))
     engine, sample = stage.engine, stage.engine.sample
-    equations = GLMEquations.of(inputs, engine)
+    equations = RegressionEquations.of(inputs, engine)
     _check_solved(inputs, equations)
     cov_info = sample.sampling.describe()
     if cov_type == "bootstrap":
@@ -163,7 +184,8 @@ def run_glm(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, GLMEquat
         cov_info |= counts
     else:
         cov = engine.cov(equations.linearised())
-    alone = validated_alone(equations, stage.is_weighted)
+    part = sample.validated_part(stage.is_weighted)
+    alone = plain_fit(equations, part, sample.validated, part.known)
     others = _omitted_columns(inputs, sample.selection_prob, sample.counts)
     checks = (
         *validation_checks(stage, n_coef, others),

@@ -1,9 +1,10 @@
-"""Reading a `NoisyGLM`: its design under each class, and the inputs of its outcome model."""
+"""Reading a regression: its design under each class, and the inputs of its outcome model."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,7 @@ from .._utils.errors import DataError, check_choice, listing
 from .._utils.limits import MAX_CELLS, MAX_DENSE_PARAMETERS, check_limit
 from .._utils.linalg import Array
 from ..data import frames
-from ..data.categories import class_labels, label_codes
 from ..data.column_checks import warn_of_codes
-from ..data.dtypes import first_text
 from ..data.frames import Source
 from ..formula.design_info import DesignInfo, matrix_design_info
 from ..likelihood.whitening import find_basis
@@ -29,11 +28,13 @@ from ..specification.inputs import (
 )
 from ..specification.readers import FormulaReader
 from ..specification.spec import Rows
-from .augmented import RESPONSE, Copies, Regression
-from .families.glm import Family
-from .misclassified import Joint, Misclassified, read_misclassified
+from .augmented import RESPONSE, Copies
+from .misclassified import Joint, Misclassified, by_column, read_misclassified
+from .regression import Family, Regression
 from .sample import Labelled, LabelSpec
 from .validated.covariates import class_covariates
+
+_FEWER_COPIES = "Merge some classes, or drop their interactions."
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class GLMSpec:
     offsets: dict[str, str | None]  # "offset" and "exposure" if given, with their columns' names
     to_user: Array  # the matrix from the solver's preconditioned coefficients to the user's
     unbalanced: Array  # the design's columns that the outcome model leaves out
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return [*self.design.names, *self.family.own_names]
 
 
 @dataclass(frozen=True)
@@ -79,9 +85,22 @@ class GLMInputs:
         assert self.copies is not None
         return self.copies
 
+    def regression(self, weights: Array) -> Regression:
+        """The regression whose copies have these weights."""
+        return _regression(self.kept_copies, self.spec.family, self.spec.to_user, weights)
 
-def read_offsets(source: Source, given: Mapping[str, Any]) -> Array:
+
+def _regression(copies: Copies, family: Family, to_user: Array, weights: Array) -> Regression:
+    return Regression(copies, family, to_user, copies.table[: copies.width].mean(axis=1), weights)
+
+
+def read_offsets(source: Source, given: Mapping[str, Any], family: Family) -> Array:
     """offset + log(exposure) for the rows in use; NaN where either is missing."""
+    if "exposure" in given and getattr(family, "link", None) != "Log":
+        raise DataError(
+            "exposure= is the time or size at risk, whose log is an offset, so it needs the log "
+            "link. A misclassified exposure goes in the formula and in validated=."
+        )
     total = np.zeros(len(source.rows))
     for name, value in given.items():
         is_number = isinstance(value, int | float | np.number)
@@ -94,15 +113,16 @@ def read_offsets(source: Source, given: Mapping[str, Any]) -> Array:
 
 
 @dataclass(frozen=True)
-class _Arguments:
+class Arguments:
     """The arguments of a model, which are read again whenever rows drop out."""
 
     formula: str
-    validated: Any
-    offsets: Mapping[str, Any]
+    family: Family
     options: Options
-    skip: list[Any]
+    offsets: Mapping[str, Any]  # "offset" and "exposure", if given
+    given: Mapping[str, Any]  # the family's other per-row arguments
     caller: Mapping[str, Any]
+    skip: tuple[Any, ...] = ()  # the columns that '.' leaves out
 
     def reader(self, source: Source, columns: list[Misclassified]) -> FormulaReader:
         """A reader of the data, with each misclassified column set to its best known class."""
@@ -111,7 +131,7 @@ class _Arguments:
             codes = np.zeros(len(frame), dtype=int)
             codes[source.rows] = column.best_known
             frame[column.name] = column.column(codes).array
-        reader = FormulaReader(self.formula, frame, self.caller, self.skip, with_response=True)
+        reader = FormulaReader(self.formula, frame, self.caller, list(self.skip), True)
         if unused := [column.name for column in columns if not reader.reads(column.name)]:
             raise DataError(
                 f"validated= names {listing(unused)}, which the formula does not use. Write the "
@@ -125,11 +145,15 @@ class _Arguments:
         dropped, missing, reader = np.zeros(2, dtype=int), self.options.missing, None
         classes: list[list[Any]] = []
         while True:  # dropping rows can remove a class, which changes the terms' values
-            columns = read_misclassified(self.validated, source)
+            columns = read_misclassified(self.options.validated, source)
             classes, before = [column.classes.tolist() for column in columns], classes
             if reader is not None and classes == before:
                 return reader, source, columns, dropped
-            gaps = {" and ".join(self.offsets): np.isnan(read_offsets(source, self.offsets))}
+            offset = read_offsets(source, self.offsets, self.family)
+            gaps = {
+                name: frames.is_missing(source.values(v, name)) for name, v in self.given.items()
+            }
+            gaps[" and ".join(self.offsets)] = np.isnan(offset)
             for column in columns:  # where such rows were validated, no answer is one more answer
                 if missing == "raise" or (column.known[column.is_unlabelled] < 0).all():
                     gaps[column.name] = column.is_unlabelled
@@ -147,19 +171,20 @@ class _Arguments:
             source = source.keep(keep)
 
 
-def _response_levels(response: pd.Series, family: Family) -> tuple[Any, ...] | None:
-    """The two values of a response that is not numbers; the second counts as 1."""
-    if response.dtype.kind in "fiub":
-        return None
-    levels = frames.distinct(response)[1]
-    if len(levels) != 2:
-        raise DataError(
-            f"The response {response.name!r} has {len(levels):,} different values, such as "
-            f"{first_text(response)!r}, and must be numbers or two classes. Convert it with "
-            "pandas.to_numeric, or choose one class, as in "
-            f"'I(y == {levels[0]!r}) ~ x'. For a multinomial logit use ELNoisyLogit."
-        )
-    return class_labels(response, str(response.name))[1]
+def _varying(
+    reader: FormulaReader, design: DesignInfo, columns: list[Misclassified], shape: tuple[int, int]
+) -> tuple[Array, int]:
+    """The table's columns that read a misclassified one, and how many of their rows to keep.
+
+    One row will do if they read nothing else. `shape` is the numbers of copies and of rows.
+    """
+    names, read = {column.name for column in columns}, reader.columns_read(design)
+    varying = [j for j, own in enumerate(read) if own & names]
+    is_constant = all(read[j] <= names and j != len(design.names) for j in varying)
+    n_rows = 1 if is_constant else shape[1]
+    size = shape[0] * len(varying) * n_rows
+    check_limit("cells of design for all the classes", size, MAX_CELLS, _FEWER_COPIES)
+    return np.array(varying), n_rows
 
 
 def _copies(
@@ -167,98 +192,103 @@ def _copies(
     design: DesignInfo,
     columns: list[Misclassified],
     joint: Joint,
-    levels: tuple[Any, ...] | None,
+    coded: Callable[[list[pd.Series]], Array],
     offset: Array,
 ) -> Copies:
     """Evaluate the formula under each combination of classes."""
     n_rows, width = len(offset), len(design.names)
-
-    def table(codes: Array) -> Array:
-        given = zip(columns, codes, strict=True)
-        values = {column.name: column.column(np.full(n_rows, k)) for column, k in given}
-        matrix, response = reader.with_columns(design, values)
-        y = response if levels is None else label_codes(response, levels, "The response")
-        own = offset + matrix[:, -1] if design.has_offset else offset
-        table = np.vstack([matrix.T[:width], own, np.asarray(y, dtype=float)])
-        if not np.isfinite(table).all() or (levels is not None and y.min() < 0):
-            classes = listing([column.iloc[0] for column in values.values()])
-            raise DataError(
-                f"The formula is undefined where {listing(values)} is {classes}. Any row could "
-                "be of any class, so each term needs a value for them all."
-            )
-        return table
-
-    first, changes = table(joint.codes[0]), [dict[int, Array]()]
-    for own in map(table, joint.codes[1 : joint.n_copies]):
-        changes.append({int(j): own[j].copy() for j in np.flatnonzero((own != first).any(axis=1))})
-    if not (varying := sorted(set().union(*changes))):
+    varying, n_kept = _varying(reader, design, columns, (joint.n_copies, n_rows))
+    try:
+        table, by_class = (
+            np.empty((width + 2, n_rows)),
+            np.empty((joint.n_copies, len(varying), n_kept)),
+        )
+        for k in reversed(range(joint.n_copies)):  # the table is left as the first copy
+            given = zip(columns, joint.codes[k], strict=True)
+            values = {column.name: column.column(np.full(n_rows, code)) for column, code in given}
+            matrix, responses = reader.with_columns(design, values)
+            table[:width], table[RESPONSE] = matrix.T[:width], coded(responses)
+            table[width] = offset + matrix[:, -1] if design.has_offset else offset
+            del matrix  # before the next one is built
+            if not np.isfinite(table).all():
+                classes = listing([column.iloc[0] for column in values.values()])
+                raise DataError(
+                    f"The formula is undefined where {listing(values)} is {classes}. Any row could "
+                    "be of any class, so each term needs a value for them all."
+                )
+            by_class[k] = table[varying, :n_kept]
+    except MemoryError:
+        raise DataError(
+            f"The design under each of {joint.n_copies:,} classes is over the limit of this "
+            f"process's memory. {_FEWER_COPIES}"
+        ) from None
+    if not (differs := np.ptp(by_class, axis=0).any(axis=1)).any():
         names = listing([column.name for column in columns])
         raise DataError(f"No term of the formula changes with {names}, so nothing is corrected.")
-    size = len(changes) * len(varying) * n_rows
-    check_limit("cells of design for all the classes", size, MAX_CELLS, "Merge some classes.")
-    by_class = np.array([[own.get(j, first[j]) for j in varying] for own in changes])
-    return Copies(first, np.array(varying), by_class)
+    return Copies(table, varying[differs], by_class if differs.all() else by_class[:, differs])
 
 
-def read_regression(
-    formula: str,
-    data: Any,
-    subset: Any,
-    validated: Any,
-    family: Family,
-    offsets: Mapping[str, Any],
-    options: Options,
-    caller: Mapping[str, Any],
-) -> GLMInputs:
-    """Read a formula. Names that are not columns come from `caller`."""
+def _covariates(
+    reader: FormulaReader, design: DesignInfo, copies: Copies, skip: Collection[Any]
+) -> dict[Any, pd.Series]:
+    """The columns that margins need. One that is a term of its own shares the table's memory."""
+    columns = reader.columns(design, np.ones(copies.table.shape[1], dtype=bool))
+    for j in copies.fixed:
+        name = design.names[j]
+        if name in columns and columns[name].dtype == float:
+            columns[name] = pd.Series(copies.table[j], name=name, copy=False)
+    return {name: values for name, values in columns.items() if name not in skip}
+
+
+def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
+    """Read a formula on the rows of `data` in `subset`."""
+    options, offsets, frame = arguments.options, arguments.offsets, frames.as_frame(data)
     check_choice("missing", options.missing, ("drop", "raise"))
-    family.check_offsets(offsets)
-    frame = frames.as_frame(data)
-    per_row = [*offsets.values(), *(validated.values() if isinstance(validated, Mapping) else ())]
+    source = frames.select(frame, subset)
+    options = replace(options, validated=by_column(options.validated, arguments.formula, source))
+    per_row = [*offsets.values(), *arguments.given.values(), *options.validated.values()]
     skip = [subset] if isinstance(subset, str) else []
     skip += [name for v in per_row for name in replace(options, validated=v).own_columns(frame)]
-    arguments = _Arguments(formula, validated, offsets, options, skip, caller)
-    reader, source, columns, dropped = arguments.usable(frames.select(frame, subset))
+    arguments = replace(arguments, options=options, skip=tuple(skip))
+    reader, source, columns, dropped = arguments.usable(source)
     everyone = np.ones(len(source.rows), dtype=bool)
-    if len(responses := reader.responses(everyone)) > 1:
-        raise DataError(
-            "NoisyGLM takes one response. For successes and failures, give each a row of its own, "
-            "with its count in freq_weights=."
-        )
-    response, levels = str(responses[0].name), _response_levels(responses[0], family)
-    design, build = reader.learn(everyone)
+    responses, (design, build) = reader.responses(everyone), reader.learn(everyone)
+    family, outcome = arguments.family.for_response(responses, design.has_offset or bool(offsets))
+    response = str(responses[0].name)
     if not design.names:
         raise DataError("The formula has no term. For a mean, write 'y ~ 1'.")
     check_limit("coefficients", len(design.names), MAX_DENSE_PARAMETERS, "Merge some levels.")
-    weights = read_weights(source, options)
-    counts, total = combined_weights(weights, everyone)
-    basis = find_basis(build()[:, : len(design.names)], total, design.names, needs_constant=False)
     joint, labels, known = Joint.of(columns)
     remedy = "Merge rare classes and stray answers. A continuous column cannot be corrected."
     size = (joint.n_classes - 1) * len(joint.codes)
     check_limit("parameters for the outcome model", size, MAX_DENSE_PARAMETERS, remedy)
-    copies = _copies(reader, design, columns, joint, levels, read_offsets(source, offsets))
-    for k in range(joint.n_copies):
-        family.check_response(copies.column(RESPONSE, k), response)
+    given = {name: source.values(value, name) for name, value in arguments.given.items()}
+    coded, offset = partial(family.coded, given=given), read_offsets(source, offsets, family)
+    copies = _copies(reader, design, columns, joint, coded, offset)
+    weights = read_weights(source, options)
+    counts, total = combined_weights(weights, everyone)
+    basis = find_basis(build()[:, : len(design.names)], total, design.names, needs_constant=False)
+    design = replace(design, constant=basis.constant if basis.constant.any() else None)
+    covariates = _covariates(reader, design, copies, [column.name for column in columns])
+    del reader, build  # they hold the design, which the table repeats
     if not copies.response_varies:
         warn_of_codes(copies.table[RESPONSE], response)
     for column in columns:
         column.warn_of_misreads()
 
     repeats = np.ones(len(labels)) if counts is None else counts
+    copies = replace(copies, extra=family.extra(responses, given, repeats))
     to_user = basis.to_user if basis.constant.any() else basis.rotation
-    regression = Regression(copies, family, to_user, repeats[None])
-    covariates, unbalanced = class_covariates(regression, design, response, labels, known)
-    matrix = np.array([values for _, values in covariates]).T
-    rows, values = (
-        Rows(source.index, labels, matrix, None, counts, total, known, {}),
-        joint.names(columns),
-    )
+    regression = _regression(copies, family, to_user, repeats[None])
+    predictors, unbalanced = class_covariates(regression, design, response, labels, known)
+    matrix = np.array([values for _, values in predictors]).T
+    rows = Rows(source.index, labels, matrix, None, counts, total, known, covariates)
+    values = joint.names(columns)
     observed, tallied = tallies(rows, labels[:, None], len(values), joint.n_classes)
     label_spec = LabelSpec(
         classes=values[: joint.n_classes],
         non_classes=values[joint.n_classes :],
-        design=matrix_design_info([name for name, _ in covariates]),
+        design=matrix_design_info([name for name, _ in predictors]),
         response=" and ".join(str(column.name) for column in columns),
         observed=observed,
         validated=tallied,
@@ -268,11 +298,11 @@ def read_regression(
         n_unlabelled=int(dropped[1]),
     )
     spec = GLMSpec(
-        formula,
+        arguments.formula,
         design,
         family,
         response,
-        response if levels is None else f"{response} = {levels[1]}",
+        outcome,
         {column.name: tuple(column.classes.tolist()) for column in columns},
         tuple(value for column in columns for value in column.others[:-1]),
         joint,

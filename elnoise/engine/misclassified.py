@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from ..data.column_checks import (
     warn_of_swap,
     warn_of_unrelated_truth,
 )
+from ..formula.r_syntax import aliases_in, translate
 
 _MOST_FRACTIONS = 11  # a scale of 0 to 1 in tenths
 _IF_TRUTH_IS_CONTINUOUS = (
@@ -129,13 +131,47 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     )
 
 
-def read_misclassified(validated: Any, source: frames.Source) -> list[Misclassified]:
-    """The columns that `validated` names, on the rows in use."""
-    if not isinstance(validated, Mapping) or not validated:
-        raise DataError(
-            "validated must be a dict from each misclassified column of the formula to its true "
-            f"values, such as {{'reported': 'cotinine'}}; got {validated!r:.60}."
+def _agreement(label: pd.Series, truth: pd.Series) -> float:
+    """How much more often than by chance the columns agree; 0 if their values are not alike."""
+    rows = np.flatnonzero(~frames.is_missing(label) & ~frames.is_missing(truth))
+    try:
+        codes, levels = sorted_levels(frames.plain(label, rows))
+        known = label_codes(frames.plain(truth, rows), list(levels), "validated")
+    except DataError:
+        return 0.0
+    by_chance = np.bincount(codes, minlength=len(levels))[known].sum() / max(len(rows), 1) ** 2
+    return float((codes == known).sum() / max(len(rows), 1) - by_chance)
+
+
+def by_column(value: Any, formula: str, source: frames.Source) -> dict[Any, Any]:
+    """`validated` as a dict by misclassified column.
+
+    A column alone is the response's, unless a covariate agrees with it even half as well.
+    """
+    if isinstance(value, Mapping) and value:
+        return dict(value)
+    parsed = translate(
+        formula, source.frame.columns, [value] if isinstance(value, str) else [], True
+    )
+    response = [parsed.columns[alias] for alias in aliases_in(" ".join(parsed.responses))]
+    if value is not None and not isinstance(value, Mapping) and len(response) == 1:
+        truth, used = (
+            source.values(value, "validated", partial=True),
+            itertools.chain(*parsed.terms),
         )
+        covariates = [parsed.columns[alias] for alias in aliases_in(" ".join(used))]
+        own, *others = (_agreement(source.values(n, str(n)), truth) for n in response + covariates)
+        if own > 2 * max([0.0, *others]):
+            return {response[0]: value}
+    raise DataError(
+        "validated must be a dict from each misclassified column of the formula to its true "
+        f"values, such as {{'reported': 'cotinine'}}; got {value!r:.60}. The true values alone "
+        "will do only if they are plainly the response's."
+    )
+
+
+def read_misclassified(validated: Mapping[Any, Any], source: frames.Source) -> list[Misclassified]:
+    """The columns that `validated` names, on the rows in use."""
     columns = [_read_one(name, truth, source) for name, truth in validated.items()]
     is_known = np.array([column.known >= 0 for column in columns])
     if n_partly := int((is_known.any(axis=0) & ~is_known.all(axis=0)).sum()):

@@ -29,7 +29,7 @@ from .._utils.types import Contrast, NewData, PerRow
 from ..data import frames
 from ..diagnostics.checks import clusters_check
 from ..engine.comparisons import accuracy, uncorrected
-from ..engine.equations import GLMEquations
+from ..engine.equations import RegressionEquations
 from ..engine.fit import GLMFit, rebuild_equations
 from ..engine.inputs import GLMInputs, read_offsets
 from ..engine.validated.allocation import allocate
@@ -39,6 +39,7 @@ from ..inference.covariance.survey_design import standard_errors
 from ..report.document import Displayed, Report
 from ..report.glm_summary import glm_parts
 from ..report.renaming import Names
+from ..report.tables import checked_ratio
 from ..saving.files import File, Saved, restore
 from ..specification.new_data import new_design
 from .aipw import NoLikelihoodError
@@ -79,7 +80,9 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
-    def __init__(self, model: Any, fit: GLMFit, equations: GLMEquations | None = None) -> None:
+    def __init__(
+        self, model: Any, fit: GLMFit, equations: RegressionEquations | None = None
+    ) -> None:
         self.model, self._fit = model, fit
         self._inputs: GLMInputs = model._inputs
         self._names = list(self._inputs.spec.design.names)
@@ -89,7 +92,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     @one_thread
-    def _equations(self) -> GLMEquations:
+    def _equations(self) -> RegressionEquations:
         return rebuild_equations(self._inputs, self._fit)
 
     @cached_property
@@ -192,7 +195,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def validation_prob(self) -> pd.Series:
         """Each row's probability of being validated, as given or estimated."""
         values, index = (
-            self._equations.sample.selection_prob,
+            self._equations.engine.sample.selection_prob,
             self._inputs.labelled.kept_rows.index,
         )
         return pd.Series(values, index, name="validation_prob", copy=True)
@@ -410,9 +413,8 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
             raise DataError(
                 f"The model has an {lacking[0]}, so give {lacking[0]}= for the new rows."
             )
-        spec.family.check_offsets(given)
         coef = np.append(self._fit.estimates.params, [1.0] * spec.design.has_offset)
-        offset = read_offsets(frames.select(frame), {**own, **given})
+        offset = read_offsets(frames.select(frame), {**own, **given}, spec.family)
         return frame.index, new_design(spec.design, frame) @ coef + offset
 
     def predict(
@@ -450,7 +452,11 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """
         check_choice("which", which, ("mean", "linear"))
         given = {k: v for k, v in {"offset": offset, "exposure": exposure}.items() if v is not None}
-        scaled = self._inputs.spec.family.mean if which == "mean" else np.asarray
+        scaled = (
+            (lambda e: self._inputs.spec.family.mean_function(e)(e)[0])
+            if which == "mean"
+            else np.asarray
+        )
         if exog is not None:
             index, linear = self._new_linear(exog, given)
             return pd.Series(scaled(linear), index)
@@ -458,7 +464,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
             raise ELNoiseError("offset= and exposure= are for new rows. Give those as exog too.")
         equations, coef = self._equations, self._fit.estimates.params
         parts = (
-            np.where(share > 0, share * scaled(equations.copies.linear(coef, k)), 0.0)
+            np.where(share > 0, share * scaled(equations.data.copies.linear(coef, k)), 0.0)
             for k, share in enumerate(equations.engine.posterior)
         )
         return pd.Series(sum(parts), self._inputs.labelled.kept_rows.index)
@@ -569,7 +575,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         200
         """
         labelled, equations = self._inputs.labelled, self._equations
-        sample, importance = equations.sample, 1 / term_widths(self._inputs.spec.design)
+        sample, importance = equations.engine.sample, 1 / term_widths(self._inputs.spec.design)
         size = checked_size(n, labelled.spec)
         allocation = allocate(
             sample, equations.engine.targeted.fitted, equations.linearised().terms, importance, size
@@ -614,7 +620,7 @@ class NoisyGLMResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         >>> res.summary().title
         'Regression corrected by validated rows (AIPW)'
         """
-        ratios = self._inputs.spec.family.ratio if odds_ratios else None
+        ratios = checked_ratio(self._inputs.spec.family.ratio) if odds_ratios else None
         params = self.summary_frame(check_fraction("alpha", alpha))
         params, beside = params.assign(z=self.tvalues, pvalue=self.pvalues), self.compare_naive()
         frames = (params, self._rates(alpha), pd.DataFrame(beside))

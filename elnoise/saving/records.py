@@ -14,7 +14,7 @@ import numpy as np
 from .._utils.linalg import Array
 from ..diagnostics.checks import Check, skipped
 from ..engine.augmented import Copies
-from ..engine.families.glm import Family
+from ..engine.families.glm import GLM
 from ..engine.fit import GLMEstimates, GLMFit
 from ..engine.inputs import GLMSpec
 from ..engine.misclassified import Joint
@@ -38,7 +38,7 @@ RECORDS: dict[str, Any] = {
     "copies": Copies,
     "estimates": Estimates,
     "factor": Factor,
-    "family": Family,
+    "family": GLM,
     "glm estimates": GLMEstimates,
     "glm fit": GLMFit,
     "glm spec": GLMSpec,

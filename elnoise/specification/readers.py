@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -283,8 +284,8 @@ class FormulaReader:
 
     def with_columns(
         self, design_info: DesignInfo, given: Mapping[Any, pd.Series]
-    ) -> tuple[Array, pd.Series]:
-        """The design and the response again, after `learn` on all rows, with other columns."""
+    ) -> tuple[Array, list[pd.Series]]:
+        """The design and the responses again, after `learn` on all rows, with other columns."""
         changed = {self._parsed.aliases[name]: values for name, values in given.items()}
         columns, index = self._columns | changed, pd.RangeIndex(len(self._rows))
         again = [code for code in self._needed if changed.keys() & aliases_in(code)]
@@ -300,10 +301,22 @@ class FormulaReader:
             design_info.encoded(factor, by_name, len(index)) if factor.code in again else own
             for factor, own in zip(design_info.factors, self._encoded, strict=True)
         ]
-        (code,), (response,) = self._parsed.responses, self._responses
-        if code in again:
-            response = self._labels(self._evaluate(code, columns, index))
-        return design_info.assemble(encoded, len(index)), response
+        responses = [
+            self._labels(self._evaluate(code, columns, index)) if code in again else own
+            for code, own in zip(self._parsed.responses, self._responses, strict=True)
+        ]
+        return design_info.assemble(encoded, len(index)), responses
+
+    def columns_read(self, design_info: DesignInfo) -> list[set[Any]]:
+        """The data's columns behind each column of the design, the offset, and the response."""
+        widths = [1 if callable(own) else own.shape[-1] for own in self._encoded]
+        codes: list[Sequence[str]] = []
+        for piece in design_info.pieces:
+            parts = zip(piece.factors, piece.contrasts, strict=True)
+            width = math.prod(widths[i] if table is None else table.shape[1] for i, table in parts)
+            codes += [[design_info.factors[i].code for i in piece.factors]] * width
+        codes += [self._parsed.offsets, self._parsed.responses]
+        return [{self._parsed.columns[a] for a in aliases_in(" ".join(own))} for own in codes]
 
     def columns(self, design_info: DesignInfo, keep: Array) -> dict[Any, pd.Series]:
         """The covariates that `design_info` reads, on the rows kept.

@@ -127,7 +127,7 @@ def test_of_two_text_outcomes_the_second_counts():
         ({"formula": "sick + count ~ t"}, "one response"),
         ({"family": BINOMIAL}, "from 0 to 1"),
         ({"formula": "x ~ t", "family": sm.families.Poisson()}, "at least 0"),
-        ({"family": sm.families.Gamma(sm.families.links.Log())}, "got Gamma"),
+        ({"family": "gamma"}, "one of statsmodels. families"),
         ({"family": "binomial"}, "family must be"),
         ({"family": sm.families.Binomial}, "family must be"),
         ({"exposure": "time"}, "needs the log link"),

@@ -11,6 +11,7 @@ rows. No validated class is used to choose them.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -18,14 +19,14 @@ import numpy as np
 from ..._utils.linalg import Array, blocks, indicators, inverse_root
 from ...formula.design_info import DesignInfo
 from ...likelihood.whitening import independent_columns
-from ..augmented import OFFSET, RESPONSE, Copies, Regression
+from ..augmented import OFFSET, RESPONSE, Copies
+from ..regression import Regression
 
 LEAST_ROWS = 5  # validated rows for each coefficient, and for the rarer values of a column
 # Fitting c columns to m validated rows leaves a bias of the order c / √m standard errors, so at
 # most √m are balanced on, or this many.
 _FEW_COLUMNS = 12
 _MOST_CANDIDATES = 300
-_ROWS_FOR_THE_MEAN = 20_000  # the fitted mean is only a covariate, so a subsample will do
 Named = tuple[str, Array]
 
 
@@ -47,7 +48,7 @@ def _class_columns(copies: Copies, names: list[str], n_classes: int) -> Iterator
     inner = np.flatnonzero(copies.varying <= copies.width)
     for times_response in (False, True):
         for v, k in ((v, k) for v in inner for k in range(n_classes)):
-            name, values = names[copies.varying[v]], copies.by_class[k, v]
+            name, values = names[copies.varying[v]], copies.column(copies.varying[v], k)
             if not times_response:
                 yield name, values
             elif values.any():
@@ -67,19 +68,6 @@ def _predictions(copies: Copies, targets: Array, counts: Array) -> Array:
     slopes = np.zeros((len(targets), len(copies.table)))
     slopes[:, fixed] = (moments @ root @ root.T) * (np.ptp(copies.table, axis=1)[fixed] > 0)
     return slopes @ copies.table
-
-
-def _expected_response(regression: Regression, labels: Array) -> list[Named]:
-    """The uncorrected fit's mean under the first class, where it is not linear in the design."""
-    copies, family = regression.copies, regression.family
-    if family.is_linear or copies.response_varies:
-        return []
-    rows = np.arange(0, len(labels), max(len(labels) // _ROWS_FOR_THE_MEAN, 1))
-    shares = indicators(labels[rows], len(copies.by_class)) * regression.weights[:, rows]
-    if (fit := regression.on(rows, shares).fit()) is None or fit.divergent.any():
-        return []
-    mean = family.mean(copies.linear(regression.to_user @ fit.coef, 0))
-    return [("the fitted mean", mean)] if np.isfinite(mean).all() else []
 
 
 def _independent(candidates: list[Named], rows: Array, counts: Array, most: int) -> list[Named]:
@@ -110,7 +98,8 @@ def class_covariates(
         copies.column(RESPONSE, k) for k in range(n_classes if copies.response_varies else 1)
     ]
     first = [(response, values) for values in responses]
-    first += _expected_response(regression, labels)
+    uncorrected = replace(regression, weights=indicators(labels, len(copies.by_class)) * counts)
+    first += regression.family.predictors(uncorrected)
     narrow = sorted(fixed[widths[fixed] <= most], key=lambda j: widths[j])
     plain = [(names[j], copies.table[j]) for j in narrow]
     class_columns = _class_columns(copies, [*names, "offset", response], n_classes)

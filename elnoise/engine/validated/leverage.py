@@ -50,7 +50,7 @@ class Leverage:
         targeted, sample = self.influence.targeted, self.influence.targeted.sample
         rows, sampling = sample.validated, sample.sampling
         residuals = sample.truth - targeted.fitted_validated
-        d = np.einsum("kvm,km->vm", self.copies.by_class[: sample.n_classes, :, rows], residuals)
+        d = np.einsum("kvm,km->vm", self.copies.take(rows).by_class[: sample.n_classes], residuals)
         d *= np.sqrt(sample.inverse_odds * (1 + sample.inverse_odds))
         w = self._orthonormal(rows) * sample.weights[rows]
         if not sampling.clustered or sampling.unit_totals(1.0 * (sample.known < 0))[rows].any():

@@ -42,6 +42,10 @@ class ValidatedRows(Engine):
     def posterior(self) -> Array:
         return self.targeted.imputed
 
+    @property
+    def is_exact(self) -> bool:
+        return self.sample.is_complete
+
     def row_influence(self, estimate: Linearised) -> RowValues:
         return self.influence.of_rows(estimate)
 
