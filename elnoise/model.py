@@ -116,6 +116,7 @@ class ELNoisyLogit(Saved, AtParams):
     """
 
     _kind = "model"
+    _allows_rare_classes = False  # whether a class too rare to cross-fit only gives a warning
     k_constant = 1
 
     def __init__(
@@ -370,7 +371,7 @@ class ELNoisyLogit(Saved, AtParams):
         )
         if self._inputs.spec.layout.learner is not None:
             check_options(self._inputs, options)
-        inputs = cross_fitted(self._inputs, cov_type, cov_kwds, rng, n_jobs, disp)
+        inputs = cross_fitted(self._inputs, options, n_jobs, disp, self._allows_rare_classes)
         return ELNoisyLogitResults._of_fit(self._of(inputs), inputs, *run_fit(inputs, options))
 
     def fit_aipw(
@@ -461,7 +462,7 @@ class ELNoisyLogit(Saved, AtParams):
                 rows = inputs.with_unlabelled or inputs
                 if rows.spec.layout.learner is not None:
                     check_arguments(rows, options)
-                rows = cross_fitted(rows, cov_type, cov_kwds, rng, n_jobs, disp)
+                rows = cross_fitted(rows, options, n_jobs, disp, self._allows_rare_classes)
                 inputs = replace(inputs, with_unlabelled=rows) if inputs.with_unlabelled else rows
             fit = run_aipw(inputs, options)
         return AIPWResults._of_fit(self._of(fit.inputs), fit)

@@ -11,20 +11,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags, _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from ._utils.errors import DataError, IdentificationError, IdentificationWarning, listing, warn
+from ._utils.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    check_fraction,
+    listing,
+    warn,
+)
 from ._utils.linalg import Array
 from ._utils.types import ByClass, Hypothesis, Learner, NewData
 from .data import frames
+from .data.categories import label_codes
+from .learners.estimators import components, takes_gaps
 from .likelihood.whitening import independent_columns
 from .model import ELNoisyLogit
+from .neyman_pearson.arguments import read_goal
 from .results import ELNoisyLogitResults
-from .specification.new_data import ADDED_CONSTANT
+from .results.aipw import AIPWResults
+from .specification.new_data import ADDED_CONSTANT, logit_design, new_frame
 from .specification.readers import FEATURES
 
-__all__ = ["ELNoisyClassifier"]
+__all__ = ["ELNoisyClassifier", "noisy_log_loss"]
 
 
 def _check_same_order(*arguments: object) -> None:
@@ -36,7 +48,7 @@ def _check_same_order(*arguments: object) -> None:
         reordered = len(first) == len(second) and not first.equals(second)
         if reordered and first.isin(second).all():
             message = (
-                "X, y and sample_weight have the same index in different orders, and their rows "
+                "X, y or another argument have the same index in different orders, and their rows "
                 "are paired by position. Put them in one order, as with y.loc[X.index], or pass "
                 "arrays if the positions are right."
             )
@@ -54,6 +66,15 @@ def _row_weights(sample_weight: ArrayLike, n_rows: int) -> Array:
     if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
         raise DataError("sample_weight must be finite and not negative, and not all zero.")
     return weights
+
+
+def _by_position(value: Any, name: str, n_rows: int) -> Any:
+    """A per-row argument as an array with no index, and None or a number as it is."""
+    if not np.ndim(value):
+        return value
+    if np.shape(value) != (n_rows,):
+        raise DataError(f"{name} needs one value for each of the {n_rows:,} rows of X.")
+    return pd.Series(frames.as_pandas(value)).array
 
 
 def _scaled(penalty: Any, scale: float) -> Any:
@@ -91,6 +112,9 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         As for `ELNoisyLogit`: a forest, a booster or a pipeline, for a boundary of any shape.
     n_jobs : int, optional
         joblib workers for the learner's folds. The result does not depend on it.
+    encode : bool, optional
+        False gives the learner `X` as it is, and True as a matrix of finite numbers. By default it
+        gets a matrix if `X` makes one, and otherwise `X`: texts, a sparse matrix or a frame.
 
     Attributes
     ----------
@@ -98,7 +122,7 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         The labels.
     transition_matrix_ : numpy.ndarray
         P(observed label | true class), observed × true.
-    results_ : ELNoisyLogitResults
+    results_ : ELNoisyLogitResults or AIPWResults
         The fit, with its inference; its methods take `X` as it is. Without a learner, collinear
         features are left out of it, with a warning.
     classifier_ : NPClassifier or None
@@ -127,6 +151,7 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         random_state: int | None = None,
         learner: Learner | None = None,
         n_jobs: int | None = None,
+        encode: bool | None = None,
     ) -> None:
         self.l2 = l2
         self.constraints = constraints
@@ -137,20 +162,44 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
         self.learner = learner
         self.n_jobs = n_jobs
+        self.encode = encode
 
-    def fit(self, X: NewData, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if hasattr(self.learner, "__sklearn_tags__") and not self.encode:
+            tags.input_tags.sparse = get_tags(self.learner).input_tags.sparse
+            tags.input_tags.allow_nan = takes_gaps(self.learner)
+        return tags
+
+    def fit(
+        self,
+        X: NewData,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        validated: ArrayLike | None = None,
+        validation_prob: ArrayLike | float | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Fit to features and noisy labels.
 
         Parameters
         ----------
         X : array_like or data frame
-            Rows × features, with no constant.
+            Rows × features, with no constant; or whatever the learner takes.
         y : array_like
             The observed labels.
         sample_weight : array_like, optional
             As in scikit-learn, a weight of 2 gives the estimates that a repeated row would. For
             the standard errors in `results_`, whole numbers count as repeated rows, and any
             others as sampling weights.
+        validated : array_like, optional
+            Each row's true class, None or NaN where unknown. With it the fit is that of
+            `ELNoisyLogit.fit_aipw`, which needs no model of the noise and takes no penalty.
+        validation_prob : array_like or float, optional
+            Each row's probability of being validated, as for `ELNoisyLogit.fit_aipw`.
+        groups : array_like, optional
+            Clusters, such as patients. Folds keep them whole, and standard errors allow for them.
 
         Returns
         -------
@@ -166,33 +215,39 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         >>> ELNoisyClassifier().fit(X, y).classes_.tolist()
         [0, 1]
         """
-        _check_same_order(X, y, sample_weight)
-        matrix, labels = validate_data(self, X, y, dtype=np.float64)
+        _check_same_order(X, y, sample_weight, validated, validation_prob, groups)
+        if validated is None and validation_prob is not None:
+            raise DataError("validation_prob= needs validated=, the true classes that are known.")
+        table, labels = self._read(X, y)
         check_classification_targets(labels)
         weights = None if sample_weight is None else _row_weights(sample_weight, len(labels))
+        by_row = {"validated": validated, "validation_prob": validation_prob, "groups": groups}
+        by_row = {name: _by_position(value, name, len(labels)) for name, value in by_row.items()}
         if weights is not None:
-            matrix, labels, weights = (part[weights > 0] for part in (matrix, labels, weights))
+            rows = np.flatnonzero(weights)
+            table, labels, weights = _safe_indexing(table, rows), labels[rows], weights[rows]
+            by_row = {name: v[rows] if np.ndim(v) else v for name, v in by_row.items()}
         self.classes_ = np.unique(labels)
         if len(self.classes_) < 2:
             raise DataError("y has only one class. The model needs at least two.")
-        design = np.column_stack([np.ones(len(matrix)), matrix])
-        features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(matrix.shape[1])])
-        names = np.array([ADDED_CONSTANT, *features])
-        kept = np.arange(len(names))
-        self._kept = kept = independent_columns(design, weights) if self.learner is None else kept
-        if len(kept) < len(names):
-            warn(f"Collinear features are left out: {listing(np.delete(names, kept))}.")
-            design = design[:, kept]
-        exog = pd.DataFrame(design, columns=names[kept].tolist(), copy=False)
-        exog.attrs[FEATURES] = names[1:].tolist()
+        if self.alpha is not None:  # so that bad limits are refused before any training
+            read_goal(
+                self.alpha,
+                self.weights,
+                tuple(self.classes_.tolist()),
+                0,
+                np.ones(len(self.classes_)),
+            )
+            check_fraction("delta", 0.5 if self.delta is None else self.delta)
+        exog = table if self._as_is else self._first_design(table, weights)
         try:
-            self.results_ = self._results(labels, exog, weights, self.constraints)
+            self.results_ = self._results(labels, exog, weights, self.constraints, **by_row)
         except IdentificationError as error:
             # scikit-learn expects a penalised classifier to fit any data, as in a small fold.
-            if self.constraints is not None or self.l2 == 0:
+            if self.constraints is not None or self.l2 == 0 or validated is not None:
                 raise
             warn(f"{error} This fit takes the labels to have no noise.", IdentificationWarning)
-            self.results_ = self._results(labels, exog, weights, "no_noise")
+            self.results_ = self._results(labels, exog, weights, "no_noise", **by_row)
         if len(self.results_.classes) != len(self.classes_):
             raise DataError("y holds blank labels. Drop those rows, or give them a name.")
         self.transition_matrix_ = self.results_.transition_matrix.to_numpy()
@@ -203,32 +258,82 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             )
         return self
 
+    @property
+    def _dtypes(self) -> list[Any]:
+        return [np.float64] if self.learner is None else [np.float64, np.float32]
+
+    def _read(self, X: NewData, y: ArrayLike) -> tuple[Any, Array]:
+        """`X` as a matrix of finite numbers or, failing that, as it is for a learner; and `y`."""
+        self._as_is = self.encode is False
+        try:
+            if not self._as_is:
+                return validate_data(self, X, y, dtype=self._dtypes)
+        except (TypeError, ValueError) as error:
+            is_unusable = isinstance(X, np.ndarray) and (isinstance(error, TypeError) or not X.size)
+            if self.learner is None or self.encode or is_unusable:
+                raise
+        self._as_is, labels = True, validate_data(self, y=y)
+        return indexable(validate_data(self, X, skip_check_array=True), labels)[0], labels
+
+    def _first_design(self, matrix: Array, weights: Array | None) -> pd.DataFrame:
+        """Choose the design's columns: a learner takes them all, and needs no constant."""
+        features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(matrix.shape[1])])
+        if self.learner is not None:
+            return pd.DataFrame(matrix, columns=list(features), copy=False)
+        design = np.column_stack([np.ones(len(matrix)), matrix])
+        names = np.array([ADDED_CONSTANT, *features])
+        self._kept = kept = independent_columns(design, weights)
+        if len(kept) < len(names):
+            warn(f"Collinear features are left out: {listing(np.delete(names, kept))}.")
+            design = design[:, kept]
+        exog = pd.DataFrame(design, columns=names[kept].tolist(), copy=False)
+        exog.attrs[FEATURES] = names[1:].tolist()
+        return exog
+
     def _results(
-        self, y: Array, exog: pd.DataFrame, weights: Array | None, constraints: Hypothesis | None
-    ) -> ELNoisyLogitResults:
+        self,
+        y: Array,
+        exog: Any,
+        weights: Array | None,
+        constraints: Hypothesis | None,
+        **by_row: Any,
+    ) -> ELNoisyLogitResults | AIPWResults:
         counted = weights is None or (weights % 1 == 0).all()
         model = ELNoisyLogit(
-            pd.Series(y, name="y", dtype="category"),
+            pd.Categorical(y),
             exog,
             constraints=constraints,
             freq_weights=weights if counted else None,
             sampling_weights=None if counted else weights,
+            validated=by_row["validated"],
             learner=self.learner,
+            encode=False if self._as_is else None,
         )
+        model._allows_rare_classes = True  # scikit-learn expects any small fold to be fitted
+        options: dict[str, Any] = {"rng": self.random_state, "n_jobs": self.n_jobs}
+        if by_row["groups"] is not None:
+            options |= {"cov_type": "cluster", "cov_kwds": {"groups": by_row["groups"]}}
+        if by_row["validated"] is not None:
+            if self.l2 not in (0, 1) or np.any(self.diag_penalty):
+                warn("With validated= the fit is fit_aipw's: l2 and diag_penalty have no effect.")
+            return model.fit_aipw(by_row["validation_prob"], **options)
         # Sampling weights are scaled to average 1, so the penalties are scaled with them.
         scale = 1.0 if weights is None or counted else float(weights.mean())
-        return model.fit(
-            l2=_scaled(self.l2, scale),
-            diag_penalty=_scaled(self.diag_penalty, scale),
-            rng=self.random_state,
-            n_jobs=self.n_jobs,
-        )
+        l2, diag_penalty = _scaled(self.l2, scale), _scaled(self.diag_penalty, scale)
+        return model.fit(l2=l2, diag_penalty=diag_penalty, **options)
 
-    def _design(self, X: NewData) -> pd.DataFrame:
+    def _design(self, X: NewData) -> Any:
+        """New rows, in the form that `results_` was given its own."""
         check_is_fitted(self)
-        matrix = validate_data(self, X, dtype=np.float64, reset=False)
-        design = np.column_stack([np.ones(len(matrix)), matrix])[:, self._kept]
-        return pd.DataFrame(design, columns=self.results_._layout.covariates.names, copy=False)
+        if getattr(self, "_as_is", False):
+            return validate_data(self, X, reset=False, skip_check_array=True)
+        matrix = validate_data(self, X, dtype=self._dtypes, reset=False)
+        if (names := self.results_._layout.covariates.names)[0] == ADDED_CONSTANT:
+            matrix = np.column_stack([np.ones(len(matrix)), matrix])[:, self._kept]
+        return pd.DataFrame(matrix, columns=names, copy=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"encode": None} | state)  # older pickles lack it
 
     def predict_proba(self, X: NewData) -> Array:
         """Return the probabilities of the true classes.
@@ -280,4 +385,52 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         if self.classifier_ is None:
             return self.classes_[self.predict_proba(X).argmax(axis=1)]
-        return self.classifier_.predict(self._design(X)).to_numpy(dtype=self.classes_.dtype)
+        # Only the results know the training rows again after pickling, so they make the design.
+        layout, classifier = self.results_._layout, self.classifier_
+        design = logit_design(layout, new_frame(layout, self._design(X)))
+        return self.classes_[classifier._scorer.classify(classifier._rule, design)]
+
+
+def noisy_log_loss(
+    estimator: Any, X: NewData, y: ArrayLike, sample_weight: ArrayLike | None = None
+) -> float:
+    r"""Score held-out noisy labels under the fitted noise. Pass it as ``scoring=``.
+
+    It is the mean of :math:`\log \sum_k T_{yk} \pi_k(x)`, so higher is better. The usual scorers
+    compare the true class's probabilities with the noisy labels, and so prefer no correction.
+
+    Parameters
+    ----------
+    estimator : classifier
+        A fitted `ELNoisyClassifier`, or a pipeline or a search that ends in one. Any other
+        classifier is taken to model the noisy label, and gets its ``neg_log_loss``.
+    X, y, sample_weight
+        The rows, their noisy labels and any weights.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from elnoise import datasets
+    >>> from elnoise.sklearn import ELNoisyClassifier, noisy_log_loss
+    >>> data = datasets.make_binary()
+    >>> X, y = data[["x1", "x2", "x3"]], data["noisy"]
+    >>> round(noisy_log_loss(ELNoisyClassifier().fit(X[:800], y[:800]), X[800:], y[800:]), 1)
+    -0.5
+    """
+    last, proba = estimator, estimator.predict_proba(X)
+    while hasattr(last, "best_estimator_") or hasattr(last, "steps"):
+        last = last.best_estimator_ if hasattr(last, "best_estimator_") else last.steps[-1][1]
+    if isinstance(last, ELNoisyClassifier):
+        proba = proba @ last.transition_matrix_.T
+    elif any(isinstance(part, ELNoisyClassifier) for part in components(last)):
+        raise DataError(
+            f"A {type(last).__name__} has no one matrix of noise rates. Score its members."
+        )
+    codes = label_codes(pd.Series(column_or_1d(y)), last.classes_.tolist(), "y")
+    if (codes < 0).any():
+        raise DataError("y holds missing or blank labels. Drop those rows.")
+    likelihood = np.maximum(proba[np.arange(len(proba)), codes], np.finfo(float).eps)
+    return float(np.average(np.log(likelihood), weights=sample_weight))

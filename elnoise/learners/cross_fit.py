@@ -5,7 +5,6 @@ No row's label has any part in its own scores, not even through the choice of fo
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._utils.errors import DataError, ELNoiseError, IdentificationWarning, listing, warn
-from .._utils.linalg import Array, Seed, generator
+from .._utils.linalg import Array, generator
 from .._utils.parallel import run_all
 from .._utils.progress import showing
 from ..formula.design_info import matrix_design_info, table_design_info
@@ -64,21 +63,28 @@ def _folds(keys: Array, repeats: Array, sampling: Sampling, rng: np.random.Gener
     return np.unique(fold, return_inverse=True)[1]
 
 
-def _check_classes(layout: Layout, labels: Array, fold: Array) -> None:
+def _rare_rows(layout: Layout, labels: Array, fold: Array, is_allowed: bool) -> Array:
+    """The rows of classes too rare to hold out. If that `is_allowed`, every fold trains on them."""
+    is_rare = np.zeros(len(labels), dtype=bool)
     for k, label in enumerate(layout.classes):
         folds = fold[labels == k]
         if len(folds) < FOLDS or np.ptp(folds) == 0:
             where = "" if len(folds) < FOLDS else ", all in one fold"
-            raise DataError(
+            message = (
                 f"The label {listing([label])} is too rare to cross-fit a learner: it has "
                 f"{len(folds):,} rows{where}. Every class needs {FOLDS} rows or more, in several "
                 "clusters if there are clusters. Merge it with another class, or drop its rows."
             )
+            if not is_allowed:
+                raise DataError(message)
+            warn(f"{message} Its rates and errors here are too low.", IdentificationWarning)
+            is_rare |= labels == k
+    return is_rare
 
 
 @dataclass(frozen=True)
 class _Training:
-    """The work of one fold. `weights`, `fold` and `order` refer to the `repeats` of the rows."""
+    """The work of one fold. The arrays after `repeats` refer to those repeats of the rows."""
 
     basis: LearnedBasis
     n_classes: int
@@ -86,6 +92,7 @@ class _Training:
     repeats: Array
     weights: Array | None
     fold: Array
+    is_rare: Array  # of a class that every fold must train on
     order: Array  # in which to train; it does not depend on the data's order
     seed: int
 
@@ -96,7 +103,7 @@ class _Training:
 
     def __call__(self, number: int) -> tuple[Any, Array | None, Array]:
         """The learner and the linear logit of the other folds, and this fold's repeats' scores."""
-        chosen, basis = self.order[self.fold[self.order] != number], self.basis
+        chosen, basis = self.order[((self.fold != number) | self.is_rare)[self.order]], self.basis
         features = take(self.features, self.repeats[chosen])
         labels = self.rows.labels[self.repeats[chosen]]
         weights = None if self.weights is None else self.weights[chosen]
@@ -180,24 +187,22 @@ def _with_design(inputs: Inputs, basis: LearnedBasis, design: Array) -> Inputs:
 
 
 def cross_fitted(
-    inputs: Inputs,
-    cov_type: str,
-    cov_kwds: Mapping[str, Any] | None,
-    seed: Seed,
-    n_jobs: int | None,
-    disp: bool | None,
+    inputs: Inputs, options: Any, n_jobs: int | None, disp: bool | None, allows_rare: bool
 ) -> Inputs:
-    """`inputs` with their learner's out-of-fold scores as the design, if they have a learner."""
+    """`inputs` with their learner's out-of-fold scores as the design, if they have a learner.
+
+    `options` are those of either kind of fit: they give the sampling design and the seed.
+    """
     layout = inputs.spec.layout
     if layout.learner is None:
         return inputs
-    rows, rng = inputs.kept_rows, generator(seed)
+    rows, rng = inputs.kept_rows, generator(options.rng)
     basis = replace(layout.learner, models=(), linear=None, used=None, keys=None, folds=None)
     keys = basis.row_keys(rows.features, rows.raw)[0]
     repeats, weights = _repeats(rows)
-    fold = _folds(keys, repeats, read_sampling(inputs, cov_type, cov_kwds), rng)
+    fold = _folds(keys, repeats, read_sampling(inputs, options.cov_type, options.cov_kwds), rng)
     labels = rows.labels[repeats]
-    _check_classes(layout, labels, fold)
+    is_rare = _rare_rows(layout, labels, fold, allows_rare)
     if weights is not None and weight_argument(basis.estimator) is None:
         warn(
             f"{basis.name} takes no sample_weight, so it is trained without the weights. The "
@@ -206,12 +211,12 @@ def cross_fitted(
     order = np.lexsort((labels, keys[repeats]))
     order = order[rng.permutation(len(order))]
     order = order[labels[order] < layout.n_classes]  # "unsure" is no class to learn
-    first_seed = int(rng.integers(2**31 - FOLDS))
-    work = _Training(basis, layout.n_classes, rows, repeats, weights, fold, order, first_seed)
+    seed = int(rng.integers(2**31 - FOLDS))
+    work = _Training(basis, layout.n_classes, rows, repeats, weights, fold, is_rare, order, seed)
     work, outcomes = _train_folds(work, n_jobs, disp)
     basis, (models, linear, parts) = work.basis, zip(*outcomes, strict=True)
     probe = basis.table(take(work.features, repeats[order[:_PROBE_ROWS]]))
-    if is_trained(seeded_copy(basis.estimator, first_seed), probe):
+    if is_trained(seeded_copy(basis.estimator, seed), probe):
         warn(
             f"A fresh copy of {basis.name} is already trained, in whole or in part. If it was "
             "trained on any of these rows, it has seen their labels: the noise rates come out too "

@@ -7,7 +7,7 @@ from sklearn.naive_bayes import GaussianNB
 import elnoise
 import elnoise.sklearn
 from elnoise import ELNoisyLogit, datasets
-from elnoise.sklearn import ELNoisyClassifier
+from elnoise.sklearn import ELNoisyClassifier, noisy_log_loss
 
 from support import FORMULA, LOPSIDED
 
@@ -77,14 +77,21 @@ def rows(data, results, aipw, folder):
         {"l2": 0, "constraints": "symmetric", "diag_penalty": 5, "alpha": 0.1}
         | {"weights": other({1: 3}, alpha=0.1), "delta": other(0.1, alpha=0.1)}
         | {"random_state": other(1, l2="cv"), "learner": GaussianNB()}
-        | {"n_jobs": other(2, learner=GaussianNB())},
+        | {"n_jobs": other(2, learner=GaussianNB()), "encode": other(False, learner=GaussianNB())},
     )
-    estimator = ELNoisyClassifier().fit(x, y)
+    estimator, checked = ELNoisyClassifier().fit(x, y), known.reindex(data.index)
+    yield (
+        "noisy_log_loss",
+        noisy_log_loss,
+        {"estimator": estimator, "X": x, "y": y},
+        {"estimator": GaussianNB().fit(x, y), "X": -x, "y": 1 - y, "sample_weight": counts},
+    )
     yield (
         "ELNoisyClassifier.fit",
         ELNoisyClassifier().fit,
         {"X": x, "y": y},
-        {"X": -x, "y": 1 - y, "sample_weight": counts},
+        {"X": -x, "y": 1 - y, "sample_weight": counts, "groups": data.index // 10}
+        | {"validated": checked, "validation_prob": other(0.5, validated=checked)},
     )
     for name in ("predict", "predict_proba"):
         yield f"ELNoisyClassifier.{name}", getattr(estimator, name), {"X": x}, {"X": -x}
