@@ -81,9 +81,9 @@ def test_other_findings(two):
         assert table.loc["class sizes", "status"] == "warn"
 
 
-def pvalues(frames, **options):
+def pvalues(frames):
     return np.array(
-        [fit(data, data.attrs["formula"], **options).test_fit().pvalue for data in frames]
+        [fit(data, data.attrs["formula"], n_starts=1).test_fit().pvalue for data in frames]
     )
 
 

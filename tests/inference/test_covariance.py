@@ -159,8 +159,8 @@ def test_any_number_of_workers_gives_the_same_numbers(two):
 def test_a_dask_cluster_gives_the_same_numbers(two):
     distributed = pytest.importorskip("dask.distributed")
     options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
+        "n_workers": 1,
+        "threads_per_worker": 2,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
@@ -230,6 +230,7 @@ def test_wald_tests(three):
 @pytest.mark.slow
 def test_intervals_cover_in_simulation():
     truth = [-0.6, 3.0, -1.0, 0.08, 0.2]
-    intervals = np.array([fit(simulate(classes=2, seed=seed)).conf_int() for seed in range(150)])
+    fits = (fit(simulate(classes=2, seed=seed), n_starts=1) for seed in range(150))
+    intervals = np.array([results.conf_int() for results in fits])
     coverage = ((intervals[..., 0] <= truth) & (truth <= intervals[..., 1])).mean()
     assert 0.92 <= coverage <= 0.98

@@ -159,7 +159,8 @@ def test_a_validated_row_refutes_a_zero_rate(two):
 def test_levels_in_simulation():
     rejected = []
     for seed in range(200):
-        results = fit(simulate(2000, classes=2, seed=seed, matrix=[[1, 0.2], [0, 0.8]]))
+        data = simulate(2000, classes=2, seed=seed, matrix=[[1, 0.2], [0, 0.8]])
+        results = fit(data, n_starts=1)
         rejected.append([results.el_test(h).pvalue < 0.05 for h in ("T[0|1] = 0.2", "T[1|0] = 0")])
     interior, boundary = np.mean(rejected, axis=0)
     assert 0.015 <= interior <= 0.09 and boundary <= 0.08

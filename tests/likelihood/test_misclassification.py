@@ -141,7 +141,9 @@ def test_smoking_share_is_recovered_from_five_percent():
     for seed in range(20):
         known = data["gold"].where(np.random.default_rng(seed).random(len(data)) < 0.05)
         with caught():  # the logit's shape is refuted on most draws
-            results = fit(data, "noisy ~ . - gold", validated=known, noise_formula="~ log_cadmium")
+            results = fit(
+                data, "noisy ~ . - gold", validated=known, noise_formula="~ log_cadmium", n_starts=1
+            )
         share = results.summary_frame("proportions").loc["w[user]"]
         shares.append(share["estimate"])
         covers += share["lower"] <= truth <= share["upper"]

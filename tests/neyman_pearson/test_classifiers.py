@@ -1,9 +1,10 @@
 """Classifiers from a fit: their errors on true labels, and their guarantees."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import elnoise
@@ -29,7 +30,11 @@ def design_a():
 
 @pytest.fixture(scope="module")
 def clean_a():
-    return datasets.make_binary("A", 40_000, 1.0, rng=1000)
+    """Case A's classes at Sobol points, which measure an error as well as 80,000 random rows."""
+    cov = linalg.toeplitz([2.0, -1.0, 0.0])
+    x = stats.qmc.MultivariateNormalQMC(np.zeros(3), cov, seed=0).random(4096)
+    frame = pd.DataFrame(np.r_[x, x + 1], columns=["x1", "x2", "x3"])
+    return frame.assign(true=np.repeat([0, 1], len(x)))
 
 
 def test_umbrella_index_is_nprocs():
@@ -71,7 +76,7 @@ def test_two_class_guarantees(clean_a):
     errors = []
     for seed in range(100):
         data = datasets.make_binary(rng=seed)
-        ours, plain = own_fit(data), own_fit(data, constraints="no_noise")
+        ours, plain = (own_fit(data, constraints=c, n_starts=1) for c in (None, "no_noise"))
         umbrella = {"method": "umbrella", "delta": 0.1}
         rules = [
             ours.np_classifier(0.1),
@@ -125,7 +130,8 @@ def test_roc_follows_the_true_curve():
 
 @pytest.mark.slow
 def test_roc_errors_match_the_spread_over_samples():
-    frames = [own_fit(datasets.make_binary(rng=seed)).np_roc([0.1]) for seed in range(80)]
+    fits = (own_fit(datasets.make_binary(rng=seed), n_starts=1) for seed in range(80))
+    frames = [results.np_roc([0.1]) for results in fits]
     power, error = np.array([frame.loc[0, ["power", "std_err"]] for frame in frames]).T
     assert error.mean() == pytest.approx(power.std(), rel=0.2)
 

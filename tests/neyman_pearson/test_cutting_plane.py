@@ -1,5 +1,7 @@
 """The dual solvers, against the primal linear programme and R's npcs."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,9 +32,14 @@ def errors_of(rule, proba):
     return (proba * wrong).sum(axis=0) / proba.sum(axis=0)
 
 
+# An infeasible draw takes twenty times as long as a feasible one. These repeat the number of limits
+# and the outcome of another draw, so they are left out.
+REPEATED = {(3, False), (9, False), (13, True), (14, False), (14, True)}
+DRAWS = sorted(set(itertools.product(range(15), (False, True))) - REPEATED)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize(("seed", "tied"), DRAWS)
 def test_dual_equals_the_primal(seed, tied):
     rng, n_limits = np.random.default_rng(seed), seed % 5 + 1
     size = n_limits + rng.integers(1, 3)

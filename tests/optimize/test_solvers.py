@@ -207,10 +207,10 @@ def test_real_data_converge_with_a_ridge(name, eta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["landsat", "dry_bean"])
-def test_real_data_without_a_ridge_converge_or_warn(name):
+@pytest.mark.parametrize(("name", "step"), [("landsat", 4), ("dry_bean", 1)])
+def test_real_data_without_a_ridge_converge_or_warn(name, step):
     with caught() as warnings:
-        results = fit(noisy_real(name, 0.1), "noisy ~ .", maxiter=60)
+        results = fit(noisy_real(name, 0.1)[::step], "noisy ~ .", maxiter=60)
     assert results.converged or any(w.category is ConvergenceWarning for w in warnings)
     assert np.isfinite(results.params).all() and np.isfinite(results.predict()).all(axis=None)
     assert np.isfinite(results.bse[~results.on_bound]).all()

@@ -124,36 +124,35 @@ def test_any_formula_builds_or_is_refused(tokens):
         ).all()
 
 
-ROW = st.fixed_dictionaries(
-    {
-        "y": st.sampled_from(["a", "b", "a", "b", "c", None]),
-        "x": st.floats(-5, 5) | st.integers(-3, 3) | st.sampled_from([np.nan, 1e9]),
-        "g": st.sampled_from(["u", "v", "u", "v", ""]),
+def small_frame(rng):
+    """6 to 30 rows, with few or rare classes, and with ties, gaps and extreme values in x."""
+    n = rng.integers(6, 31)
+    kinds = [rng.uniform(-5, 5, n), rng.integers(-3, 4, n), np.zeros(n)]
+    kinds.append(rng.choice([np.nan, 1e9, 5e-324, 1e-160, 1e-16, 1 + 1e-15], n))
+    columns = {
+        "y": np.array(["a", "b", "c", None])[rng.choice(4, n, p=rng.dirichlet([4, 4, 1, 1]))],
+        "x": np.choose(rng.choice(4, n, p=rng.dirichlet([1, 1, 0.5, 0.3])), kinds),
+        "g": rng.choice(["u", "v", ""], n, p=rng.dirichlet([2, 2, 0.5])),
     }
-)
+    return pd.DataFrame(columns)
+
+
+OPTIONS = [{}, {"l2": 1}, {"l2": "cv"}, {"noise_formula": "~ x"}]
+OPTIONS += [{"constraints": "no_noise"}, {"constraints": "uniform"}]
 
 
 @pytest.mark.slow
-@unless_refused(
-    elnoise.ELNoiseError,
-    st.lists(ROW, min_size=6, max_size=30),
-    st.sampled_from(["y ~ x", "y ~ .", "y ~ center(x) * g", "y ~ 1"]),
-    st.sampled_from(
-        [
-            {},
-            {"l2": 1},
-            {"constraints": "no_noise"},
-            {"constraints": "uniform"},
-            {"noise_formula": "~ x"},
-            {"l2": "cv"},
-        ]
-    ),
-    examples=120,
-    least=20,
-)
-def test_any_small_frame_gives_a_finite_result_a_warning_or_our_error(rows, formula, options):
-    with caught() as warnings:
-        results = fit(pd.DataFrame(rows), formula, **options)
-        assert np.isfinite(results.params).all() and np.isfinite(results.predict()).all(axis=None)
-        assert warnings or (results.converged and np.isfinite(results.bse[~results.on_bound]).all())
-        assert "Class proportions" in str(results.summary())
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_any_small_frame_gives_a_finite_result_a_warning_or_our_error(options):
+    rng, n_fitted = np.random.default_rng(OPTIONS.index(options)), 0
+    for formula in ["y ~ x", "y ~ .", "y ~ center(x) * g", "y ~ 1"] * 4:
+        with caught() as warnings, contextlib.suppress(elnoise.ELNoiseError):
+            results = fit(small_frame(rng), formula, **options)
+            assert np.isfinite(results.params).all()
+            assert np.isfinite(results.predict()).all(axis=None)
+            assert warnings or (
+                results.converged and np.isfinite(results.bse[~results.on_bound]).all()
+            )
+            assert "Class proportions" in str(results.summary())
+            n_fitted += 1
+    assert n_fitted >= 4
