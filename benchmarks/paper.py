@@ -1,18 +1,22 @@
 """Reproduce the tables and figures of Zhang, Tian and Li (arXiv:2603.21623), and go past them.
 
-It uses elnoise's public interface alone. The paper's values are in paper_values.py.
+It uses elnoise's public interface alone. The paper's values are in paper_values.py. Landsat and Dry
+Bean are read from UCI's own files in the folder that ELNOISE_DATA names, and are skipped if absent.
 """
 
+import functools
 import itertools
+import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import paper_values
+from scipy import special
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import train_test_split
 
-from elnoise import ELNoisyLogit, datasets
+from elnoise import ELNoisyLogit, datasets, np_rule
 
 import harness
 
@@ -35,6 +39,19 @@ REAL = {
     "landsat": ({3: 0.2, 4: 0.1}, dict.fromkeys(range(6), 1 / 6)),
     "dry_bean": ({0: 0.05, 1: 0.01, 3: 0.03}, dict.fromkeys((2, 4, 5, 6), 1 / 4)),
 }
+UCI = {  # each set's files, and the page that has them
+    "landsat": (
+        ("sat.trn", "sat.tst"),
+        "https://archive.ics.uci.edu/dataset/146/statlog+landsat+satellite",
+    ),
+    "dry_bean": (
+        ("Dry_Bean_Dataset.xlsx",),
+        "https://archive.ics.uci.edu/ml/datasets/Dry+Bean+Dataset",
+    ),
+}
+LANDSAT_CODES = (1, 2, 3, 4, 5, 7)  # UCI's numbers for the classes in LANDSAT; it has no class 6
+DRY_BEANS = ("BARBUNYA", "BOMBAY", "CALI", "DERMASON", "HOROZ", "SEKER", "SIRA")
+PAPER_REPS = {"reps": 500, "binary_reps": 500, "real_reps": 100}
 BASES = {  # for case C
     "linear": "x1 + x2 + x3",
     "quadratic": "(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)",
@@ -128,6 +145,23 @@ def measured(found, problem, test):
     return record | {"objective": sum(found[k] * weight for k, weight in weights.items())}
 
 
+def with_weights_divided_twice(results, test):
+    """Our reading of design (c): the dual has ρ = 1/3, and the rule the costs (ρ/3 + λ) / w."""
+    limits, weight = PROBLEMS["c"][0], 1 / 3
+    rule = results.np_classifier(limits, [weight] * 3, on_infeasible="warn")
+    costs = weight / 3 + rule.multipliers.reindex(range(3), fill_value=0.0)
+    called = (results.predict(test) * costs / results.class_proportions).idxmax(axis=1)
+    return measured(class_errors(called, test), PROBLEMS["c"], test)
+
+
+def class_errors(called, test):
+    return (called != test["true"]).groupby(test["true"]).mean()
+
+
+def as_reading(record):
+    return {f"reading: {name}": value for name, value in record.items()}
+
+
 def multiclass(rng, design, n, eta):
     data = datasets.make_multiclass(design, n, eta, rng)
     test, records = datasets.make_multiclass(design, 20_000, 0, rng), []
@@ -135,13 +169,25 @@ def multiclass(rng, design, n, eta):
         results = fit(data, method)
         mse = np.mean((results.coef.to_numpy().T - data.attrs["coef"]) ** 2)
         records.append({"method": method, "mse": mse} | outcome(results, PROBLEMS[design], test))
+        if design == "c" and eta == 0.1:
+            records[-1] |= as_reading(with_weights_divided_twice(results, test))
     return records
+
+
+def measures(part, prefix=""):
+    """The columns of the excess risks, in class order, and then that of the objective."""
+    return part.filter(regex=f"^{prefix}(excess|objective)").dropna(axis=1).sort_index(axis=1)
+
+
+def spreads(part, theirs):
+    """The standard deviations of the excess risks and objective, each followed by the paper's."""
+    pairs = zip(measures(part).std(), theirs, strict=True)
+    return ", ".join(f"{ours:.3f} [{printed:.3f}]" for ours, printed in pairs)
 
 
 def beside(part, theirs):
     """Mean excess risks and objective, each followed by the paper's."""
-    means = part.filter(regex="excess|objective").dropna(axis=1).mean().sort_index()
-    texts = [f"{value:.3f}" for value in means]
+    texts = [f"{value:.3f}" for value in measures(part).mean()]
     if theirs is not None:
         texts = [f"{text} [{value:.3f}]" for text, value in zip(texts, theirs, strict=True)]
     line = {"Excess risks": ", ".join(texts[:-1]), "Objective": texts[-1]}
@@ -153,10 +199,19 @@ def multiclass_table(options):
     frame = harness.replicate(multiclass, cells, options.reps, options)
     rows = [
         {"Design": f"({design})", "n": f"{n:,}", "Method": method}
-        | beside(part, paper_values.MULTICLASS[design, method][n])
+        | beside(part, paper_values.MULTICLASS[design, n, method])
         for (design, n, method), part in frame.groupby(["design", "n", "method"], sort=False)
     ]
     harness.write_table(options, "multiclass", rows, f"{options.reps} repetitions.")
+    rows = [
+        {"n": f"{n:,}", "Method": method}
+        | {
+            f"({design})": spreads(own, paper_values.MULTICLASS_SD[design, n, method])
+            for design, own in part.groupby("design")
+        }
+        for (n, method), part in frame.groupby(["n", "method"], sort=False)
+    ]
+    harness.write_table(options, "multiclass_sd", rows, f"{options.reps} repetitions.")
 
 
 def figures(options):
@@ -184,9 +239,9 @@ def figures(options):
 
 def violins(frame, limits, title):
     figure, axes = plt.subplots(3, 4, figsize=(13, 7.5), sharey="row", layout="constrained")
-    measures = {f"excess {k}": (f"error on class {k}", limit) for k, limit in limits.items()}
+    panels = {f"excess {k}": (f"error on class {k}", limit) for k, limit in limits.items()}
     for line, (column, (name, limit)) in zip(
-        axes, (measures | {"objective": ("objective", 0)}).items(), strict=True
+        axes, (panels | {"objective": ("objective", 0)}).items(), strict=True
     ):
         for ax, (eta, part) in zip(line, frame.groupby("eta"), strict=True):
             for number, (method, values) in enumerate(part.groupby("method", sort=False)):
@@ -209,33 +264,79 @@ def violins(frame, limits, title):
     return figure
 
 
-def real(rng, name, eta):
-    data = harness.read_data(f"{name}.csv")
+def read_landsat(folder):
+    """UCI's two files, whose lines hold 36 pixel values and the class, with spaces between."""
+    names, parts = [f"x{j}" for j in range(1, 37)], []
+    for file, split in zip(UCI["landsat"][0], ("train", "test"), strict=True):
+        rows = pd.read_csv(folder / file, sep=r"\s+", header=None)
+        if rows.shape[1] != len(names) + 1 or not rows[len(names)].isin(LANDSAT_CODES).all():
+            raise SystemExit(f"Each line of {file} needs 36 values and a class in {LANDSAT_CODES}.")
+        labels = rows.pop(len(names)).map(dict(zip(LANDSAT_CODES, LANDSAT, strict=True)))
+        parts.append(rows.set_axis(names, axis=1).assign(**{"class": labels, "split": split}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def read_dry_bean(folder):
+    """UCI's workbook, whose first sheet holds the features and the variety in `Class`."""
+    (file,) = UCI["dry_bean"][0]
+    rows = pd.read_excel(folder / file)
+    if "Class" not in rows or not rows["Class"].isin(DRY_BEANS).all():
+        raise SystemExit(f"{file} needs a column Class, with the varieties {DRY_BEANS}.")
+    return rows
+
+
+@functools.cache
+def read_real(name, folder):
+    """A real data set from UCI's files, or else from the other scripts' CSV file, or else None."""
+    if all((folder / file).exists() for file in UCI[name][0]):
+        return read_landsat(folder) if name == "landsat" else read_dry_bean(folder)
+    return pd.read_csv(folder / f"{name}.csv") if (folder / f"{name}.csv").exists() else None
+
+
+def available():
+    """The names of the real data sets that are present. Say where to get each of the others."""
+    for name, (files, page) in UCI.items():
+        if read_real(name, harness.DATA) is not None:
+            yield name
+        else:
+            print(
+                f"Skipping {name}. Get {' and '.join(files)} from {page}, and set ELNOISE_DATA to "
+                f"their folder. It is now {harness.DATA}."
+            )
+
+
+def real_draw(rng, name, eta):
+    """The training rows with noisy labels, the test rows, and the formula."""
+    data = read_real(name, harness.DATA).copy()
     if name == "landsat":
-        data["true"] = data.pop("class").map({label: k for k, label in enumerate(LANDSAT)})
+        data["true"] = data.pop("class").map(LANDSAT.index)
         is_train = data.pop("split") == "train"
         train, test = data[is_train], data[~is_train]
     else:
-        data["true"] = pd.factorize(data.pop("Class"), sort=True)[0]
+        data["true"] = data.pop("Class").map(DRY_BEANS.index)
         seed = int(rng.integers(2**31))
         train, test = train_test_split(
             data, test_size=0.2, stratify=data["true"], random_state=seed
         )
     train = train.assign(noisy=datasets.corrupt_labels(train["true"], eta, rng))
-    formula, records = f"noisy ~ {' + '.join(data.columns.drop('true'))}", []
+    return train, test, f"noisy ~ {' + '.join(data.columns.drop('true'))}"
+
+
+def real(rng, name, eta):
+    (train, test, formula), records = real_draw(rng, name, eta), []
     for method, l2 in (("Vanilla", 10), ("Ours", 10), ("Oracle", 10), ("Ours", "cv")):
         results = fit(train, method, formula, l2=l2)
         head = {"method": method, "l2": str(l2), "used": results.l2, "converged": results.converged}
         records.append(head | outcome(results, REAL[name], test))
         if method == "Vanilla":
-            wrong = results.predict(test).idxmax(axis=1) != test["true"]
-            naive = measured(wrong.groupby(test["true"]).mean(), REAL[name], test)
+            called = results.predict(test).idxmax(axis=1)
+            naive = measured(class_errors(called, test), REAL[name], test)
             records.insert(0, head | naive | {"method": "Naive", "feasible": True})
     return records
 
 
 def real_tables(options):
-    for name in REAL:
+    for name in available():
         frame = harness.replicate(
             real, [{"name": name, "eta": e} for e in ETAS], options.real_reps, options
         )
@@ -252,6 +353,78 @@ def real_tables(options):
             f"{options.real_reps} repetitions; {(~frame['converged']).sum()} fits did not converge."
         )
         harness.write_table(options, name, rows, note)
+
+
+def real_reading(rng, name, eta):
+    """The method as the paper describes it, and as we read its tables, on the draws of `real`."""
+    train, test, formula = real_draw(rng, name, eta)
+    (limits, weights), records = REAL[name], []
+    for method in ("Vanilla", "Ours", "Oracle") if eta == 0.1 else ("Ours",):
+        results = fit(train, method, formula, l2=10)
+        rule = results.np_classifier(limits, weights, on_infeasible="warn")
+        described = measured(errors(rule, test), REAL[name], test)
+        if name == "landsat":
+            found = errors(rule, standardised_apart(test, train))
+        else:
+            results = fit(train, method, formula, l2=1)
+            rule = results.np_classifier(limits | {0: 0.005}, weights, on_infeasible="warn")
+            found = errors(rule, test)
+        reading = as_reading(measured(found, REAL[name], test))
+        records.append({"method": method} | described | reading)
+    return records
+
+
+def standardised_apart(test, train):
+    """The test rows as a fit sees them if they are standardised by their own mean and spread."""
+    x, x_train = (rows[test.columns.drop("true")] for rows in (test, train))
+    moved = (x - x.mean()) / x.std(ddof=0) * x_train.std(ddof=0) + x_train.mean()
+    return moved.assign(true=test["true"])
+
+
+def three_ways(part, theirs):
+    """The mean excess risks and objective: as described, under our reading, and as printed."""
+
+    def text(values, objectives=None):
+        *excess, objective = (f"{value:.3f}" for value in values)
+        error = "" if objectives is None else f" ({objectives.sem():.3f})"
+        return f"{', '.join(excess)}; {objective}{error}"
+
+    described, reading = measures(part), measures(part, "reading: ")
+    return {
+        "As described": text(described.mean(), described.iloc[:, -1]),
+        "The reading": text(reading.mean(), reading.iloc[:, -1]),
+        "The paper": text(theirs),
+    }
+
+
+def best_objective(n=500_000):
+    """The least objective in design (c): that of the rule on the true probabilities."""
+    data = datasets.make_multiclass("c", n, 0)
+    x = data.filter(regex="^x").to_numpy()
+    log_odds = np.c_[np.ones(n), x, (x**2).sum(axis=1)] @ np.transpose(data.attrs["coef"])
+    return np_rule(special.softmax(np.c_[np.zeros(n), log_odds], axis=1), *PROBLEMS["c"]).objective
+
+
+def readings_tables(options):
+    cells = [{"design": "c", "n": n, "eta": 0.1} for n in (SIZES[0], SIZES[-1])]
+    frame = harness.replicate(multiclass, cells, options.reps, options)
+    rows = [
+        {"n": f"{n:,}", "Method": method}
+        | three_ways(part, paper_values.MULTICLASS["c", n, method])
+        for (n, method), part in frame.groupby(["n", "method"], sort=False)
+    ]
+    note = f"{options.reps} repetitions. With the true probabilities of 500,000 rows, the best "
+    note += f"possible objective is {best_objective():.3f}."
+    harness.write_table(options, "reading_c", rows, note)
+    for name in available():
+        cells = [{"name": name, "eta": eta} for eta in ETAS]
+        frame = harness.replicate(real_reading, cells, options.real_reps, options)
+        rows = [
+            {"η": eta, "Method": method}
+            | three_ways(part, paper_values.REAL[name][method][ETAS.index(eta)])
+            for (eta, method), part in frame.groupby(["eta", "method"], sort=False)
+        ]
+        harness.write_table(options, f"reading_{name}", rows, f"{options.real_reps} repetitions.")
 
 
 def guarantee(rng, design, n, basis):
@@ -327,13 +500,26 @@ PARTS = {
     "binary": binary_tables,
     "multiclass": multiclass_table,
     "real": real_tables,
+    "readings": readings_tables,
     "guarantees": guarantee_table,
     "figures": figures,
 }
 
-if __name__ == "__main__":
+
+def parse(arguments=None):
     parser = harness.arguments(__doc__, PARTS, reps=200)
     parser.add_argument("--binary-reps", type=int, default=500, help="for the two-class tables")
     parser.add_argument("--real-reps", type=int, default=30, help="for Landsat and Dry Bean")
     parser.add_argument("--guarantee-reps", type=int, default=1000, help="for violation rates")
-    harness.run_parts(PARTS, parser.parse_args())
+    parser.add_argument(
+        "--full", action="store_true", help="the paper's 500 repetitions, and 100 on real data"
+    )
+    if parser.parse_args(arguments).full:
+        parser.set_defaults(**PAPER_REPS)
+    return parser.parse_args(arguments)
+
+
+if __name__ == "__main__":
+    started = time.monotonic()
+    harness.run_parts(PARTS, parse())
+    print(f"The run took {(time.monotonic() - started) / 60:.1f} minutes.")

@@ -67,6 +67,21 @@ _MULTICLASS = """
 -0.000 0.000 0.035 -0.034 0.000 0.086 0.003 -0.013 0.800
 0.000 -0.000 0.035 -0.034 0.000 0.086 0.003 -0.014 0.790
 """
+# The standard deviations of those figures over the repetitions, in the same order.
+_MULTICLASS_SD = """
+0.005 0.006 0.004 0.001 0.005 0.027 0.007 0.006 0.008
+0.010 0.012 0.007 0.008 0.007 0.003 0.013 0.007 0.147
+0.008 0.010 0.005 0.008 0.005 0.002 0.009 0.006 0.078
+0.005 0.005 0.003 0.001 0.003 0.004 0.006 0.006 0.007
+0.008 0.010 0.005 0.007 0.005 0.002 0.009 0.006 0.114
+0.006 0.008 0.004 0.007 0.004 0.002 0.007 0.005 0.049
+0.004 0.005 0.002 0.001 0.003 0.004 0.005 0.006 0.007
+0.006 0.008 0.004 0.006 0.004 0.002 0.007 0.005 0.064
+0.005 0.006 0.003 0.006 0.003 0.002 0.006 0.005 0.031
+0.004 0.004 0.002 0.001 0.003 0.004 0.004 0.005 0.006
+0.006 0.007 0.004 0.006 0.004 0.002 0.007 0.005 0.062
+0.005 0.006 0.003 0.006 0.003 0.002 0.005 0.004 0.031
+"""
 # A line is a method; along it, the excess risks and objective at each level of noise.
 _LANDSAT = """
 0.620 0.282 0.243 0.669 0.317 0.254 0.711 0.351 0.265 0.730 0.388 0.274
@@ -81,13 +96,18 @@ _DRY_BEAN = """
 -.045 -.002 -.010 .285 -.045 -.002 -.010 .285 -.045 -.002 -.010 .285 -.045 -.002 -.010 .285
 """
 
-MULTICLASS = {
-    (design, method): dict(
-        zip((5000, 10_000, 20_000, 25_000), _table(_MULTICLASS, 4, 3, 3, 3)[:, m, d], strict=True)
-    )
-    for d, design in enumerate("abc")
-    for m, method in enumerate(("Vanilla", "Ours", "Oracle"))
-}
+
+def _by_design(text):
+    table = _table(text, 4, 3, 3, 3)
+    return {
+        (design, n, method): table[i, m, d]
+        for d, design in enumerate("abc")
+        for i, n in enumerate((5000, 10_000, 20_000, 25_000))
+        for m, method in enumerate(("Vanilla", "Ours", "Oracle"))
+    }
+
+
+MULTICLASS, MULTICLASS_SD = _by_design(_MULTICLASS), _by_design(_MULTICLASS_SD)
 REAL = {
     name: dict(zip(("Naive", "Vanilla", "Ours", "Oracle"), _table(text, 4, 4, -1), strict=True))
     for name, text in (("landsat", _LANDSAT), ("dry_bean", _DRY_BEAN))
