@@ -125,5 +125,8 @@ def restore_fit(inputs: Inputs, estimates: Estimates, sampling: Sampling) -> Fit
     problem = problem.restricted(*solver_forms(restriction, layout, scale))
     theta = problem.constraints.inside(scale.inverse(estimates.params))
     order = Order.HESSIAN if problem.keeps_hessian else Order.GRADIENT
-    solution = Solution(theta, problem.objective(theta, order), estimates.status, ())
+    if not np.isfinite((at := problem.objective(theta, order)).value):
+        theta = scale.inverse(estimates.params)  # a tiny rate was rounded to 0, which is impossible
+        at = problem.objective(theta, order)
+    solution = Solution(theta, at, estimates.status, ())
     return Fit(layout, problem, solution, scale, sampling, cells, estimates.shrinkage)

@@ -56,6 +56,7 @@ _START_VOTES, _STARTED = 10.0, 0.02
 _CHOSEN, _EXTRA_DISPERSION = 5e-3, 1 / 40
 _SLOPE_ROUNDS, _SLOPE_TOLERANCE = 2, 1e-3  # refits of the slopes, between runs of sweeps
 _JEFFREYS = 0.5  # the prior count of each answer, so that no frequency is 0
+_MIN_RATE = 1e-5  # the prior's curvature is 1 / rate², and any more would swamp the other rates'
 
 
 @dataclass(frozen=True)
@@ -142,15 +143,15 @@ class _Sweeps:
         """The centre: `table`'s columns, each with a few votes from a table of one accuracy.
 
         Without those a rare class's column could drift to the others', and its share collapse.
+        One more vote is spread over each column (Perks' prior), so that no cell tends to 0 or 1.
         """
         n_classes, shares = table.shape[1], table.sum(axis=1) / table.sum()
         accuracy = np.trace(table) / table.sum()
         symmetric = np.repeat(shares[:, None], n_classes, axis=1)
         symmetric[:n_classes] = (shares[:n_classes].sum() - accuracy) / (n_classes - 1)
         np.fill_diagonal(symmetric, accuracy)
-        table = (
-            table + self.centre_votes * table.sum() / self.by_value.data.sum() * symmetric + TINY
-        )
+        one_vote = table.sum() / self.by_value.data.sum()  # on the scale of `table`
+        table = table + one_vote * (self.centre_votes * symmetric + 1 / len(table))
         return table / table.sum(axis=0)
 
     def skill(self, right: Array, totals: Array) -> Array:
@@ -188,8 +189,9 @@ class _Sweeps:
         answers = counts.reshape(tilt.shape).sum(axis=2, keepdims=True) + _JEFFREYS
         frequencies = answers / answers.sum(axis=1, keepdims=True)
         means = np.where(self.is_constant[:, None, None], frequencies, self.centre * tilt)
-        prior = self.strength * means.reshape(counts.shape) * self.is_free
         constraints, n_values = self.problem.constraints, len(self.centre)
+        floor = _MIN_RATE * column_sums(counts, n_values) - counts
+        prior = np.maximum(self.strength * means.reshape(counts.shape), floor) * self.is_free
         fixed, free = constraints.cells(constraints.interior) * ~self.is_free, counts + prior
         free = free * self.is_free
         room = (1 - column_sums(fixed, n_values)) / np.maximum(column_sums(free, n_values), TINY)

@@ -11,9 +11,10 @@ import elnoise
 from elnoise import ELNoiseError, ELNoisyLogit
 from elnoise.likelihood.loglike import Order
 from elnoise.optimize.constant_raters import constant_raters
+from elnoise.optimize.large.simplexes import Simplexes
 
 import designs
-from support import fit, jacobian, shared, simulate
+from support import caught, fit, jacobian, shared, simulate
 
 
 def crowd(seed=0, **options):
@@ -186,3 +187,51 @@ def test_real_crowds(name, by_crowdkit):
     results = shrunk(wide, pd.DataFrame({"const": 1.0}, index=wide.index))
     wrong = results.posterior().idxmax(axis=1) != votes.groupby("item")["gold"].first()
     assert wrong.sum() <= by_crowdkit + 0.01 * len(wide)
+
+
+@pytest.mark.parametrize(("n", "raters", "votes"), [(200, 10, 3), (200, 150, 7), (2000, 150, 7)])
+def test_votes_that_always_agree_give_the_binomial_share(n, raters, votes):
+    wide, data = crowd(n=n, raters=raters, votes=votes, coef=(-0.5, 0.0))
+    results = shrunk((0 * wide).add(data["true"], axis=0), data[["const"]])
+    share = data["true"].mean()
+    assert results.converged
+    assert results.class_proportions[1] == pytest.approx(share, abs=1e-3)
+    error = results.t_test("w[1] = 0").sd.item()
+    assert error == pytest.approx(np.sqrt(share * (1 - share) / n), rel=0.01)
+
+
+def copied_label(seed):
+    """The label u is a, with 8% replaced by an answer that is no class."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(900)
+    true = (x * 2 + rng.logistic(size=900) > 0) * 1
+    a, b = true ^ (rng.random((2, 900)) < 0.15)
+    data = pd.DataFrame({"x": x, "a": a, "b": b, "u": np.where(rng.random(900) < 0.08, 9, a)})
+    return ELNoisyLogit.from_formula("a + b + u ~ x", data, classes=[0, 1], constraints="T_a = T_b")
+
+
+@pytest.mark.slow
+def test_a_rate_that_tends_to_zero_does_not_stop_the_fit():
+    for seed in range(6):
+        results = copied_label(seed).fit(shrink_rates=True)
+        assert results.converged
+    results.save(file := io.BytesIO())
+    loaded = elnoise.load(file.getvalue())
+    assert loaded.test_fit().pvalue == pytest.approx(results.test_fit().pvalue)
+
+
+@pytest.mark.slow
+def test_a_saved_fit_with_a_rate_within_rounding_of_zero_can_be_used(monkeypatch):
+    monkeypatch.setattr("elnoise.optimize.shrinkage._MIN_RATE", 0.0)
+    with caught():
+        results = copied_label(0).fit(shrink_rates=1e-6)
+        assert 0 < results.transition_matrix.min().min() < 1e-11
+        results.save(file := io.BytesIO())
+        loaded = elnoise.load(file.getvalue())
+        assert loaded.test_fit().pvalue == pytest.approx(results.test_fit().pvalue, abs=1e-3)
+
+
+def test_a_projection_of_nan_gives_up():
+    simplexes = Simplexes.of(np.arange(4).reshape(2, 2), np.zeros((2, 2)), np.ones((2, 2)), 2)
+    bounds = simplexes.lower, simplexes.upper
+    assert simplexes.projected(np.full(4, np.nan), np.ones(4), *bounds) is None

@@ -141,13 +141,14 @@ class Simplexes:
         """
         free = lower < upper
         rates = np.where(free, target, lower)
-        while True:
+        for _ in range(free.sum() + 1):  # each round fixes at least one rate
             for _ in range(2):  # the second turn removes the first one's rounding
                 moving = scaling * free
                 rates = rates + moving * self.balancer(moving)(1 - self.sums(rates))
             excess = rates - rates.clip(lower, upper)
-            if not excess.any():
+            if not excess.any() or not np.isfinite(excess).all():
                 return rates if np.abs(1 - self.sums(rates)).max() < _SUMS_MET else None
             fixed = (excess != 0) & (excess * self.spread(self.sums(excess)) >= 0)
             fixed = fixed if fixed.any() else excess != 0
             rates, free = np.where(fixed, rates.clip(lower, upper), rates), free & ~fixed
+        return None
