@@ -20,6 +20,7 @@ from ..optimize.constraints import check_dense
 from ..optimize.polyhedron import unmoved
 from .covariance.boundary import Bounds
 from .covariance.sandwich import Fit, RowValues
+from .covariance.survey_design import standard_errors
 from .estimates import ON_BOUND, Estimates, base_terms, states
 from .extended_fit import with_columns
 from .intervals import normal_quantile
@@ -106,8 +107,17 @@ class LikelihoodUncertainty(Uncertainty):
         mean, jacobian = (part / sample.total for part in moments.total(sample))
         return mean, self._of_solver(jacobian + more, lambda b: moments.rows(b) - mean[:, None])
 
+    def _avoids_cov(self, jacobian: Any) -> bool:
+        """Whether these functions are so few that their covariance is best found without `cov`."""
+        return not self.is_cheap and self.fit.uses_conjugate_gradients(jacobian.shape[0])
+
+    def std_errors(self, jacobian: Any) -> Array:
+        if self._avoids_cov(jacobian):
+            return standard_errors(self.of_estimates(jacobian))
+        return super().std_errors(jacobian)
+
     def of_estimates(self, jacobian: Any) -> Array:
-        if self.is_cheap or not self.fit.uses_conjugate_gradients(jacobian.shape[0]):
+        if not self._avoids_cov(jacobian):
             return super().of_estimates(jacobian)
         fit, size = self.fit, self.fit.problem.size
         jacobian = jacobian.toarray() if sparse.issparse(jacobian) else jacobian
@@ -125,6 +135,10 @@ class LikelihoodUncertainty(Uncertainty):
         forms = self.fit.scale.forms(jacobian[:, :size])
         held = unmoved(forms, self.fit.curvature.directions) & ~unmoved(forms, region.directions)
         return held & ~jacobian[:, size:].any(axis=1)
+
+    @one_thread
+    def share_ends(self, alpha: float) -> Ends:
+        return self.bounds.share_ends(alpha) if self._is_regular else self.ends(alpha)
 
     @one_thread
     def _find_ends(self, alpha: float) -> Ends:

@@ -86,11 +86,14 @@ class Simulator:
         ratings = np.full((len(rows), len(self.has_label)), -1, dtype=np.int16)
         for number, table in enumerate(np.split(self.rates, len(self.has_label))):
             given = self.has_label[number, rows]
-            proba = table[:, true, rows if table.shape[2] > 1 else 0] * given
-            origin, label, counts = _divide(counts, np.vstack([~given, proba]).T, rng)
-            if len(origin) > len(rows):
-                rows, true, ratings = rows[origin], true[origin], ratings[origin]
-            ratings[:, number] = label - 1
+            proba = table[:, true[given], rows[given] if table.shape[2] > 1 else 0]
+            origin, label, parts = _divide(counts[given], proba.T, rng)
+            if len(origin) > given.sum():  # the copies of some row drew different labels
+                origin = np.sort(np.append(np.flatnonzero(given)[origin], np.flatnonzero(~given)))
+                rows, true, ratings, counts, given = (
+                    values[origin] for values in (rows, true, ratings, counts, given)
+                )
+            ratings[given, number], counts[given] = label, parts
         labels, known = majority_vote(ratings, n_classes, n_extra), None
         if validate and (share := self._validated_shares()).any():
             origin, checked, counts = _divide(counts, np.c_[1 - share, share][labels], rng)
@@ -199,4 +202,8 @@ def typical_sample(
     simulator = simulator.thinned(size)
     drawn = np.ceil(simulator.counts * size / simulator.counts.sum()).astype(int)
     weights = simulator.weights * simulator.counts / drawn
-    return replace(simulator, counts=drawn, weights=weights).draw_rows(generator(None), validate)
+    simulator = replace(simulator, counts=drawn, weights=weights)
+    if problem.noise.n_labels > _MANY_LABELS:  # copies would part at nearly every label
+        rows = np.repeat(np.arange(len(drawn)), drawn)
+        simulator = simulator._at(rows, np.ones(len(rows), dtype=int), weights[rows])
+    return simulator.draw_rows(generator(None), validate)

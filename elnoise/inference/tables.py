@@ -18,18 +18,21 @@ from .uncertainty import Uncertainty
 PARTS = ("coef", "odds_ratios", "transition", "confusion", "proportions", "drm")
 _IS_ZERO = 1e-9  # a rate under this is on its bound but for rounding
 _FEW_MISCLASSIFIED = 20  # misclassified rows in a cell; with more, its rate is about normal
+_LARGE_CROWD = 1000  # parameters; the allowance for skewness needs the covariance of them all
 
 
 def few_misclassified(spec: Spec, estimates: Estimates) -> Array:
     """The cells of T that rest on few observed misclassified rows, and so are skewed.
 
-    An AIPW fit has none: its coefficients and shares do not follow from its rates.
+    An AIPW fit has none: its coefficients and shares do not follow from its rates. Nor has a
+    large crowd, whose many rates average their skewness out.
     """
     layout, seen = spec.layout, spec.known_classes
     few = (
         layout.is_error & (seen > 0) & (seen < _FEW_MISCLASSIFIED) & (estimates.cell_state == FREE)
     )
-    return few & np.isfinite(estimates.llf)
+    is_large_crowd = layout.labels_per_row > 1 and layout.n_params > _LARGE_CROWD
+    return few & (np.isfinite(estimates.llf) and not is_large_crowd)
 
 
 @dataclass(frozen=True)
@@ -46,16 +49,15 @@ class Tables:
         """T, w, M and γ."""
         return Quantities(self.spec.layout, self.estimates)
 
-    @cached_property
-    def std_errors(self) -> Array:
-        """The standard error of each parameter, cell and share: NaN on a bound, 0 where fixed."""
-        errors = self.uncertainty.std_errors(self.quantities.jacobian)
-        return np.choose(self.estimates.states, [errors, np.nan, 0.0])
+    def std_errors(self, variables: slice) -> Array:
+        """The standard errors of some parameters, cells or shares: NaN on a bound, 0 if fixed."""
+        errors = self.uncertainty.std_errors(self.quantities.jacobian[variables])
+        return np.choose(self.estimates.states[variables], [errors, np.nan, 0.0])
 
-    @property
+    @cached_property
     def bse(self) -> Array:
         """The parameters' standard errors."""
-        return self.std_errors[: self.spec.layout.n_params]
+        return self.std_errors(np.s_[: self.spec.layout.n_params])
 
     @property
     def tvalues(self) -> Array:
@@ -69,7 +71,9 @@ class Tables:
     def _with_profiles(self, columns: Array, first: int, alpha: float) -> Array:
         """The four columns of the variables from `first` on, with the ends that replace Wald's."""
         flat = columns.reshape(4, -1)
-        for variable, ends in self.uncertainty.ends(check_fraction("alpha", alpha)).items():
+        is_of_rates = first == self.spec.layout.n_params
+        find = self.uncertainty.ends if is_of_rates else self.uncertainty.share_ends
+        for variable, ends in find(check_fraction("alpha", alpha)).items():
             if 0 <= variable - first < flat.shape[1]:
                 flat[2:, variable - first] = ends
         return flat.reshape(columns.shape)
@@ -94,7 +98,7 @@ class Tables:
     def transition(self, alpha: float) -> Array:
         """The four columns for T, each answers × true."""
         layout, rates = self.spec.layout, self.quantities.transition
-        errors = self.std_errors[layout.n_params : -layout.n_classes].reshape(rates.shape)
+        errors = self.std_errors(np.s_[layout.n_params : -layout.n_classes]).reshape(rates.shape)
         rated = layout.by_label(self.spec.answer_totals).sum(axis=1)
         size = np.outer(np.repeat(rated, layout.n_values), self.quantities.proportions)
         columns = self._cells(rates, errors, self.estimates.cell_state, size, 0, alpha)
@@ -150,7 +154,7 @@ class Tables:
     def proportions(self, alpha: float) -> Array:
         """The four columns for w."""
         layout, size = self.spec.layout, np.array(self.spec.nobs)
-        errors = self.std_errors[-layout.n_classes :]
+        errors = self.std_errors(np.s_[-layout.n_classes :])
         columns = np.array(share(self.quantities.proportions, errors, size, alpha, self.df))
         columns[2:] = self._skewed(columns, np.s_[-layout.n_classes :], alpha).clip(0, 1)
         return self._with_profiles(columns, layout.n_variables - layout.n_classes, alpha)
@@ -158,7 +162,8 @@ class Tables:
     def coef(self, alpha: float) -> Array:
         """The four columns for the coefficients."""
         n_coef = self.spec.layout.n_coef
-        columns = np.array(wald(self.estimates.params[:n_coef], self.bse[:n_coef], alpha, self.df))
+        errors = self.std_errors(np.s_[:n_coef])
+        columns = np.array(wald(self.estimates.params[:n_coef], errors, alpha, self.df))
         columns[2:] = self._skewed(columns, np.s_[:n_coef], alpha)
         has_slopes = len(self.spec.layout.design.names) > 1
         return columns if has_slopes else self._with_profiles(columns, 0, alpha)

@@ -60,6 +60,10 @@ class Uncertainty:
             self._ends[alpha] = self._find_ends(alpha)
         return self._ends[alpha]
 
+    def share_ends(self, alpha: float) -> Ends:
+        """At least those of `ends` that belong to the class proportions and the intercepts."""
+        return self.ends(alpha)
+
     def _find_ends(self, alpha: float) -> Ends:
         on_bound = np.flatnonzero(self.estimates.states == ON_BOUND).tolist()
         if on_bound:

@@ -26,8 +26,9 @@ def check_dense(size: int) -> None:
         "parameters in one square matrix",
         size,
         MAX_DENSE_PARAMETERS,
-        "The estimates, predictions, classifiers and label_issues do not need it, nor do t_test, "
-        "el_test and conf_int_el for a few quantities. For the rest, fit a smaller model.",
+        "The estimates, predictions, classifiers and label_issues do not need it, nor do tests "
+        "and intervals for a few quantities, such as t_test and summary_frame('proportions'). For "
+        "the rest, fit a smaller model.",
     )
 
 

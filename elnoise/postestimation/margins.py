@@ -17,6 +17,7 @@ from .._utils.errors import ELNoiseError, check_choice
 from .._utils.linalg import Array
 from .._utils.progress import progress
 from ..inference.covariance.survey_design import standard_errors
+from ..inference.estimates import Quantities
 from ..inference.intervals import table, two_sided, wald
 from ..inference.uncertainty import Uncertainty
 from ..specification.predictor import Predictor
@@ -128,7 +129,8 @@ def marginal_effects(
     check_choice("scale", scale, SCALES)
     layout, ratio = predictor.layout, scale == "ratio"
     effects = _Effects(predictor, rows, uncertainty, at == "mean")
-    uncertainty.cov  # noqa: B018 - every effect needs it, so let a model too large for it fail first
+    # A model with too many coefficients for their standard errors is refused before any work.
+    uncertainty.std_errors(Quantities(layout, uncertainty.estimates).jacobian[: layout.n_coef])
     names, columns = [], []
     with progress("Marginal effects") as bar:
         for change in changes(layout.design, rows, constant, dummy, ratio):

@@ -9,6 +9,7 @@ from elnoise.inference.covariance import sandwich
 from elnoise.optimize import constraints, problem
 from elnoise.optimize.large import objective
 
+import designs
 from support import caught
 
 
@@ -43,6 +44,7 @@ def light(arrays, dense, monkeypatch):
     monkeypatch.setattr(objective, "_WORTH_A_COPY", 0)
     monkeypatch.setattr(sandwich, "AFFORDABLE", 0)
     monkeypatch.setattr(sandwich, "USUAL_STEPS", 0)
+    monkeypatch.setattr("elnoise.diagnostics.score_test.AFFORDABLE", 0)
     with caught():
         results = ELNoisyLogit(*arrays).fit()
     monkeypatch.setattr(sandwich.Curvature, "of", None)  # any use of the whole inverse fails
@@ -132,3 +134,33 @@ def test_errors_that_were_asked_for_are_shown_and_kept(arrays, monkeypatch):
     assert "not computed" not in str(results.summary())
     results.remove_data()
     assert results.bse.equals(errors)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["proportions", "coef", "drm"])
+def test_a_short_table_needs_no_inverse(dense, part, request):
+    expected = dense.summary_frame(part)
+    table = request.getfixturevalue("light").summary_frame(part)
+    assert_allclose(table["std_err"], expected["std_err"], rtol=0.05)  # as for one error, above
+
+
+@pytest.mark.slow
+def test_a_crowd_too_large_for_a_covariance_has_intervals():
+    wide, data = designs.crowd(np.random.default_rng(0), 2000, 200, 9, coef=(-0.5, 1.0))
+    wide = wide.mask(wide.notna() & (np.random.default_rng(1).random(wide.shape) < 0.05), 2.0)
+    model = ELNoisyLogit(wide, data[["const", "x"]], classes=[0, 1], validated=data["true"][:60])
+    with caught(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sandwich, "AFFORDABLE", 0)
+        patch.setattr("elnoise.diagnostics.score_test.AFFORDABLE", 0)
+        patch.setattr(sandwich.Curvature, "of", None)
+        patch.setattr("elnoise.inference.tables._LARGE_CROWD", 500)
+        results = model.fit(shrink_rates=True)
+        asks = (
+            lambda: results.summary_frame("proportions")["std_err"],
+            lambda: results.get_prediction(data[["const", "x"]][:3]).se,
+            lambda: results.get_margeff().margeff_se,
+        )
+        found = [ask() for ask in asks]
+    results.cov_params()
+    for ask, errors in zip(asks, found, strict=True):
+        assert_allclose(errors, ask(), rtol=1e-3)

@@ -265,7 +265,7 @@ class Bounds:
         exact = {v: self.interval(v, alpha).ends for v in self._profiled.values()}
         return dict(zip(held, pairs, strict=True)) | exact
 
-    def _share_ends(self, alpha: float) -> Ends:
+    def share_ends(self, alpha: float) -> Ends:
         """Profile intervals for w with no covariates, where it is far from normal."""
         fit, layout = self.fit, self.fit.layout
         is_intercept_only = fit.problem.sample.n_columns == 1 and not layout.design.has_offset
@@ -296,4 +296,4 @@ class Bounds:
 
     def ends(self, alpha: float) -> Ends:
         """The profile intervals that replace Wald intervals."""
-        return self._cell_ends(alpha) | self._share_ends(alpha)
+        return self._cell_ends(alpha) | self.share_ends(alpha)

@@ -140,7 +140,7 @@ class Fit:
         if self.affordable or problem.constraints.large_box is None or "curvature" in vars(self):
             return False
         if problem.size > MAX_DENSE_PARAMETERS:
-            return n_functions <= _MOST_ITERATIVE
+            return n_functions <= max(_MOST_ITERATIVE, self.layout.n_classes)
         return n_functions * USUAL_STEPS * problem.gradient_cost < problem.hessian_cost
 
     def bread(self, jacobian: Array) -> Array:

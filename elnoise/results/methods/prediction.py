@@ -110,7 +110,9 @@ def get_prediction(
     [0.04]
     """
     frame, design, z = _predict(self, data, exog, which)
-    errors = predictions.prediction_errors(self._predictor, self._uncertainty.cov, design, z, which)
+    size = self._layout.n_params if which == "observed" else self._layout.n_coef
+    cov = self._uncertainty.of_estimates(self._quantities.jacobian[:size])
+    errors = predictions.prediction_errors(self._predictor, cov, design, z, which)
     return Prediction(frame, errors.T, which != "linear", self._df)
 
 
@@ -164,6 +166,11 @@ def posterior(
     -------
     pandas.DataFrame
         Rows × classes.
+
+    Notes
+    -----
+    After ``fit()`` several labels are taken to err independently. Real crowds do not, so these
+    probabilities are too sure, unless 20 rows or more are validated: they are then calibrated.
 
     Examples
     --------
