@@ -9,7 +9,9 @@ from scipy.optimize import linear_sum_assignment
 from .._utils.errors import listing
 from .._utils.linalg import Array
 from ..inference.covariance.sandwich import Fit
+from ..inference.estimates import Estimates
 from ..optimize.vote_starts import tied_cells
+from ..postestimation.posteriors import MIN_VALIDATED
 from .checks import Check, check, passed
 
 CHANCE, _SPARSE = "worse than chance", "ratings per label"
@@ -88,8 +90,25 @@ def _chance_check(fit: Fit, counts: Array) -> tuple[Check, ...]:
     return (check(CHANCE, "warn", z.max(), finding, remedy),)
 
 
-def rater_checks(fit: Fit) -> tuple[Check, ...]:
+def _posteriors_note(fit: Fit, temperature: float | None) -> tuple[Check, ...]:
+    """Say what the posteriors of three or more labels rest on, and of any that are calibrated."""
+    if temperature is not None:
+        finding = (
+            f"The posteriors are calibrated on the validated rows (temperature {temperature:.2f})."
+        )
+        return (check("posteriors", "note", temperature, finding, in_summary=True),)
+    finding = (
+        "The posteriors and shares rest on independent errors, which real crowds break, often "
+        "undetected: there, many posteriors over 0.99 are wrong."
+    )
+    remedy = f"Validate {MIN_VALIDATED} rows or more, and the posteriors are calibrated on them."
+    note = check("posteriors", "note", np.nan, finding, remedy, in_summary=True)
+    return (note,) if fit.layout.labels_per_row > 2 else ()
+
+
+def rater_checks(fit: Fit, estimates: Estimates) -> tuple[Check, ...]:
     """The checks, which read the fit's expected counts."""
     if not fit.layout.raters or (counts := fit.solution.at.counts) is None:
         return ()
-    return _ratings_check(fit) + _chance_check(fit, counts)
+    checks = _ratings_check(fit) + _chance_check(fit, counts)
+    return checks + _posteriors_note(fit, estimates.temperature)

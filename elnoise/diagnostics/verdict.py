@@ -39,7 +39,7 @@ def first_checks(
     fit: Fit, estimates: Estimates, rows: Rows, others: Sequence[Solution] = ()
 ) -> tuple[Check, ...]:
     """The checks that cost little beside the fit."""
-    checks = basic_checks(fit, estimates, rows, others) + rater_checks(fit)
+    checks = basic_checks(fit, estimates, rows, others) + rater_checks(fit, estimates)
     has_hessian = fit.solution.at.hessian.size > 0
     return checks + information_checks(fit, estimates, rows) if has_hessian else checks
 

@@ -45,6 +45,7 @@ class Estimates:
     share_state: Array | None = None  # None if all are free
     tilt: Array | None = None  # n q_i, for a fit restricted by moments
     shrinkage: Shrinkage | None = None
+    temperature: float | None = None  # of several labels' posteriors, if validated rows gave one
 
     @property
     def states(self) -> Array:

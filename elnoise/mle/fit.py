@@ -27,6 +27,7 @@ from ..optimize.multistart import search
 from ..optimize.problem import Problem
 from ..optimize.shrinkage import shrink
 from ..optimize.sparse_cells import SparseCells, search_varying, with_cells
+from ..postestimation.posteriors import calibrated
 from ..specification.inputs import Inputs
 from ..specification.preparation import check_identified
 from .options import FitOptions, read_diag_penalty, read_params, read_shrink_rates
@@ -132,6 +133,7 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     estimates = estimates_of(
         fit, retvals, others, run if sampling.cov_type == "bootstrap" else None
     )
+    estimates = calibrated(layout, estimates, rows)
     checks = first_checks(fit, estimates, rows, others) + missing_labels_check(inputs)
     checks += label_agreement(layout, rows)
     if problem.sample.n_columns == 1 or with_status(checks, "fail"):  # cheap, or a likely cause

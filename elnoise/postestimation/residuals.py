@@ -18,14 +18,6 @@ from ..specification.predictor import Predictor
 from ..specification.spec import Rows, Spec
 
 
-def row_posterior(predictor: Predictor, rows: Rows) -> Array:
-    """Classes × rows of P(true | covariates, observed labels); certain for a validated row."""
-    posterior = predictor.posterior(rows.design, rows.noise_design, rows.all_labels)
-    if rows.known is None:
-        return posterior
-    return np.where(rows.known >= 0, np.arange(len(posterior))[:, None] == rows.known, posterior)
-
-
 def calibration(
     predictor: Predictor, rows: Rows, k: int, bins: int, rater: int = 0
 ) -> pd.DataFrame:

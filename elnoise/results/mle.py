@@ -45,7 +45,8 @@ from ..inference.uncertainty import Uncertainty
 from ..mle.record import estimates_of, restore_fit
 from ..neyman_pearson.from_fit import Classification
 from ..postestimation.label_issues import ranking_posterior
-from ..postestimation.residuals import label_residuals, null_llf, row_posterior
+from ..postestimation.posteriors import posterior, row_posterior
+from ..postestimation.residuals import label_residuals, null_llf
 from ..report.document import Report
 from ..report.renaming import Names
 from ..report.summaries import estimate_tables, fit_facts, fit_notes
@@ -132,11 +133,10 @@ class ELNoisyLogitResults(LogitResults):
         return wider
 
     def _posterior(self) -> Array:
-        posterior, shrinkage = row_posterior(self._predictor, self._rows), self._estimates.shrinkage
-        return posterior if shrinkage is None else shrinkage.left_out(posterior)
+        return row_posterior(self._layout, self._estimates, self._rows)
 
     def _new_posterior(self, design: Array, z: Array | None, ratings: Array) -> Array:
-        return self._predictor.posterior(design, z, ratings)
+        return posterior(self._layout, self._estimates, (design, z, ratings), is_new=True)
 
     def _ranking_posterior(self) -> Array:
         return ranking_posterior(self._spec, self._estimates, self._rows)
@@ -270,7 +270,8 @@ class ELNoisyLogitResults(LogitResults):
     @property
     def resid_generalized(self) -> pd.Series | pd.DataFrame:
         """Each true class's posterior less its probability: the score in its log odds."""
-        values = self._posterior() - self._predictor.proba(self._rows.design)
+        values = row_posterior(self._layout, replace(self._estimates, temperature=None), self._rows)
+        values -= self._predictor.proba(self._rows.design)
         return self._per_row(values, self._layout.class_index("true"))
 
     def _derived_results(

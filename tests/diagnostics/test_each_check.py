@@ -115,6 +115,7 @@ TRIPPED = {
         ),
     ),
     "ratings per label": ("warn", lambda: diagnostic_tests(n=50)),
+    "posteriors": ("note", lambda: several(dependent=False)),
     "validation counts": (
         "fail",
         lambda: fit(strong(), validation_counts=[[600, 10], [400, 990]]),
