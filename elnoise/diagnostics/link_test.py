@@ -40,7 +40,7 @@ _LLF_TOL = 1e-3  # a rival's maximisation stops when a step gains about this lit
 _MAXITER = 200  # bounds the time that L-BFGS spends on one rival
 _FIRST_ROWS = 5000  # the first subsample; it grows tenfold while the comparison is close
 _DECISIVE_LLF_GAP = 10.0  # if noise fits better by this much in a subsample, the check stops
-_MOST_PRODUCTS = 2e7  # rows × coefficients, in one of the rivals' hundreds of passes
+_MAX_PRODUCTS = 2e7  # rows × coefficients, in one of the rivals' hundreds of passes
 
 
 def _stukel_link(gap: Array, shapes: Array) -> tuple[Array, Array, Array]:
@@ -159,7 +159,7 @@ def curve_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]
         why = "a logit for clean labels has no place for answers that are no class"
         return (skipped(NAME, why, "Validate some rows, or run it without those answers."),)
     problem, design = fit.problem, rows.design[:, : fit.problem.sample.n_columns]
-    most_rows = _MOST_PRODUCTS / problem.n_coef
+    most_rows = _MAX_PRODUCTS / problem.n_coef
     why = "the model is too large to refit with other shapes"
     too_large = skipped(NAME, why, "Validate some rows.")
     if most_rows < min(_FIRST_ROWS, problem.sample.size):

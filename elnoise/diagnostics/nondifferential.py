@@ -74,7 +74,8 @@ def _is_testable(fit: Fit) -> bool:
     n_columns = problem.sample.n_columns if design is None else len(design.names)
     n_zero = problem.constraints.zero_cells.sum()
     is_clean = n_zero == len(fit.layout.noise.cells) and design is None
-    return problem.sample.validated.any() and not (n_columns == 1 or is_clean or fit.layout.raters)
+    has_validated = bool(problem.sample.validated.any())
+    return has_validated and not (n_columns == 1 or is_clean or fit.layout.raters)
 
 
 def rates_seem_to_vary(fit: Fit) -> bool:
@@ -102,11 +103,8 @@ def constant_noise_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Ch
     # such cells have, so the null distribution ignores it, which is conservative.
     unshrunk = replace(wider, problem=replace(wider.problem, noise_ridge=None))
     reference = null_distribution(unshrunk, null, restricted.theta)
-    pvalue = (
-        reference.pvalue(2 * (wider.solution.at.value - restricted.at.value))
-        if reference.df
-        else 1.0
-    )
+    statistic = 2 * (wider.solution.at.value - restricted.at.value)
+    pvalue = reference.pvalue(statistic) if reference.df else 1.0
     if pvalue >= _LEVEL:
         finding = f"The validated rows agree with nondifferential rates (p = {pvalue:.2g})."
         return (check(_NAME, "ok", pvalue, finding),)

@@ -176,6 +176,7 @@ def evaluate(theta: Array, noise: Noise, sample: Sample, order: Order) -> Evalua
 
 
 def _accumulate(theta: Array, noise: Noise, sample: Sample, order: Order) -> Evaluation:
+    """Sum the log-likelihood, and its derivatives up to `order`, over the blocks."""
     llf, by_coef = 0.0, np.zeros((sample.n_classes - 1, sample.n_columns))
     by_noise, counts = np.zeros(noise.n_coordinates), np.zeros((sample.n_answers, sample.n_classes))
     hessian = _Hessian(noise, sample.n_columns) if order == Order.HESSIAN else None

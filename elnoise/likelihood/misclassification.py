@@ -237,6 +237,7 @@ class SeveralLabels(ConstantNoise):
         return factor, scale
 
     def _inverse_rates(self, block: Block, state: RowState) -> Array:
+        """1 / T, for the answers that occur in the block."""
         return 1 / np.maximum(state.rates[block.incidence[0], :, 0], TINY)
 
     def scores(self, block: Block, state: RowState) -> Scores:

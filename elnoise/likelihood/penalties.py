@@ -203,7 +203,7 @@ class RatePrior(RateCounts):
         return linear.reshape(self.counts.shape), precision, centre, mean_weights
 
     def _precision_times(self, logs: Array) -> Array:
-        """The product P g, where g is ... × answers × true."""
+        """Multiply the log ratios g (... × answers × true) by the prior's precision P."""
         (_, precision, centre, mean_weights), by_rater = self._parts, self._by_rater(logs)
 
         def centred_product(weights: Array, moves: Array) -> Array:

@@ -104,9 +104,8 @@ def design_slopes(build: Callable[[Array], Array], values: Array, curved: bool) 
         relative = np.maximum(relative, 4 * _STEP_RATIO * np.spacing(np.abs(values)))
         steps = np.where(coarse.any(axis=1) & (values != 0), relative, step)
         small, smaller = central(steps), central(steps / _STEP_RATIO)
-        if (
-            coarse & (np.abs(smaller) > _DIVERGENCE_RATIO * np.abs(small))
-        ).any():  # as sqrt's does at 0
+        diverges = np.abs(smaller) > _DIVERGENCE_RATIO * np.abs(small)  # as sqrt's slope does at 0
+        if (coarse & diverges).any():
             return None
         return np.where(coarse, small, slopes)
     except DataError:

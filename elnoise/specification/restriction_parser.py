@@ -169,6 +169,7 @@ class Parser:
         return None
 
     def _atom(self) -> Form:
+        """Read a name, a number or a sum in brackets, with any signs before it."""
         sign = 1.0
         while symbol := self._take("+", "-"):
             sign *= 1 if symbol == "+" else -1

@@ -82,15 +82,13 @@ def _structure(name: str, layout: Layout) -> Restrictions:
         return _equal_cells(layout, cells[observed > true], mirrored[observed > true], name)
     if name == "uniform":
         later = np.arange(len(cells)) % per_table > 0
-        return _equal_cells(
-            layout, cells[later], np.repeat(cells[~later], per_table - 1, axis=0), name
-        )
+        first_of_table = np.repeat(cells[~later], per_table - 1, axis=0)
+        return _equal_cells(layout, cells[later], first_of_table, name)
     if is_shared:
         if not layout.raters:
             raise ConstraintError("'shared' gives several labels one T, but there is one label.")
-        return _equal_cells(
-            layout, cells[per_table:], np.column_stack([observed, true])[per_table:], name
-        )
+        in_first_table = np.column_stack([observed, true])[per_table:]
+        return _equal_cells(layout, cells[per_table:], in_first_table, name)
     design = layout.noise_design
     if design is None or len(design.names) < 2:
         raise ConstraintError(
@@ -102,6 +100,7 @@ def _structure(name: str, layout: Layout) -> Restrictions:
 
 
 def _from_texts(texts: Sequence[str], layout: Layout) -> Restrictions:
+    """Parse texts, each of which is a structure's name or restrictions written out."""
     too_many = ConstraintError(
         f"The limit is {MAX_RESTRICTIONS:,} restrictions written out. Give a matrix for T, or the "
         f"name of a structure: {listing(STRUCTURES)}."

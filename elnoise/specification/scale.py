@@ -12,6 +12,7 @@ from ..optimize.constraints import check_dense
 
 
 def _inverse(matrix: Array) -> Array:
+    """Invert `matrix` after scaling each of its rows to a largest entry of 1."""
     size = np.abs(matrix).max(axis=1)  # columns in very different units would upset the pivots
     return np.linalg.inv(matrix / size[:, None]) / size
 

@@ -65,6 +65,7 @@ def _numbers(table: Any) -> Array:
 
 
 def _one_table(table: Any, layout: Layout, response: str, truth: Any) -> Array:
+    """One label's counts as observed × true. Refuse a table that is malformed or permuted."""
     table, n_classes = frames.as_pandas(table), layout.n_classes
     is_frame = isinstance(table, pd.DataFrame)
     counts = _from_frame(table, layout, response, truth) if is_frame else _numbers(table)
@@ -83,10 +84,8 @@ def _one_table(table: Any, layout: Layout, response: str, truth: Any) -> Array:
     sizes = counts.sum(axis=0)
     if sizes.min() >= _MIN_CLASS_ROWS:
         best = counts[:, linear_sum_assignment(counts[:n_classes] / sizes, maximize=True)[1]]
-        if (
-            np.diag(best / best.sum(axis=0)).mean()
-            > np.diag(counts / sizes).mean() + _PERMUTED_GAIN
-        ):
+        gain = np.diag(best / best.sum(axis=0)).mean() - np.diag(counts / sizes).mean()
+        if gain > _PERMUTED_GAIN:
             raise DataError(
                 f"{_WHAT} looks mislabelled: its labels agree with other true classes far more "
                 f"than with their own. Its rows and columns must both run {listing(layout.classes)}"

@@ -42,7 +42,7 @@ def test_the_test_of_fit_is_in_the_verdict():
 
 
 def test_a_check_that_is_too_costly_is_named(two, monkeypatch):
-    monkeypatch.setattr("elnoise.diagnostics.link_test._MOST_PRODUCTS", 100)
+    monkeypatch.setattr("elnoise.diagnostics.link_test._MAX_PRODUCTS", 100)
     results = fit(two)
     assert results.diagnostics().verdict == "ok; not checked: noise or curve"
     assert "Not checked" in str(results.summary())

@@ -214,11 +214,8 @@ def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     Inequalities are taken at their least favourable point, where all bind. A nuisance parameter is
     treated as known if it is on its bound in both fits, and otherwise as interior.
     """
-    if (
-        null.constraints.large_box is not None
-        and not len(null.terms)
-        and not _cones_are_cheap(fit, null)
-    ):
+    is_large = null.constraints.large_box is not None
+    if is_large and not len(null.terms) and not _cones_are_cheap(fit, null):
         return _for_large_model(fit, null, theta)
     region, extra = fit.problem.region, len(null.terms)
     tight = region.above.slack(theta) <= TIGHT

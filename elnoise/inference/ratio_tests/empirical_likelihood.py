@@ -81,9 +81,8 @@ class TiltedProblem:
             return value_only(at.value + tilt.value, at.llf)
         moments = Moments(theta, self.problem.noise, self.terms)
         _, jacobian = moments.total(self.problem.sample, tilt.factor)
-        root = (
-            inverse_root(tilt.information).T @ moments.total(self.problem.sample, tilt.factor**2)[1]
-        )
+        _, cross = moments.total(self.problem.sample, tilt.factor**2)
+        root = inverse_root(tilt.information).T @ cross
         gradient = at.gradient - tilt.multipliers @ jacobian
         return Evaluation(at.value + tilt.value, gradient, at.hessian - root.T @ root, at.llf)
 

@@ -132,10 +132,8 @@ def _confidence_limit(
             bar.update()
             signed_root = np.sqrt(max(ratio, 0.0))
             # A fit that stopped short overstates the ratio, and would end the interval too early.
-            unconverged = signed_root > root - _ROOT_TOL and profile.status in (
-                "maxiter",
-                "stalled",
-            )
+            stopped_short = profile.status in ("maxiter", "stalled")
+            unconverged = stopped_short and signed_root > root - _ROOT_TOL
             failures += unconverged
             if failures > _MAX_FAILURES:
                 break
