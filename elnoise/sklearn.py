@@ -269,9 +269,12 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             if not self._as_is:
                 return validate_data(self, X, y, dtype=self._dtypes)
         except (TypeError, ValueError) as error:
-            is_unusable = isinstance(X, np.ndarray) and (isinstance(error, TypeError) or not X.size)
-            if self.learner is None or self.encode or is_unusable:
+            if self.learner is None or self.encode:
                 raise
+            if isinstance(X, np.ndarray):  # no learner could take these either
+                is_vector = X.ndim < 2 and X.dtype.kind not in "OUS"
+                if is_vector or not X.size or isinstance(error, TypeError):
+                    raise
         self._as_is, labels = True, validate_data(self, y=y)
         return indexable(validate_data(self, X, skip_check_array=True), labels)[0], labels
 

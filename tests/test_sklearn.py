@@ -35,7 +35,7 @@ def test_check_estimator():
 
 @pytest.mark.slow
 def test_with_a_learner_it_passes_the_checks_of_rare_classes_and_odd_input():
-    words, n_run = ("equivalence", "1feature", "dtype_object", "empty_data", "y_no_nan"), 0
+    words, n_run = ("equivalence", "1feature", "dtype_object", "empty_data", "y_no_nan", "fit1d"), 0
     for estimator, check in estimator_checks_generator(
         ELNoisyClassifier(learner=LogisticRegression())
     ):
@@ -43,7 +43,7 @@ def test_with_a_learner_it_passes_the_checks_of_rare_classes_and_odd_input():
             with caught():
                 check(estimator)
             n_run += 1
-    assert n_run == 6
+    assert n_run == 7
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def read_features(
             design_info, features, order, dtype = reader.features(keep, raw)
         except DataError:
             types = raw.dtypes if hasattr(raw, "dtypes") else [np.dtype(object)]
-            if not (may_be_raw and any(dtype.kind in "OM" for dtype in types)):
+            if not (may_be_raw and any(dtype.kind == "O" for dtype in types)):
                 raise
         else:
             basis = LearnedBasis.of(estimator, design_info, order=order, dtype=dtype, encode=encode)
