@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -11,6 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
@@ -195,7 +199,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             others as sampling weights.
         validated : array_like, optional
             Each row's true class, None or NaN where unknown. With it the fit is that of
-            `ELNoisyLogit.fit_aipw`, which needs no model of the noise and takes no penalty.
+            `ELNoisyLogit.fit_aipw`, which needs no model of the noise and takes no penalty. If
+            they are too few for the features, a ridge logit serves as the learner, with a warning.
         validation_prob : array_like or float, optional
             Each row's probability of being validated, as for `ELNoisyLogit.fit_aipw`.
         groups : array_like, optional
@@ -240,14 +245,21 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             )
             check_fraction("delta", 0.5 if self.delta is None else self.delta)
         exog = table if self._as_is else self._first_design(table, weights)
+        fit = partial(self._results, labels, exog, weights, by_row)
         try:
-            self.results_ = self._results(labels, exog, weights, self.constraints, **by_row)
+            self.results_ = fit(self.constraints, self.learner)
         except IdentificationError as error:
             # scikit-learn expects a penalised classifier to fit any data, as in a small fold.
-            if self.constraints is not None or self.l2 == 0 or validated is not None:
+            if validated is None and self.constraints is None and self.l2 != 0:
+                warn(f"{error} This fit takes the labels to have no noise.", IdentificationWarning)
+                self.results_ = fit("no_noise", self.learner)
+            elif validated is not None and self.learner is None and self.l2 != 0:
+                warn(f"{error} This fit calibrates the scores of a ridge logit instead.")
+                self.results_ = fit(
+                    self.constraints, make_pipeline(StandardScaler(), LogisticRegression())
+                )
+            else:
                 raise
-            warn(f"{error} This fit takes the labels to have no noise.", IdentificationWarning)
-            self.results_ = self._results(labels, exog, weights, "no_noise", **by_row)
         if len(self.results_.classes) != len(self.classes_):
             raise DataError("y holds blank labels. Drop those rows, or give them a name.")
         self.transition_matrix_ = self.results_.transition_matrix.to_numpy()
@@ -298,8 +310,9 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         y: Array,
         exog: Any,
         weights: Array | None,
-        constraints: Hypothesis | None,
-        **by_row: Any,
+        by_row: dict[str, Any],
+        constraints: Any,
+        learner: Any,
     ) -> ELNoisyLogitResults | AIPWResults:
         counted = weights is None or (weights % 1 == 0).all()
         model = ELNoisyLogit(
@@ -309,7 +322,7 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             freq_weights=weights if counted else None,
             sampling_weights=None if counted else weights,
             validated=by_row["validated"],
-            learner=self.learner,
+            learner=learner,
             encode=False if self._as_is else None,
         )
         model._allows_rare_classes = True  # scikit-learn expects any small fold to be fitted

@@ -193,3 +193,13 @@ def test_noisy_log_loss_chooses_the_correction_where_log_loss_does_not(three):
     for scoring, chosen in ((noisy_log_loss, None), ("neg_log_loss", "no_noise")):
         search = GridSearchCV(ELNoisyClassifier(), grid, scoring=scoring, cv=2, refit=False)
         assert search.fit(three[["x1", "x2"]], three["noisy"]).best_params_["constraints"] == chosen
+
+
+@pytest.mark.slow
+def test_features_too_rare_for_the_validated_rows_are_learned_first(two):
+    x, checked = two[["x1", "x2"]].assign(rare=two.index % 100 == 1), two["true"][::5]
+    with pytest.warns(elnoise.ELNoiseWarning, match="scores of a ridge logit"):
+        fitted = ELNoisyClassifier(alpha=0.1).fit(
+            x, two["noisy"], validated=checked.reindex(x.index)
+        )
+    assert fitted.predict(x[two["true"] == 0]).mean() == pytest.approx(0.1, abs=0.03)
