@@ -163,7 +163,9 @@ class NoisyGLM(Saved):
     @property
     def family(self) -> families.Family:
         """The family, with its link."""
-        return self._inputs.spec.family.in_statsmodels
+        family = self._inputs.spec.family
+        assert isinstance(family, GLM)
+        return family.in_statsmodels
 
     @property
     def endog_names(self) -> str:

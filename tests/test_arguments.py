@@ -24,8 +24,6 @@ BUILT_BY_USERS = ("ELNoisyLogit", "ELNoisyClassifier", "Report", "ReportFrame", 
 WITHOUT_EFFECT = {
     "wald_test": {"scalar"},  # accepted for statsmodels' sake, as documented
     "wald_test_terms": {"scalar"},
-    "NoisyGLMResults.wald_test": {"scalar"},
-    "NoisyGLMResults.wald_test_terms": {"scalar"},
 }
 
 

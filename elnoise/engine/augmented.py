@@ -53,6 +53,12 @@ class Copies:
         """Column `j` of copy `k`."""
         return np.broadcast_to(self.in_copies(j), (len(self.by_class), self.table.shape[1]))[k]
 
+    def design(self, k: int) -> Array:
+        """Copy `k`'s design, as rows × columns."""
+        table = self.table.copy()
+        table[self.varying] = self.by_class[k]
+        return table[:OFFSET].T
+
     def linear(self, params: Array, k: int) -> Array:
         """The linear predictor of copy `k`, from parameters that start with the coefficients."""
         coef = np.append(params[: self.width], [1.0, 0.0])
@@ -119,6 +125,6 @@ class Block:
         gram[varying] += cross
         gram[:, varying] += cross.T
         values = values.sum(axis=1, keepdims=True) if changes.shape[2] == 1 else values
-        own = np.tensordot(changes * values[:, None], changes, [(0, 2), (0, 2)])
+        own = np.tensordot(changes * values[:, None], changes, ((0, 2), (0, 2)))
         gram[np.ix_(varying, varying)] += own
         return gram

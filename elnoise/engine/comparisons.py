@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.linalg import TINY, Array, indicators
+from .._utils.linalg import Array, indicators
 from ..inference.covariance.survey_design import standard_errors
-from .core import Linearised
+from .core import Engine
 from .equations import RegressionEquations
 from .misclassified import Joint
 from .sample import Sample
@@ -62,16 +62,13 @@ def uncorrected(equations: RegressionEquations, labels: Array) -> PlainFit:
     return plain_fit(equations, equations.engine.sample.part(rows), rows, labels[rows])
 
 
-def accuracy(equations: RegressionEquations, joint: Joint, labels: Array) -> Array:
+def accuracy(engine: Engine, joint: Joint, labels: Array) -> Array:
     """For each class of each column: the label's sensitivity, specificity, PPV and NPV.
 
-    The result is (estimate, standard error, rows behind it) × classes × those four. An answer that
+    The result is (estimate, standard error) × classes × those four. An answer that
     is no class counts against both sensitivity and specificity.
     """
-    sample, truth = equations.engine.sample, joint.codes[: joint.n_classes].T
-    z = equations.engine.pseudo_outcomes * sample.weights
-    table = np.array([np.bincount(labels, own, len(joint.codes)) for own in z])  # true × said
-    cells = []
+    truth, cells = joint.codes[: joint.n_classes].T, []
     for true, said in zip(truth, joint.codes.T, strict=True):
         for k in range(true.max() + 1):
             is_k, says_k, says_other = true == k, said == k, (said != k) & (said <= true.max())
@@ -83,9 +80,4 @@ def accuracy(equations: RegressionEquations, joint: Joint, labels: Array) -> Arr
                 (rejection, np.outer(true >= 0, says_other)),
             ]
     above, below = np.array(cells, dtype=float).swapaxes(0, 1)
-    totals = (below * table).sum(axis=(1, 2))
-    rates = ((above * table).sum(axis=(1, 2)) / (totals + TINY)).clip(0, 1)
-    slopes = (above - rates[:, None, None] * below).swapaxes(0, 1) / (totals + TINY)[:, None]
-    cov = equations.engine.cov(Linearised(rates, lambda rows: slopes[:, :, labels[rows]]))
-    found = np.array([np.where(totals > 0, rates, np.nan), standard_errors(cov), totals])
-    return found.reshape(3, -1, 4)
+    return np.reshape(engine.cell_ratios(above, below, labels), (2, -1, 4))

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._utils.errors import ELNoiseError
-from .._utils.linalg import Array, Seed, blocks, shortfall
+from .._utils.linalg import TINY, Array, Seed, blocks, shortfall
 from .._utils.types import PerRow
 from ..inference.covariance.arguments import N_BOOT, read_sampling
 from ..inference.covariance.bootstrap import Run, check_failures
@@ -85,6 +85,17 @@ class Linearised:
         return self.jacobian.reshape(len(self.value), -1) @ totals
 
 
+def table_ratios(above: Array, below: Array, table: Array) -> tuple[Array, Array, Array]:
+    """The ratios of `Engine.cell_ratios`, their denominators, and their slopes in the table.
+
+    The slopes are classes × ratios × labels. A ratio whose denominator is 0 is NaN.
+    """
+    totals = (below * table).sum(axis=(1, 2))
+    ratios = ((above * table).sum(axis=(1, 2)) / (totals + TINY)).clip(0, 1)
+    slopes = (above - ratios[:, None, None] * below).swapaxes(0, 1) / (totals + TINY)[:, None]
+    return np.where(totals > 0, ratios, np.nan), totals, slopes * (totals > 0)[:, None]
+
+
 @dataclass(frozen=True)
 class Engine:
     """A source of pseudo-outcomes. Its subclasses supply what is not implemented here."""
@@ -118,6 +129,13 @@ class Engine:
 
     def resampled(self, seed: np.random.SeedSequence) -> tuple[Self, Array] | None:
         """The source in a bootstrap draw, and the positions of its rows; None if there is none."""
+        raise NotImplementedError
+
+    def cell_ratios(self, above: Array, below: Array, labels: Array) -> tuple[Array, Array]:
+        """Ratios of sums of cells in the table of true class × label, and their standard errors.
+
+        `above` and `below` are ratios × classes × labels, with 1 in the cells of each sum.
+        """
         raise NotImplementedError
 
     def sandwich(self, estimate: Linearised) -> Array:

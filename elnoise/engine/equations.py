@@ -106,7 +106,7 @@ class RegressionEquations:
         forms = np.eye(len(self.params)) if contrasts is None else contrasts
         bread = forms @ self._params(solved)[1] @ solved.bread
         coef = self.plug_in.coef if self.is_one_step and self.plug_in else solved.coef
-        extra = self._leverage and self._leverage.scores(*data.residual_coef(coef))
+        extra = self._leverage.scores(*data.residual_coef(coef)) if self._leverage else None
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
             fit = data.on(rows, z * weights).fit(solved.coef)

@@ -98,9 +98,13 @@ class Family:
         """The user's parameters, and their Jacobian in the solver's."""
         return data.to_user @ coef, data.to_user
 
-    def mean_function(self, params: Array) -> MeanFunction:
-        """What the model predicts."""
+    def mean_function(self, params: Array, additive: bool = False) -> MeanFunction:
+        """What the model predicts; if `additive`, on a scale where differences have a meaning."""
         raise NotImplementedError
+
+    def scale(self, data: Regression, coef: Array, df_resid: int) -> float:
+        """The dispersion."""
+        return 1.0
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,13 @@ class DesignInfo:
             len(piece.factors) < 2 for piece in self.pieces
         )
 
+    @property
+    def is_slope(self) -> Array:
+        """Which columns are not an intercept: a column that is constant by itself, if not alone."""
+        constant = np.zeros(len(self.names)) if self.constant is None else self.constant
+        is_slope = (constant == 0) & (np.array(self.names) != "Intercept")
+        return is_slope | (np.count_nonzero(constant) > 1) | ~is_slope.any()
+
     def apply(self, columns: Mapping[Any, pd.Series], n_rows: int) -> Array:
         """The design for new rows; NaN where a term is missing."""
         encoded = [self.encoded(f, columns, n_rows, verify=True) for f in self.factors]

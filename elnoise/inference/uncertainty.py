@@ -16,6 +16,7 @@ from .estimates import ON_BOUND, Estimates
 Ends = dict[int, tuple[float, float]]  # by a variable's position in `Layout.variable_names`
 # Row positions -> quantities × classes (or 1) × rows.
 ClassValues = Callable[[Array], Array]
+ClassMoments = Callable[[ClassValues], tuple[Array, Array]]  # as `Uncertainty.class_moments`
 USUAL_ALPHA = 0.05
 
 

@@ -5,17 +5,16 @@ The statistic is (Rθ − q)' (R V R')⁻ (Rθ − q), on as many degrees of fre
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._utils.errors import ConstraintError, listing, warn
+from .._utils.errors import ConstraintError, warn
 from .._utils.linalg import SINGULAR, Array, spectrum
-from ..specification.restrictions import parse_contrast, pinned
-from ..specification.spec import Restrictions
+from ..specification.spec import Layout, Restrictions
 from .covariance.survey_design import standard_errors
 from .estimates import FREE, ON_BOUND
 from .tables import Tables
@@ -23,8 +22,19 @@ from .tables import Tables
 _CANCELS = 1e-7  # a standard error under this share of its terms' is 0, by a constraint
 
 
-def _contrast(tables: Tables, restrictions: Restrictions) -> tuple[Array, Array]:
-    """Rθ and its covariance, which is NaN for a restriction that names a rate on its bound."""
+@dataclass(frozen=True)
+class LinearHypothesis:
+    """Rθ = q, with the estimate of Rθ and its covariance."""
+
+    effect: Array
+    cov: Array
+    target: Array
+    rank: int  # of R
+    text: str
+
+
+def hypothesis(tables: Tables, restrictions: Restrictions) -> LinearHypothesis:
+    """A noisy logit's. The covariance is NaN for a restriction that names a rate on its bound."""
     layout, estimates = tables.spec.layout, tables.estimates
     quantities, state = tables.quantities, estimates.states
     forms = restrictions.forms.dense_if_small()
@@ -53,14 +63,14 @@ def _contrast(tables: Tables, restrictions: Restrictions) -> tuple[Array, Array]
             f"A Wald test is not valid for {str(restrictions[bound | edge])!r}, because the "
             "estimate or the hypothesis lies on a bound or a constraint. Use el_test."
         )
-    return multiples @ quantities.variables[named], cov
+    effect, rank = multiples @ quantities.variables[named], np.linalg.matrix_rank(multiples)
+    return LinearHypothesis(effect, cov, forms.rhs, int(rank), str(restrictions))
 
 
-def t_test(tables: Tables, restrictions: Restrictions, df: float, use_t: bool) -> ContrastResults:
+def t_test(null: LinearHypothesis, df: float, use_t: bool) -> ContrastResults:
     """A z-test of each restriction, or a t-test on `df` degrees of freedom."""
-    effect, cov = _contrast(tables, restrictions)
-    error = np.sqrt(np.diag(cov).clip(0))
-    statistic = (effect - restrictions.forms.rhs) / np.where(error > 0, error, np.nan)
+    effect, error = null.effect, standard_errors(null.cov)
+    statistic = (effect - null.target) / np.where(error > 0, error, np.nan)
     if use_t:
         return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
     return ContrastResults(
@@ -79,39 +89,29 @@ def chi_square(difference: Array, cov: Array) -> tuple[float, int]:
     return float(np.sum(components**2 / values[used])), int(used.sum())
 
 
-def _joint(tables: Tables, restrictions: Restrictions) -> tuple[float, int]:
-    effect, cov = _contrast(tables, restrictions)
-    statistic, df = chi_square(effect - restrictions.forms.rhs, cov)
+def _joint(null: LinearHypothesis) -> tuple[float, int]:
+    """The chi-square statistic and its degrees of freedom."""
+    statistic, df = chi_square(null.effect - null.target, null.cov)
     if not df:
-        raise ConstraintError(
-            f"The constraints fix {str(restrictions)!r}, so there is nothing to test."
-        )
-    if df < np.linalg.matrix_rank(restrictions.forms.dense_if_small().matrix):
+        raise ConstraintError(f"The constraints fix {null.text!r}, so there is nothing to test.")
+    if df < null.rank:
         warn(
-            f"The test of {str(restrictions)!r} has only {df} degrees of freedom: the "
-            "constraints settle part of it, or there are too few clusters or replicates for all."
+            f"The test of {null.text!r} has only {df} degrees of freedom: the constraints settle "
+            "part of it, or there are too few clusters or replicates for all."
         )
     return statistic, df
 
 
-def wald_test(
-    tables: Tables, restrictions: Restrictions, df_denom: float | None
-) -> ContrastResults:
+def wald_test(null: LinearHypothesis, df_denom: float | None) -> ContrastResults:
     """A joint test of the restrictions: chi-square or, given `df_denom`, F."""
-    statistic, df = _joint(tables, restrictions)
+    statistic, df = _joint(null)
     if df_denom is not None:
         return ContrastResults(F=statistic / df, df_denom=df_denom, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", distargs=(df,))
 
 
-def wald_test_terms(
-    tables: Tables,
-    skip_single: bool,
-    extra: Sequence[tuple[str, object]],
-    combine: Sequence[str],
-) -> WaldTestResults:
-    """A joint test of each term, over all its columns in all the equations."""
-    layout, state = tables.spec.layout, tables.estimates.param_state
+def term_positions(layout: Layout) -> dict[str, Array]:
+    """The positions of each term's parameters, over all its columns in all the equations."""
     spans: dict[str, Array] = {}
     blocks = [("", layout.design, np.arange(layout.n_coef))]
     if layout.noise_design is not None:
@@ -122,24 +122,12 @@ def wald_test_terms(
         if any(prefix + term in spans for term in terms):
             prefix = "T[observed|true]:"  # a covariate named T has taken the short name
         spans |= {prefix + term: grid[:, a:b].ravel() for term, (a, b) in terms.items()}
-    chosen = {name: where for name, where in spans.items() if len(where) > 1 or not skip_single}
-    for text in combine:
-        members = [where for name, where in spans.items() if text in name]
-        if not members:
-            raise ConstraintError(f"No term contains {text!r}. The terms are {listing(spans)}.")
-        chosen[text] = np.concatenate(members)
-    tests = {name: parse_contrast(value, layout) for name, value in extra}
-    rows = {}
-    for name, where in chosen.items():
-        free = where[state[where] == FREE]
-        if len(free):
-            rows[name] = _joint(tables, pinned(layout, free, 0.0, name))
-    rows |= {name: _joint(tables, restrictions) for name, restrictions in tests.items()}
-    return terms_table(rows, tables.df)
+    return spans
 
 
-def terms_table(rows: dict[str, tuple[float, int]], df: int | None) -> WaldTestResults:
-    """Chi-square statistics with their degrees of freedom as tests; as F tests given `df`."""
+def terms_table(nulls: dict[str, LinearHypothesis], df: int | None) -> WaldTestResults:
+    """A joint test of each hypothesis: chi-square or, given `df`, F."""
+    rows = {name: _joint(null) for name, null in nulls.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df_constraint"])
     frame = frame.astype({"statistic": float, "df_constraint": int})
     if df is not None:

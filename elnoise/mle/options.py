@@ -74,7 +74,7 @@ def read_shrink_rates(value: bool | float, problem: Problem) -> float | None:
 
 def read_params(value: Params, layout: Layout, what: str) -> Array:
     """Parameters in the user's units and order, matched by name if they carry names."""
-    params = np.asarray(by_parameter(value, layout, what), dtype=float)
+    params = np.asarray(by_parameter(value, layout.param_names, what), dtype=float)
     if params.shape != (layout.n_params,) or not np.isfinite(params).all():
         raise ELNoiseError(
             f"{what} needs {layout.n_params} finite values, for {listing(layout.param_names)}."

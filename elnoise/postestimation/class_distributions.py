@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.linalg import Array
 from ..inference.covariance.survey_design import standard_errors
 from ..inference.intervals import normal_quantile, probability, wald
-from ..inference.uncertainty import ClassValues, Uncertainty
+from ..inference.uncertainty import ClassMoments, ClassValues, Uncertainty
 
 _BATCH_SIZE = 10  # points or subgroups in one pass: its arrays grow with their square
 _LEVEL_TOL = 1e-12  # a cumulative sum may miss a quantile's level by rounding
@@ -37,14 +37,14 @@ def _is_in(groups: Array, chosen: Array, index: Array) -> Array:
     return (groups[index] == chosen[:, None, None]).astype(float)
 
 
-def subgroup_shares(uncertainty: Uncertainty, groups: Array) -> tuple[Array, Array]:
+def subgroup_shares(class_moments: ClassMoments, groups: Array) -> tuple[Array, Array]:
     """Each class's share in each subgroup (codes from 0; −1 for none), and its standard error.
 
     share_gk = E[1(g) 1(k)] / Σ_j E[1(g) 1(j)].
     """
     shares, errors, count = [], [], groups.max() + 1
     for chosen in np.array_split(np.arange(count), -(-count // _BATCH_SIZE)):
-        moments, cov = uncertainty.class_moments(partial(_is_in, groups, chosen))
+        moments, cov = class_moments(partial(_is_in, groups, chosen))
         n_classes = moments.shape[1]
         for number, joint in enumerate(moments):
             own = slice(number * n_classes, (number + 1) * n_classes)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.errors import DataError
+from .._utils.errors import DataError, listing
 from .._utils.linalg import Array
 from ..data.dtypes import as_decimals, plain
 from ..formula.design_info import DesignInfo, Factor, is_expression
 from ..formula.r_syntax import aliases_in
-from ..specification.spec import Rows
 from .smoothness import design_slopes, has_jump
 
 _MOST_STEPS = 25  # values of a term with jumps that can be compared one by one
@@ -38,6 +37,37 @@ class Step:
     before: Array
 
 
+@dataclass(frozen=True)
+class Covariates:
+    """Some rows' design, and the columns of the data that it was made from."""
+
+    info: DesignInfo
+    columns: dict[Any, pd.Series]
+    design: Array
+
+    def encoded(self) -> list[Array]:
+        """Each factor of the formula."""
+        return [self.info.encoded(f, self.columns, len(self.design)) for f in self.info.factors]
+
+    def at(self, values: Mapping[Any, Any]) -> Covariates:
+        """The same rows with some covariates set to one value each."""
+        known = list(self.columns if self.info.pieces else self.info.names)
+        if unknown := [name for name in values if name not in known]:
+            raise DataError(f"at= names {listing(unknown)}. The covariates are {listing(known)}.")
+        if not values:
+            return self
+        if not self.info.pieces:
+            design = self.design.copy()
+            design[:, [known.index(name) for name in values]] = list(values.values())
+            return replace(self, design=design)
+        given = {name: pd.Series([v] * len(self.design), name=name) for name, v in values.items()}
+        changed = replace(self, columns=self.columns | given)
+        design = self.info.assemble(changed.encoded(), len(self.design))
+        if np.isnan(design).any():
+            raise DataError(f"A term is undefined at {dict(values)}. Give other values as at=.")
+        return replace(changed, design=design)
+
+
 def _binary(values: Array, ratio: bool) -> float | None:
     """The lower value of a variable that is 0 or 1; for a ratio, of any two that are 1 apart."""
     low = float(values.min()) if ratio else 0.0
@@ -46,13 +76,15 @@ def _binary(values: Array, ratio: bool) -> float | None:
 
 
 def _matrix_changes(
-    design_info: DesignInfo, design: Array, constant: Array, dummy: bool, ratio: bool
+    observed: Covariates, design: Array, dummy: bool, ratio: bool
 ) -> Iterator[Slope | Step]:
-    for j in np.flatnonzero(np.ptp(design, axis=0) > 0):
-        if constant[j]:
+    """The changes for a design that was given as a matrix, in which each column is a variable."""
+    design_info = observed.info
+    for j in np.flatnonzero(np.ptp(observed.design, axis=0) > 0):
+        if np.asarray(design_info.constant)[j]:
             raise DataError("Marginal effects need a constant column, not dummies that sum to 1.")
         unit = (np.arange(design.shape[1]) == j).astype(float)
-        low = _binary(design[:, j], ratio) if dummy or ratio else None
+        low = _binary(observed.design[:, j], ratio) if dummy or ratio else None
         if low is not None:
             before = np.where(unit, low, design)
             yield Step(design_info.names[j], before + unit, before)
@@ -70,22 +102,26 @@ def _groups(encoded: Array) -> tuple[Array, Array]:
 
 
 class _Variable:
-    """A column of the data, and the factors that read it."""
+    """A column of the data, and the factors that read it.
+
+    Its kind and its levels are read from the `observed` rows. It is changed in the rows `fixed`,
+    where some covariates, and maybe itself, are set to chosen values.
+    """
 
     def __init__(
-        self, design_info: DesignInfo, rows: Rows, encoded: list[Array], alias: str
+        self, observed: Covariates, fixed: Covariates, encoded: list[Array], alias: str
     ) -> None:
-        self.design_info, self.rows, self.encoded = design_info, rows, encoded
-        self.name = design_info.columns[alias]
-        self.column = rows.columns[self.name]
+        self.design_info, self.observed, self.fixed = observed.info, observed, fixed
+        self.name, self.encoded = observed.info.columns[alias], encoded
+        self.column = observed.columns[self.name]
         self.readers = {
-            i: f for i, f in enumerate(design_info.factors) if alias in aliases_in(f.code)
+            i: f for i, f in enumerate(observed.info.factors) if alias in aliases_in(f.code)
         }
 
     def design(self, values: Any) -> Array:
         """The design with the variable set to `values`, in every term that reads it."""
         n_rows, encoded = len(self.column), list(self.encoded)
-        columns = {**self.rows.columns, self.name: pd.Series(values, name=self.name)}
+        columns = {**self.fixed.columns, self.name: pd.Series(values, name=self.name)}
         for i, factor in self.readers.items():
             encoded[i] = self.design_info.encoded(factor, columns, n_rows)
         return self.design_info.assemble(encoded, n_rows)
@@ -114,12 +150,14 @@ class _Variable:
     def _deciding_factor(self) -> tuple[Factor, Array] | None:
         """A factor that determines every term in the variable, and a row at each of its values."""
         alone = {i: f for i, f in self.readers.items() if len(aliases_in(f.code)) == 1}
-        effects = [self.encoded[i] for i in alone]
+        columns, n_rows = self.observed.columns, len(self.column)
+        encoded = {i: self.design_info.encoded(f, columns, n_rows) for i, f in alone.items()}
+        effects = list(encoded.values())
         if len(alone) < len(self.readers):
             effects.append(pd.factorize(self.column)[0])
         for i, factor in sorted(alone.items(), key=lambda item: item[1].levels is None):
-            first, codes = _groups(self.encoded[i])
-            one_column = factor.levels is not None or self.encoded[i].shape[1] == 1
+            first, codes = _groups(encoded[i])
+            one_column = factor.levels is not None or encoded[i].shape[1] == 1
             if one_column and all((effect == effect[first][codes]).all() for effect in effects):
                 return factor, first
         return None
@@ -129,7 +167,9 @@ class _Variable:
         factor, first = self._deciding_factor() or (None, np.arange(0))
         if factor is not None and factor.levels is not None:
             names = [f"{factor.name}[T.{level}]" for level in factor.levels]
-            return self._steps(names, first, self.design_info.reference(factor, self.rows.columns))
+            return self._steps(
+                names, first, self.design_info.reference(factor, self.observed.columns)
+            )
         own = self.column.drop_duplicates()
         is_number, complete = own.dtype.kind in "fib", own.notna().all()
         if is_number and complete and len(own) == 2:
@@ -138,7 +178,9 @@ class _Variable:
             name = str(self.name) if unit else f"{self.name}[T.{own.iloc[1]}]"
             return self._steps([name, name], own.index.to_numpy(), 0)
         if factor is not None and len(first) <= _MOST_STEPS:
-            steps = self.design_info.encoded(factor, self.rows.columns, len(self.column))[first, 0]
+            steps = self.design_info.encoded(factor, self.observed.columns, len(self.column))[
+                first, 0
+            ]
             if steps.tolist() == [0, 1]:
                 return self._steps([factor.name] * 2, first, 0)
             if own.dtype.kind != "O" or len(own) > _MOST_STEPS:
@@ -155,11 +197,13 @@ class _Variable:
         if is_number and self.column.min() == self.column.max():
             return  # a constant inside a term
         curved = [factor for factor in self.readers.values() if is_expression(factor.code)]
-        values = np.empty(0)
+        values = points = np.empty(0)
         if is_number:
             values = self.column.to_numpy(dtype=float)
             values = as_decimals(values) if curved else values
-        columns = {**self.rows.columns, self.name: pd.Series(values)}
+            chosen = self.fixed.columns[self.name]
+            points = values if chosen is self.column else chosen.to_numpy(dtype=float)
+        columns = {**self.observed.columns, self.name: pd.Series(values)}
         smooth = (
             is_number
             and all(factor.levels is None for factor in self.readers.values())
@@ -172,7 +216,7 @@ class _Variable:
             yield Step(name, self._defined(after, "raised"), self._defined(before, "lowered"))
             return
         if smooth and not ratio:
-            direction = design_slopes(self.design, values, bool(curved))
+            direction = design_slopes(self.design, points, values, bool(curved))
             if direction is not None:
                 yield Slope(name, direction)
                 return
@@ -180,7 +224,7 @@ class _Variable:
         if steps is not None:
             yield from steps
         elif ratio and is_number:
-            yield Step(name, self._defined(values + 1, "raised by 1"), self.rows.design)
+            yield Step(name, self._defined(points + 1, "raised by 1"), self.fixed.design)
         else:
             raise self._refusal(is_number, smooth)
 
@@ -199,20 +243,17 @@ class _Variable:
 
 
 def changes(
-    design_info: DesignInfo, rows: Rows, constant: Array, dummy: bool, ratio: bool
+    observed: Covariates, fixed: Covariates, dummy: bool, ratio: bool
 ) -> Iterator[Slope | Step]:
     """One change for each numeric variable, and one for each level of any other but its base.
 
     With `dummy`, a variable of 0 and 1 takes a step. With `ratio`, every variable does.
     """
-    if not design_info.pieces:
-        yield from _matrix_changes(design_info, rows.design, constant, dummy, ratio)
+    if not (design_info := observed.info).pieces:
+        yield from _matrix_changes(observed, fixed.design, dummy, ratio)
         return
-    encoded = [
-        design_info.encoded(factor, rows.columns, len(rows.design))
-        for factor in design_info.factors
-    ]
+    encoded = fixed.encoded()
     for alias in design_info.columns:
-        variable = _Variable(design_info, rows, encoded, alias)
+        variable = _Variable(observed, fixed, encoded, alias)
         if not set(variable.readers) <= set(design_info.offsets):
             yield from variable.changes(dummy, ratio)

@@ -38,7 +38,7 @@ from .._utils.progress import progress
 from ..inference.estimates import FIXED, Estimates, Quantities
 from ..likelihood.misclassification import column_sums
 from ..specification.predictor import Predictor
-from ..specification.spec import Layout, Rows, Spec
+from ..specification.spec import LabelLayout, Layout, Rows, Spec
 
 # A, for each true class: so many rows with the right label, and so many with a label drawn from the
 # observed shares. That keeps every rate off 0, and a few hundred real rows outweigh it.
@@ -257,7 +257,7 @@ def _probability_wrong(posterior: Array, labels: Array) -> Array:
 
 
 def issues_table(
-    layout: Layout,
+    layout: LabelLayout,
     rows: Rows,
     labels: Array,
     posterior: Array,

@@ -1,4 +1,4 @@
-"""Average marginal effects on the true classes' probabilities, and adjusted risk ratios.
+"""Average marginal effects on what a model predicts, and adjusted risk ratios.
 
 A variable is changed in every row and the predictions are averaged: predictive margins, or marginal
 standardisation. Standard errors are by the delta method and, for averages over the rows, also allow
@@ -7,142 +7,198 @@ for the sampling of the covariates.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from .._utils.errors import ELNoiseError, check_choice
-from .._utils.linalg import Array
+from .._utils.errors import ELNoiseError
+from .._utils.linalg import Array, blocks
 from .._utils.progress import progress
 from ..inference.covariance.survey_design import standard_errors
-from ..inference.estimates import Quantities
 from ..inference.intervals import table, two_sided, wald
 from ..inference.uncertainty import Uncertainty
 from ..specification.predictor import Predictor
 from ..specification.spec import Rows
-from .contrasts import Slope, Step, changes
-from .predictions import MOST_FLOATS, proba_slopes
+from .contrasts import Covariates, Slope, Step, changes
+from .predictions import proba_slopes
+from .subgroups import Subgroups, crossed
 
 SCALES = ("difference", "ratio")
-# Designs and the rows' shares -> each row's quantities, and their mean's derivative in the
-# coefficients, as classes × rows and classes × coefficients.
-Measure = Callable[..., tuple[Array, Array]]
 
 
-def _chain(predictor: Predictor, slopes: Array, design: Array, shares: Array) -> Array:
-    """Σ_i share_i (∂/∂η_j) x_i, from derivatives that are classes × equations × rows."""
-    columns = design[:, : len(predictor.layout.design.names)]  # an offset has no coefficient
-    summed = (slopes * shares).reshape(-1, len(shares)) @ columns
-    return summed.reshape(len(slopes), -1)
+class Predictions(Protocol):
+    """What a model predicts, as outputs × rows, with the Jacobian of the mean over the rows.
+
+    That mean has the weights `shares`, and its Jacobian is in the model's parameters.
+    """
+
+    def level(self, design: Array, offset: Array, shares: Array) -> tuple[Array, Array]:
+        """The predictions."""
+
+    def slope(
+        self, design: Array, direction: Array, offset: Array, shares: Array
+    ) -> tuple[Array, Array]:
+        """Their derivative as the design moves along `direction`."""
 
 
-def _probability(predictor: Predictor, design: Array, shares: Array) -> tuple[Array, Array]:
-    proba = predictor.proba(design)
-    return proba, _chain(predictor, proba_slopes(proba, predictor.layout.others), design, shares)
+@dataclass(frozen=True)
+class _ClassProbabilities:
+    """A noisy logit's `Predictions`, for some `classes`. Its offset is part of its design."""
+
+    predictor: Predictor
+    classes: list[int]
+
+    def _chain(self, slopes: Array, design: Array, shares: Array) -> Array:
+        """Σ_i share_i (∂/∂η_j) x_i, from derivatives that are classes × equations × rows."""
+        columns = design[:, : len(self.predictor.layout.design.names)]
+        summed = (slopes[self.classes] * shares).reshape(-1, len(shares)) @ columns
+        return summed.reshape(len(self.classes), -1)
+
+    def level(self, design: Array, offset: Array, shares: Array) -> tuple[Array, Array]:
+        proba, others = self.predictor.proba(design), self.predictor.layout.others
+        return proba[self.classes], self._chain(proba_slopes(proba, others), design, shares)
+
+    def slope(
+        self, design: Array, direction: Array, offset: Array, shares: Array
+    ) -> tuple[Array, Array]:
+        """The slope of π_k is π_k c_k, with c = η' − Σ_j π_j η'_j."""
+        proba, others = self.predictor.proba(design), self.predictor.layout.others
+        rise = self.predictor.linear(direction)
+        centred = rise - (proba * rise).sum(axis=0)
+        by_rise = proba_slopes(proba, others)
+        # ∂(π_k c_k) / ∂η_j = c_k ∂π_k / ∂η_j − π_k π_j c_j
+        by_level = by_rise * centred[:, None] - proba[:, None] * (proba * centred)[others]
+        jacobian = self._chain(by_level, design, shares) + self._chain(by_rise, direction, shares)
+        return (proba * centred)[self.classes], jacobian
 
 
-def _derivative(
-    predictor: Predictor, design: Array, direction: Array, shares: Array
-) -> tuple[Array, Array]:
-    """The slope of π_k along `direction`: π_k c_k, with c = η' − Σ_j π_j η'_j."""
-    proba, others = predictor.proba(design), predictor.layout.others
-    rise = predictor.linear(direction)
-    centred = rise - (proba * rise).sum(axis=0)
-    by_rise = proba_slopes(proba, others)
-    # ∂(π_k c_k) / ∂η_j = c_k ∂π_k / ∂η_j − π_k π_j c_j
-    by_level = by_rise * centred[:, None] - proba[:, None] * (proba * centred)[others]
-    jacobian = _chain(predictor, by_level, design, shares)
-    return proba * centred, jacobian + _chain(predictor, by_rise, direction, shares)
+@dataclass(frozen=True)
+class Margins:
+    """What marginal effects need of a fit. A regression's rows are its augmented data."""
 
+    predictions: Predictions
+    subject: str  # what is predicted, in words
+    outputs: list[str]  # the names of the predictions, if a row has several
+    covariates: Covariates
+    offset: Array
+    weights: Array  # they may be negative
+    of_means: Callable[[Array, Array], tuple[Array, Array]]  # as for an `Uncertainty`
+    of_coef: Callable[[Array], Array]
+    true_columns: dict[Any, pd.Series] = field(default_factory=dict)  # each copy's classes
 
-def _in_chunks(measure: Measure, size: int, *arrays: Array) -> tuple[Array, Array]:
-    """`measure` on `size` rows at a time."""
-    values, jacobian = [], np.zeros(1)
-    for start in range(0, len(arrays[0]), size):
-        part, slopes = measure(*(array[start : start + size] for array in arrays))
-        values.append(part)
-        jacobian = jacobian + slopes
-    return np.hstack(values), jacobian
+    def _measured(
+        self,
+        measure: Callable[..., tuple[Array, Array]],
+        rows: Array,
+        at_mean: bool,
+        *designs: Array,
+    ) -> tuple[Array, Array]:
+        """`measure` on some rows, a block at a time, or at the mean of their design."""
+        shares = self.weights[rows] / self.weights[rows].sum()
+        if at_mean:
+            return measure(*((shares @ a[rows])[None] for a in (*designs, self.offset)), np.ones(1))
+        values, jacobian = [], np.zeros(1)
+        for block in blocks(len(rows), len(self.outputs) ** 2 + designs[0].shape[1]):
+            part, slopes = measure(
+                *(a[rows[block]] for a in (*designs, self.offset)), shares[block]
+            )
+            values.append(part)
+            jacobian = jacobian + slopes
+        return np.hstack(values), jacobian
 
-
-class _Effects:
-    """Averages over the rows or, if `at_mean`, values at the mean of the design."""
-
-    def __init__(
-        self, predictor: Predictor, rows: Rows, uncertainty: Uncertainty, at_mean: bool
-    ) -> None:
-        self.predictor, self.uncertainty, self.at_mean = predictor, uncertainty, at_mean
-        self.design, layout = rows.design, predictor.layout
-        weights = np.ones(len(rows.design)) if rows.weights is None else rows.weights
-        self.shares = weights / weights.sum()
-        self.classes = layout.others if layout.n_classes == 2 else list(range(layout.n_classes))
-
-    def _measured(self, measure: Measure, *designs: Array) -> tuple[Array, Array]:
-        arrays = [*designs, self.shares]
-        if self.at_mean:
-            arrays = [*((self.shares @ design)[None] for design in designs), np.ones(1)]
-        size = max(1, MOST_FLOATS // self.predictor.layout.n_classes**2)
-        values, jacobian = _in_chunks(partial(measure, self.predictor), size, *arrays)
-        return values[self.classes], jacobian[self.classes]
-
-    def _mean(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
-        if self.at_mean:
-            return values[:, 0], standard_errors(self.uncertainty.of_coef(jacobian))
-        mean, cov = self.uncertainty.of_means(values, jacobian)
-        return mean, standard_errors(cov)
-
-    def of(self, change: Slope | Step, ratio: bool) -> tuple[Array, Array]:
-        """A change's effect on each class, and its standard error."""
+    def effect(
+        self, change: Slope | Step, design: Array, rows: Array, at_mean: bool, ratio: bool
+    ) -> tuple[Array, Array]:
+        """A change's effect on each output among some `rows`, and its standard error."""
+        shares = np.ones(1) if at_mean else self.weights[rows] / self.weights[rows].sum()
+        level, slope = self.predictions.level, self.predictions.slope
         if isinstance(change, Slope):
-            return self._mean(*self._measured(_derivative, self.design, change.direction))
-        after, after_slopes = self._measured(_probability, change.after)
-        before, before_slopes = self._measured(_probability, change.before)
-        if not ratio:
-            return self._mean(after - before, after_slopes - before_slopes)
-        # The Taylor linearisation of R = mean a / mean b is the mean of (a − R b) / mean b.
-        shares = np.ones(1) if self.at_mean else self.shares
-        risk = (before @ shares)[:, None]
-        ratios = (after @ shares)[:, None] / risk
-        linearised = (
-            (after - ratios * before) / risk,
-            (after_slopes - ratios * before_slopes) / risk,
-        )
-        return ratios[:, 0], self._mean(*linearised)[1]
+            values, jacobian = self._measured(slope, rows, at_mean, design, change.direction)
+            effect = values @ shares
+        else:
+            after, after_slopes = self._measured(level, rows, at_mean, change.after)
+            before, before_slopes = self._measured(level, rows, at_mean, change.before)
+            # The Taylor linearisation of R = mean a / mean b is the mean of (a − R b) / mean b.
+            risk = (before @ shares)[:, None] if ratio else np.ones(1)
+            factor = (after @ shares)[:, None] / risk if ratio else np.ones(1)
+            values = (after - factor * before) / risk
+            jacobian = (after_slopes - factor * before_slopes) / risk
+            effect = factor[:, 0] if ratio else values @ shares
+        if at_mean:
+            return effect, standard_errors(self.of_coef(jacobian))
+        # A subgroup's mean is a ratio too: its linearisation is 0 in the other rows.
+        linearised = np.zeros((len(values), len(self.weights)))
+        linearised[:, rows] = values - (values @ shares)[:, None]
+        linearised *= self.weights.sum() / self.weights[rows].sum()
+        return effect, standard_errors(self.of_means(linearised, jacobian)[1])
+
+
+def logit_margins(predictor: Predictor, rows: Rows, uncertainty: Uncertainty) -> Margins:
+    """For the probabilities of a noisy logit's true classes; of two, the one that is modelled."""
+    layout, n_rows = predictor.layout, len(rows.design)
+    uncertainty.cov  # noqa: B018 - every effect needs it, so let a model too large for it fail first
+    is_binary = layout.n_classes == 2
+    classes = layout.others if is_binary else list(range(layout.n_classes))
+    return Margins(
+        _ClassProbabilities(predictor, classes),
+        f"P(true = {layout.labels[classes[0]]})" if is_binary else "P(true class)",
+        [] if is_binary else layout.labels,
+        Covariates(layout.design, rows.columns, rows.design),
+        np.zeros(n_rows),
+        np.ones(n_rows) if rows.weights is None else rows.weights,
+        uncertainty.of_means,
+        uncertainty.of_coef,
+    )
 
 
 def marginal_effects(
-    predictor: Predictor,
-    rows: Rows,
-    constant: Array,
-    uncertainty: Uncertainty,
-    at: str,
-    dummy: bool,
-    scale: str,
+    margins: Margins, at: str | Mapping[Any, Any], groups: Subgroups | None, dummy: bool, scale: str
 ) -> pd.DataFrame:
-    """Each variable's effect on the probability of each true class, with its standard error.
+    """Each variable's effect on each output, with its standard error, in each of the `groups`.
 
     The frame's ``attrs["scale"]`` says whether the effects are differences or ratios.
     """
-    check_choice("at", at, ("overall", "mean"))
-    check_choice("scale", scale, SCALES)
-    layout, ratio = predictor.layout, scale == "ratio"
-    effects = _Effects(predictor, rows, uncertainty, at == "mean")
-    # A model with too many coefficients for their standard errors is refused before any work.
-    uncertainty.std_errors(Quantities(layout, uncertainty.estimates).jacobian[: layout.n_coef])
-    names, columns = [], []
+    ratio, chosen = scale == "ratio", at if isinstance(at, Mapping) else {}
+    listed = {name: list(v) for name, v in chosen.items() if pd.api.types.is_list_like(v)}
+    codes = np.zeros(len(margins.weights), dtype=int) if groups is None else groups.codes
+    members = [np.flatnonzero(codes == group) for group in range(codes.max() + 1)]
+    names, tables = list[str](), []
     with progress("Marginal effects") as bar:
-        for change in changes(layout.design, rows, constant, dummy, ratio):
-            names.append(change.name)
-            columns.append(effects.of(change, ratio))
-            bar.update()
+        for point in itertools.product(*listed.values()):
+            fixed = margins.covariates.at({**chosen, **dict(zip(listed, point, strict=True))})
+            names, effects = [], []
+            for change in changes(margins.covariates, fixed, dummy, ratio):
+                names.append(change.name)
+                effects.append(
+                    [
+                        margins.effect(change, fixed.design, rows, at == "mean", ratio)
+                        for rows in members
+                    ]
+                )
+                bar.update()
+            tables.append(effects)
     if not names:
-        raise ELNoiseError("The model has no covariates, so it has no marginal effects.")
-    if layout.n_classes > 2:
-        names = [f"{name}[{layout.labels[k]}]" for k in effects.classes for name in names]
-    values: Array = np.array(columns).transpose(2, 0, 1).reshape(-1, 2)  # by class, then variable
-    frame = pd.DataFrame(values, index=names, columns=["estimate", "std_err"])
+        raise ELNoiseError(
+            "There is no marginal effect: the model has no covariate, or at= no value."
+        )
+    index = pd.Index([f"{name}[{k}]" for k in margins.outputs for name in names] or names)
+    index = index if groups is None else crossed(groups.keys, index)
+    index = (
+        crossed(pd.MultiIndex.from_product(listed.values(), names=list(listed)), index)
+        if listed
+        else index
+    )
+    # From points × variables × groups × 2 × outputs, to the order of the index.
+    values: Array = np.transpose(tables, (0, 2, 4, 1, 3)).reshape(-1, 2)
+    if ratio and (values[:, 0] < 0).any():
+        raise ELNoiseError(
+            "The predictions differ in sign, so they have no ratio. Use differences."
+        )
+    frame = pd.DataFrame(values, index=index, columns=["estimate", "std_err"])
     frame.attrs["scale"] = scale
     return frame
 

@@ -77,26 +77,29 @@ def has_jump(
     return bool(((changes[-1] > _JUMP_TOL) & (changes[-1] > changes[-_LOOK_BACK] / 2)).any())
 
 
-def design_slopes(build: Callable[[Array], Array], values: Array, curved: bool) -> Array | None:
+def design_slopes(
+    build: Callable[[Array], Array], values: Array, observed: Array, curved: bool
+) -> Array | None:
     """The derivative of each row of the design in a variable, or None if some row has none.
 
-    `build` makes the design from the variable. It is linear in it unless `curved`.
+    `build` makes the design from the variable, and is linear in it unless `curved`. The derivative
+    is taken at `values`, with steps that suit the variable's `observed` values.
     """
     if not curved:
         return build(np.ones(len(values))) - build(np.zeros(len(values)))
 
     def central(step: Array | float) -> Array:
         # Stay inside the observed range, past which splines and logs are undefined.
-        upper = np.minimum(values + step, values.max())
-        lower = np.maximum(values - step, values.min())
+        upper = np.minimum(values + step, max(values.max(), observed.max()))
+        lower = np.maximum(values - step, min(values.min(), observed.min()))
         return (build(upper) - build(lower)) / (upper - lower)[:, None]
 
-    step = max(_STEP * values.std(), 4 * _STEP_RATIO * np.spacing(np.abs(values).max()))
+    step = max(_STEP * observed.std(), 4 * _STEP_RATIO * np.spacing(np.abs(values).max()))
     try:
         slopes, finer = central(step), central(step / _STEP_RATIO)
         if np.isnan(slopes).any():
             return None
-        typical = np.ptp(build(values), axis=0) / values.std()
+        typical = np.ptp(build(observed), axis=0) / observed.std()
         coarse = np.abs(slopes - finer) > _SLOPE_TOL * (np.abs(slopes) + typical)
         if not coarse.any():
             return slopes

@@ -12,7 +12,7 @@ from ..inference.intervals import as_odds_ratios
 from ..specification.words import SYMBOLS
 from .aipw_summary import comparison_table, validation_facts
 from .summaries import check_notes, covariance, observations, shortened
-from .tables import Table, facts, headed
+from .tables import Table, facts, headed, plural
 
 _MOST_LEVELS = 25  # columns of a term; one with more, as of fixed effects, is left out
 
@@ -26,8 +26,8 @@ def glm_parts(
     alpha: float,
     ratios: str | None,
     full: bool,
-) -> tuple[list[Table], list[str]]:
-    """The tables and the notes. `ratios` is what exp(coefficient) is called, if it is shown."""
+) -> tuple[str, list[Table], list[str]]:
+    """The title, tables and notes. `ratios` is what exp(coefficient) is called, if it is shown."""
     spec, retvals, df = inputs.spec, fit.estimates.retvals, fit.sampling.t_df
     items = {
         "Formula": shortened(spec.formula),
@@ -44,11 +44,11 @@ def glm_parts(
     params, comparison = params[shown], comparison[shown]
     if ratios:
         params = as_odds_ratios(params).drop(columns="std_err")
-    params = headed(params, alpha, df).rename(columns={"estimate": ratios or "estimate"})
+    params = headed(params, alpha, df).rename(columns={"estimate": (ratios or "estimate").lower()})
     params.attrs[SYMBOLS] = comparison.attrs[SYMBOLS] = {}
     accuracy = headed(accuracy, alpha)
     accuracy.attrs[SYMBOLS] = {word: (word.capitalize(),) for word in accuracy.index.unique(-1)}
-    kind = f"{ratios.capitalize()}s" if ratios else "Coefficients"
+    kind = plural(ratios) if ratios else "Coefficients"
     beside, cuts = comparison_table(comparison, len(comparison) if ratios else 0, True, kind)
     tables = [
         facts("", items),
@@ -66,4 +66,5 @@ def glm_parts(
         "The estimates are of what the true values would give. They assume that the validated "
         "values are right and that rows were validated with the probabilities above.": True,
     }
-    return tables, check_notes(fit.checks) + [n for n, applies in notes.items() if applies] + cuts
+    shown_notes = check_notes(fit.checks) + [n for n, applies in notes.items() if applies] + cuts
+    return "Regression corrected by validated rows (AIPW)", tables, shown_notes

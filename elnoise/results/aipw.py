@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from .._utils.errors import ConstraintError, ELNoiseError, check_fraction
@@ -22,6 +21,7 @@ from ..engine.logit.uncertainty import AIPWUncertainty
 from ..engine.validated.first_stage import Validation
 from ..engine.validated.outcome_model import posterior_of_new_rows
 from ..engine.validated.sample import ValidationSample
+from ..engine.validated.source import ValidatedRows
 from ..neyman_pearson.from_validated import ValidatedClassification
 from ..report.aipw_summary import aipw_parts
 from ..report.document import Report
@@ -29,22 +29,15 @@ from ..report.renaming import Names
 from ..specification.restrictions import find_variable, parse
 from ..specification.scale import Scale
 from ..specification.words import described
+from .from_pseudo_outcomes import FromPseudoOutcomes, NoLikelihoodError
 from .logit import LogitResults
 from .outputs.hypothesis_tests import ELTestResult
 from .outputs.report_frame import ReportFrame
 
-_OF_A_LIKELIHOOD = (
-    *("llf", "llnull", "llr", "llr_pvalue", "prsquared", "aic", "bic", "profile_el", "el_weights"),
-    *("l2", "mle_retvals", "drm_params", "test_fit", "test_independence", "sensitivity"),
-    *("resid_response", "resid_pearson", "resid_dev", "resid_generalized"),
-)
+__all__ = ["AIPWResults", "NoLikelihoodError"]  # pickles look for the error here
 
 
-class NoLikelihoodError(ELNoiseError, AttributeError):
-    """An AttributeError too, so that other packages' tables leave the statistic out."""
-
-
-class AIPWResults(LogitResults):
+class AIPWResults(FromPseudoOutcomes, LogitResults):
     """Clean-label estimates from validated rows, from `ELNoisyLogit.fit_aipw`.
 
     It answers to the names of `ELNoisyLogitResults` wherever their meaning carries over. Those that
@@ -67,6 +60,10 @@ class AIPWResults(LogitResults):
 
     _kind = "aipw results"
     _rule_basis = "The class errors are counted on the validated rows, and rest on no model."
+    _without_likelihood = (
+        "fit_aipw(), which solves estimating equations and has no likelihood or model of the "
+        "noise. Use fit() for it, or el_test to test a term."
+    )
     _validation: Validation | None = None
 
     @classmethod
@@ -97,9 +94,8 @@ class AIPWResults(LogitResults):
         if self._inputs.rows is None:
             return self._estimates.retvals["naive"]
         sample = self._aipw.equations.sample
-        return PlainLogit.of(sample, sample.labels, sample.x, sample.offset).columns(
-            self._aipw.scale
-        )
+        plain = PlainLogit.of(sample, sample.labels, sample.x, sample.offset)
+        return plain.columns(self._aipw.scale)
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"validation": self._validation}
@@ -117,21 +113,9 @@ class AIPWResults(LogitResults):
         results._validation = state["validation"]
         return results
 
-    def __getattr__(self, name: str) -> NoReturn:
-        if name in _OF_A_LIKELIHOOD:
-            raise NoLikelihoodError(
-                f"{name} has no meaning for fit_aipw(), which solves estimating equations and has "
-                "no likelihood or model of the noise. Use fit() for it, or el_test to test a term."
-            )
-        raise AttributeError(f"'AIPWResults' object has no attribute {name!r}")
-
     @property
-    def llf(self) -> NoReturn:
-        """There is no log-likelihood: this raises an error that says so."""
-        raise AttributeError  # hides statsmodels' own, and hands over to __getattr__
-
-    def _posterior(self) -> Array:
-        return self._aipw.equations.targeted.imputed
+    def _engine(self) -> ValidatedRows:
+        return self._aipw.equations.engine
 
     def _new_posterior(self, design: Array, z: Array | None, ratings: Array) -> Array:
         equations, to_user = self._aipw.equations, self._aipw.scale.columns
@@ -152,36 +136,6 @@ class AIPWResults(LogitResults):
 
     def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
         return self._hypotheses.grid(variables, alpha)
-
-    @property
-    def validation_prob(self) -> pd.Series:
-        """Each row's selection probability, as given or estimated."""
-        prob = self._aipw.equations.sample.selection_prob
-        return pd.Series(prob, self._rows.index, name="validation_prob", copy=True)
-
-    def pseudo_outcomes(self) -> pd.DataFrame:
-        """Return the pseudo-outcomes z, whose expectations are the indicators of the true class.
-
-        A column can stand for its class's indicator as the outcome of any *linear* model, as with
-        absorbed fixed effects in another package, given robust or clustered standard errors and
-        the fit's own weights. Its values are not probabilities, and may lie far outside [0, 1].
-        It is not valid as a regressor, nor rounded or clipped: use `NoisyGLM` for those.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Rows × classes, under the rows' own index. Each row sums to 1.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> data = datasets.make_binary()
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
-        >>> model.fit_aipw().pseudo_outcomes().mean().round(1).tolist()
-        [0.5, 0.5]
-        """
-        z, classes = self._aipw.pseudo_outcomes(), self._layout.class_index("true")
-        return pd.DataFrame(z.T, self._rows.index, classes, copy=True)
 
     @one_thread
     def el_test(self, hypothesis: Hypothesis, method: str = "asymptotic") -> ELTestResult:
@@ -252,29 +206,7 @@ class AIPWResults(LogitResults):
         variable = find_variable(name, self._layout)
         return self._hypotheses.interval(variable, check_fraction("alpha", alpha))
 
-    def compare_naive(self) -> ReportFrame:
-        """Set the fit beside the logit of the labels, and that of the validated rows alone.
-
-        Returns
-        -------
-        ReportFrame
-            For each coefficient and class proportion: ``naive``, ``corrected`` and ``validated``,
-            each with its ``_std_err``; the ``change`` from the naive value; and ``worth``, the
-            number of validated rows that alone would be as precise. The validated rows are
-            weighted if their probabilities differ. A coefficient with no finite estimate is NaN.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> data = datasets.make_binary()
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
-        >>> bool(model.fit_aipw().compare_naive().loc["w[1]", "worth"] > 300)
-        True
-        """
-        columns, alone = self._beside_naive(self._naive), self._estimates.retvals["validated"]
-        columns |= {"validated": alone[0], "validated_std_err": alone[1]}
-        columns["worth"] = self._spec.n_validated * (alone[1] / columns["corrected_std_err"]) ** 2
-        frame = ReportFrame(columns, title="The corrected fit beside the naive and validated ones")
+    def _reported(self, frame: ReportFrame) -> ReportFrame:
         return described(frame.iloc[self._layout.reported], self._layout)
 
     @one_thread

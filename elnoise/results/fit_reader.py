@@ -19,7 +19,7 @@ from ..inference.intervals import as_odds_ratios
 from ..report.tables import checked_ratio
 from ..report.terms import Factors
 from .base import BaseResults
-from .glm import NoisyGLMResults
+from .logit_state import LogitState
 
 Fits: TypeAlias = Mapping[str, Results | ResultsWrapper] | Sequence[Results | ResultsWrapper]
 Equation: TypeAlias = tuple[str, str]  # a class, and the reference class that it is set against
@@ -102,19 +102,17 @@ def _outcome(response: str, classes: list[str]) -> str:
 def _read_ours(results: Any, alpha: float) -> Fit:
     frame = pd.DataFrame(results.summary_frame(alpha=alpha))
     frame["pvalue"] = np.asarray(results.pvalues)[: len(frame)]
-    ratio: str | None
-    if isinstance(results, BaseResults):
+    if isinstance(results, LogitState):
         layout, spec = results._layout, results._spec
-        design, ratio = layout.design, "Odds ratio"
+        design = layout.design
         classes = [class_name(label) for label in layout.classes]
         others, reference = [classes[k] for k in layout.others], classes[layout.reference]
         keys = [] if layout.learner else [(name, reference) for name in others]
         columns, outcome = list(design.names), _outcome(spec.response, [reference, *others])
     else:
-        design, spec = results._inputs.spec.design, results._inputs.labelled.spec
+        design, spec = results._model_inputs.spec.design, results._spec
         classes, keys, columns = [], [NO_CLASSES], list(frame.index)
-        outcome, family = results._inputs.spec.outcome, results._inputs.spec.family
-        ratio = family.ratio.capitalize() if family.link in ("Log", "Logit") else None
+        outcome = results._model_inputs.spec.outcome
     name, link = _family_and_link(results)
     return Fit(
         equations=_by_equation(frame, columns, keys),
@@ -124,7 +122,7 @@ def _read_ours(results: Any, alpha: float) -> Fit:
         outcome=outcome,
         family="Binomial" if len(classes) == 2 else name,
         link=link,
-        ratio=ratio,
+        ratio=results._ratio_name,
         nobs=results.nobs,
         is_ours=True,
         n_validated=spec.n_validated,
@@ -238,7 +236,7 @@ def read_fits(
     ours = {
         name: _read_ours(results, alpha)
         for name, results in fits.items()
-        if isinstance(results, BaseResults | NoisyGLMResults)
+        if isinstance(results, BaseResults)
     }
     pair = next((fit.classes for fit in ours.values() if len(fit.classes) == 2), ["0", "1"])
     if is_coded := set(pair) in ({"0", "1"}, {"False", "True"}):

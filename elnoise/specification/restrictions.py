@@ -230,19 +230,19 @@ def _parse(value: Any, layout: Layout) -> Restrictions:
     return sum((_from_matrix(table, layout, number) for number, table in tables.items()), none)
 
 
-def by_parameter(value: Any, layout: Layout, what: str) -> Any:
+def by_parameter(value: Any, parameters: list[str], what: str) -> Any:
     """Put a Series, dict or frame that carries the parameters' names in their order."""
     value = pd.Series(value) if isinstance(value, Mapping) else frames.as_pandas(value)
     names = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else []
     if not any(isinstance(name, str) for name in names):
         return value
-    if len(names) != layout.n_params or set(names) != set(layout.param_names):
-        odd = sorted(map(str, set(names) ^ set(layout.param_names)))
+    if len(names) != len(parameters) or set(names) != set(parameters):
+        odd = sorted(map(str, set(names) ^ set(parameters)))
         raise ConstraintError(
-            f"{what} needs {layout.n_params} values, named as the parameters are; the names "
+            f"{what} needs {len(parameters)} values, named as the parameters are; the names "
             f"differ in {listing(odd)}. To go by position, pass its .to_numpy()."
         )
-    return value[layout.param_names]
+    return value[parameters]
 
 
 def parse_contrast(value: Any, layout: Layout) -> Restrictions:
@@ -257,7 +257,7 @@ def parse_contrast(value: Any, layout: Layout) -> Restrictions:
             raise ConstraintError("A Wald test takes equalities. For one-sided ones use el_test.")
         return restrictions
     rows, values = value if isinstance(value, tuple) and len(value) == 2 else (value, 0.0)
-    rows = np.atleast_2d(np.asarray(by_parameter(rows, layout, "R"), dtype=float))
+    rows = np.atleast_2d(np.asarray(by_parameter(rows, layout.param_names, "R"), dtype=float))
     values = np.ravel(values)
     if rows.shape[1] != layout.n_params or len(values) not in (1, len(rows)):
         raise ConstraintError(

@@ -52,6 +52,7 @@ class LabelLayout:
     classes: tuple[Any, ...]
     non_classes: tuple[Any, ...]
     design: DesignInfo
+    raters: tuple[str, ...]
 
     @property
     def n_classes(self) -> int:

@@ -9,7 +9,7 @@ from support import FORMULA, fit
 def rows(data, results, aipw, folder):
     level, rows = {"alpha": 0.2}, data[:3]
     yield "BaseResults.conf_int", results.conf_int, {}, level
-    yield "BaseResults.summary_frame", results.summary_frame, {}, {"part": "drm", **level}
+    yield "LogitState.summary_frame", results.summary_frame, {}, {"part": "drm", **level}
     first, second = {"r_matrix": "x1 = 2"}, {"r_matrix": "x2 = -1"}
     yield "t_test", results.t_test, first, second | {"use_t": True}
     yield "wald_test", results.wald_test, first, second | {"use_f": True}
@@ -58,7 +58,7 @@ def rows(data, results, aipw, folder):
         "get_margeff",
         fit(data, f"{FORMULA} + flag").get_margeff,
         {},
-        {"at": "mean", "dummy": True, "scale": "ratio"},
+        {"at": "mean", "dummy": True, "scale": "ratio", "by": "flag"},
     )
     yield "MarginalEffects.summary_frame", results.get_margeff().summary_frame, {}, level
     yield (

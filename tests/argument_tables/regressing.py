@@ -30,34 +30,20 @@ def rows(data, results, aipw, folder):
         {"validation_prob": 0.25, "auxiliary": "~ x1", "rng": 1}
         | {"cov_type": "HC1", "cov_kwds": bootstrap},
     )
-    results, one, two = model.fit(), {"r_matrix": "noisy = 0"}, {"r_matrix": "x2 = 0"}
     levels = data.assign(site="s" + (data.index % 30).astype(str))
     wide = NoisyGLM.from_formula(formula, levels, {"noisy": "checked"}, poisson).fit()
-    first, second = folder / "first", folder / "second"
-    for name, usual, others in (
-        ("summary_frame", {}, {"alpha": 0.1}),
-        ("conf_int", {}, {"alpha": 0.1}),
-        ("t_test", one, two | {"use_t": True}),
-        ("wald_test", one, two | {"use_f": True}),
-        ("f_test", one, two),
-        ("wald_test_terms", {}, {"skip_single": True}),
-        ("plan_validation", {"n": 50}, {"n": 60}),
-        (
-            "predict",
-            {"exog": data[:3]},
-            {"exog": data[3:6], "which": "linear", "offset": 1.0, "exposure": 2.0},
-        ),
-    ):
-        yield f"NoisyGLMResults.{name}", getattr(results, name), usual, others
+    results, new = (
+        model.fit(),
+        {"exog": data[3:6], "which": "linear", "offset": 1.0, "exposure": 2.0},
+    )
+    for name in ("predict", "get_prediction"):
+        yield f"RegressionResults.{name}", getattr(results, name), {"exog": data[:3]}, new
+    parts = {"part": "rate_ratios", "alpha": 0.1}
+    yield "RegressionResults.summary_frame", results.summary_frame, {}, parts
     yield (
-        "NoisyGLMResults.summary",
+        "RegressionResults.summary",
         wide.summary,
         {},
-        {"alpha": 0.1, "odds_ratios": True, "digits": 1, "names": {"x2": "Age"}, "full": True},
+        {"alpha": 0.1, "odds_ratios": True, "digits": 1, "names": {"x2": "Age"}, "full": True}
+        | {"exponentiate": True},
     )
-
-    def saved(fname, remove_data=False):
-        results.save(fname, remove_data)
-        return [fname.name, fname.stat().st_size]
-
-    yield "NoisyGLMResults.save", saved, {"fname": first}, {"fname": second, "remove_data": True}

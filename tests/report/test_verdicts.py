@@ -129,6 +129,7 @@ def test_a_regressions_tables_have_it_too():
     with caught():
         model = elnoise.NoisyGLM.from_formula("x1 ~ noisy", data, {"noisy": "known"})
         results = model.fit(cov_type="cluster", cov_kwds={"groups": data["g"]})
+    results.use_t = False
     for value in (results.summary_frame(), results.t_test("noisy = 0"), results.label_accuracy()):
         assert "use with caution (clusters" in str(value)
     results.use_t = True

@@ -76,9 +76,8 @@ class GLM(Family):
         """The family as statsmodels has it."""
         from statsmodels.genmod import families
 
-        link = getattr(families.links, self.link)(*([] if self.power is None else [self.power]))
         given = {} if self.parameter is None else {_PARAMETERS[self.name]: self.parameter}
-        return getattr(families, self.name)(link, check_link=False, **given)
+        return getattr(families, self.name)(self._link.in_statsmodels, check_link=False, **given)
 
     @property
     def _link(self) -> Link:
@@ -260,8 +259,9 @@ class GLM(Family):
 
         return estfun
 
-    def mean_function(self, params: Array) -> MeanFunction:
-        return MeanFunction(self._link, params)
+    def mean_function(self, params: Array, additive: bool = False) -> MeanFunction:
+        is_risk = self.name == "Binomial" or self.is_risk
+        return MeanFunction(self._link, params, "P({})" if is_risk else "the mean of {}")
 
     def scale(self, data: Regression, coef: Array, df_resid: int) -> float:
         """Pearson's estimate Σ weight (y − μ)² / v over `df_resid`, if the family has a scale."""

@@ -49,6 +49,13 @@ class Link:
     def __str__(self) -> str:
         return f"{self.name.lower()}{'' if self.power is None else f' {self.power:g}'} link"
 
+    @property
+    def in_statsmodels(self) -> Any:
+        """The link as statsmodels has it."""
+        from statsmodels.genmod.families import links
+
+        return getattr(links, self.name)(*([] if self.power is None else [self.power]))
+
     def inverse(self, linear: Array) -> tuple[Array, Array, Array]:
         """μ = h(η), h' and h''. They are NaN where η is outside the link's range."""
         with np.errstate(all="ignore"):
@@ -77,6 +84,8 @@ class MeanFunction:
 
     link: Link
     coef: Array
+    subject: str  # what is predicted, with {} for the response
+    levels: tuple[Any, ...] = ()  # the outputs' names, if there are several
     sign: float = 1.0
     thresholds: Array = field(default_factory=lambda: np.zeros(1))
     of_own: Array = field(default_factory=lambda: np.zeros((1, 0)))  # the thresholds' Jacobian
@@ -115,11 +124,8 @@ class MeanFunction:
             second * rise * shares, design
         ) + through_rise
 
-    def std_errors(self, design: Array, offset: Array, cov: Array) -> Array:
-        """The predictions' standard errors, by the delta method."""
-        first, errors = self._inverse(self.linear(design, offset))[1], []
-        for slopes in self.outputs[:, :, None] * first:
-            of_coef = self.sign * slopes.sum(axis=0)[:, None] * design[:, : len(self.coef)]
-            jacobian = np.hstack([of_coef, slopes.T @ self.of_own])
-            errors.append(np.sqrt((jacobian @ cov * jacobian).sum(axis=1).clip(0)))
-        return np.array(errors)
+    def jacobians(self, design: Array, offset: Array) -> Array:
+        """Each prediction's Jacobian, as outputs × rows × parameters."""
+        first = self._inverse(self.linear(design, offset))[1]
+        of_coef = (self.sign * self.outputs @ first)[:, :, None] * design[:, : len(self.coef)]
+        return np.dstack([of_coef, np.einsum("ot,tm,ta->oma", self.outputs, first, self.of_own)])

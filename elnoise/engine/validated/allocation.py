@@ -32,6 +32,18 @@ _WIDEST_RANGE = 40.0  # of the log of the constant of proportionality, to either
 
 
 @dataclass(frozen=True)
+class Planning:
+    """What a plan needs of a fit."""
+
+    sample: ValidationSample  # with the selection probabilities so far, which may be 0
+    fitted: Array  # q
+    influence: Values  # a
+    importance: Array  # each estimate's weight
+    names: list[str]  # of the estimates
+    basis: str  # what the plan rests on, in a sentence
+
+
+@dataclass(frozen=True)
 class Allocation:
     """Selection probabilities for a further sample, and the estimates' variances after it."""
 
@@ -80,10 +92,10 @@ def logit_effects(
     return effects, np.append(np.ones(len(to_user)), np.full(n_classes, 1 - 1 / n_classes))
 
 
-def allocate(
-    sample: ValidationSample, fitted: Array, effects: Values, importance: Array, size: float
-) -> Allocation:
-    """Plan `size` more validated rows, given the selection probabilities so far (0 is allowed)."""
+def allocate(planning: Planning, size: float) -> Allocation:
+    """Plan `size` more validated rows."""
+    sample, fitted = planning.sample, planning.fitted
+    effects, importance = planning.influence, planning.importance
     per_row = len(importance) * sample.n_classes
 
     def conditional_mean(rows: slice) -> Array:

@@ -8,8 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from ..._utils.linalg import TINY, Array
-from ..core import Engine, Linearised, RowValues
+from ..._utils.linalg import TINY, Array, indicators
+from ...inference.covariance.survey_design import standard_errors
+from ...inference.intervals import normal_quantile
+from ...inference.uncertainty import USUAL_ALPHA
+from ..core import Engine, Linearised, RowValues, table_ratios
 from .influence import Influence
 from .rare_errors import allowance
 from .sample import ValidationSample
@@ -58,6 +61,22 @@ class ValidatedRows(Engine):
         if (draw := self.sample.resampled(self.by_label, seed)) is None:
             return None
         return replace(self, sample=draw[0], logits=self.logits[:, draw[1]]), draw[1]
+
+    def cell_ratios(self, above: Array, below: Array, labels: Array) -> tuple[Array, Array]:
+        """A ratio of 0 or 1 gets the standard error that reaches its empty cells' exact limit."""
+        sample, n_values = self.sample, above.shape[2]
+        table = np.array(
+            [np.bincount(labels, z * sample.weights, n_values) for z in self.posterior]
+        )
+        ratios, totals, slopes = table_ratios(above, below, table)
+        errors = standard_errors(
+            self.cov(Linearised(ratios, lambda rows: slopes[..., labels[rows]]))
+        )
+        limit = self.empty_cell_limit(indicators(labels[sample.validated], n_values), USUAL_ALPHA)
+        empty = np.where(ratios[:, None, None] == 0, above, below - above)
+        hidden = (empty * limit * table.sum(axis=0)).sum(axis=(1, 2))
+        reach = hidden / (hidden + totals + TINY) / normal_quantile(USUAL_ALPHA)
+        return ratios, np.where((ratios == 0) | (ratios == 1), reach, errors)
 
     def empty_cell_limit(self, labels: Array, alpha: float) -> Array:
         """For each label, the upper limit for the share of a class that none of its rows showed.

@@ -117,10 +117,10 @@ class Sampling:
         return (df if df < self.design_df else self.t_df), factor
 
     def validated_in(self, rows: Array) -> Sampling:
-        """The design when only `rows` are validated: t on their clusters less one, if fewer."""
-        df = max(self.n_clusters_with(rows) - 1, 1)
-        if self.design_df is None or df >= self.design_df:
+        """The design when `rows` are validated: with clusters, t on theirs less one at most."""
+        if self.design_df is None:
             return self
+        df = min(max(self.n_clusters_with(rows) - 1, 1), self.design_df)
         return replace(self, design_df=df, t_df=df)
 
     def sorted_by(self, key: Array) -> tuple[Array, Sampling]:

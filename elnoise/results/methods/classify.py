@@ -21,7 +21,7 @@ from ...neyman_pearson.arguments import Limits, Weights
 from ...neyman_pearson.builder import Trainable
 from ...neyman_pearson.rules import ON_INFEASIBLE, SOLVERS
 from ...neyman_pearson.tradeoff import tradeoff
-from ..base import BaseResults
+from ..logit_state import LogitState
 
 # Squares, so that the points lie closer together where the curve is steep.
 _ROC_LIMITS = np.linspace(0.03, 0.995, 50) ** 2
@@ -29,7 +29,7 @@ _ROC_LIMITS = np.linspace(0.03, 0.995, 50) ** 2
 
 @one_thread
 def np_classifier(
-    self: BaseResults,
+    self: LogitState,
     alpha: Limits,
     weights: Weights = None,
     method: str = "cx",
@@ -127,7 +127,7 @@ def np_classifier(
 
 @one_thread
 def np_tradeoff(
-    self: BaseResults, alpha: Mapping[Any, ArrayLike], weights: Weights = None, level: float = 0.95
+    self: LogitState, alpha: Mapping[Any, ArrayLike], weights: Weights = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Compute the least objective, and feasibility, as the limits vary.
 
@@ -161,7 +161,7 @@ def np_tradeoff(
 
 
 def np_roc(
-    self: BaseResults,
+    self: LogitState,
     alpha: ArrayLike | None = None,
     protected: Label | None = None,
     level: float = 0.95,

@@ -10,21 +10,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._utils.errors import DataError, ELNoiseError, check_fraction, listing, warn
-from ..._utils.limits import MAX_POINTS, MAX_SUBGROUPS, check_limit
+from ..._utils.limits import MAX_POINTS, check_limit
 from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
 from ..._utils.types import Data, PerRow
 from ...data import frames
-from ...data.categories import group_codes
 from ...inference import intervals
 from ...inference.intervals import table
 from ...postestimation.class_distributions import WithinClasses, subgroup_shares
+from ...postestimation.subgroups import Subgroups, crossed
 from ...report.document import Displayed, Report, Table
 from ...report.tables import headed
 from ...saving import old_names
 from ...saving.files import restore
 from ...specification.words import at_level
 from ..base import BaseResults
+from ..logit_state import LogitState
 from ..outputs.report_frame import ReportFrame
 
 
@@ -43,7 +44,7 @@ class ClassDistribution(Displayed):
     """
 
     @one_thread
-    def __init__(self, results: BaseResults, values: Array, name: str, in_formula: bool) -> None:
+    def __init__(self, results: LogitState, values: Array, name: str, in_formula: bool) -> None:
         self._arguments = copy.copy(results), values, name, in_formula
         uncertainty = results._row_uncertainty
         wider = uncertainty if in_formula else results._allowing_for(values[None], [(name, values)])
@@ -173,27 +174,7 @@ class ClassDistribution(Displayed):
         )
 
 
-def _is_covariate(self: BaseResults, value: object) -> bool:
-    """Whether `value` names a column that the formula reads."""
-    return isinstance(value, str) and value in self._rows.columns
-
-
-def _groupers(self: BaseResults, by: Any) -> list[Any]:
-    """`by` as a list of columns, each a name or one value for each row."""
-    by = frames.as_pandas(by)
-    if isinstance(by, pd.DataFrame):
-        given = [frames.column(by, name) for name in by.columns]
-    elif isinstance(by, list | tuple) and len(by) != len(self._rows.labels):
-        are_columns = all(isinstance(item, str) or np.ndim(item) == 1 for item in by)
-        given = list(by) if are_columns else [by]
-    else:
-        given = [by]
-    if not given:
-        raise DataError("by names no column. Leave it out for the shares in all the rows.")
-    return given
-
-
-def class_distribution(self: BaseResults, covariate: PerRow) -> ClassDistribution:
+def class_distribution(self: LogitState, covariate: PerRow) -> ClassDistribution:
     """Estimate a covariate's distribution within each true class.
 
     Parameters
@@ -218,7 +199,7 @@ def class_distribution(self: BaseResults, covariate: PerRow) -> ClassDistributio
     if not np.isfinite(values).all():
         raise DataError("The covariate is missing or infinite in some rows of the fit.")
     name = covariate if isinstance(covariate, str) else getattr(covariate, "name", None)
-    is_known = _is_covariate(self, covariate)
+    is_known = isinstance(covariate, str) and covariate in self._rows.columns
     return ClassDistribution(self, values, str(name or "the values"), is_known)
 
 
@@ -251,44 +232,17 @@ def get_proportions(
     >>> res.get_proportions(by=data["x1"] > 0)["estimate"].round(2).tolist()
     [0.71, 0.29, 0.41, 0.59]
     """
-    classes = self._layout.class_index("true")
+    classes = self._labels.class_index("true")
     if by is None:
         frame = self.summary_frame("proportions", alpha).set_axis(classes)
         return ReportFrame(at_level(frame, alpha), title="Class proportions")
-    given = _groupers(self, by)
-    columns = [self._inputs.column(item, "by") for item in given]
-    codes, levels = zip(*(group_codes(column, "by") for column in columns), strict=True)
-    present = np.all(np.array(codes) >= 0, axis=0)
-    if not present.any():
-        raise DataError("by is missing in every row of the fit, so there is no subgroup.")
-    combinations, inverse = np.unique(np.array(codes).T[present], axis=0, return_inverse=True)
-    check_limit(
-        "subgroups",
-        len(combinations),
-        MAX_SUBGROUPS,
-        "Bin a continuous variable into a few groups first.",
-    )
-    groups = np.full(len(present), -1)
-    groups[present] = inverse.ravel()
-    indicators = (groups == np.arange(len(combinations))[:, None]).astype(float)
-    added = [
-        (str(column.name), own)
-        for item, column, own in zip(given, columns, codes, strict=True)
-        if not _is_covariate(self, item)
-    ]
-    uncertainty = self._allowing_for(indicators, added) if added else self._row_uncertainty
-    value, error = subgroup_shares(uncertainty, groups)
-    sizes = (indicators * (1 if self._rows.counts is None else self._rows.counts)).sum(axis=1)
-    keys = [
-        pd.Index(names, name=column.name, tupleize_cols=False)[np.repeat(own, len(classes))]
-        for names, column, own in zip(levels, columns, combinations.T, strict=True)
-    ]
-    index = pd.MultiIndex.from_arrays(
-        [*keys, classes[np.tile(np.arange(len(classes)), len(combinations))]]
-    )
+    groups = Subgroups.of(by, len(self._rows.labels), self._inputs.column)
+    value, error = subgroup_shares(self._class_moments(groups), groups.codes)
+    sizes = np.bincount(groups.codes + 1, self._rows.counts)[1:]
+    index = crossed(groups.keys, classes)
     value = value.clip(0, 1)
     value /= value.sum(axis=1, keepdims=True)
-    domains = (self._sampling.domain(np.flatnonzero(own)) for own in indicators)
+    domains = (self._sampling.domain(np.flatnonzero(groups.codes == g)) for g in range(len(sizes)))
     rows = [
         intervals.share(v, e * np.sqrt(factor), n, alpha, df)
         for (df, factor), v, e, n in zip(domains, value, error, sizes, strict=True)

@@ -18,9 +18,9 @@ from ...neyman_pearson.arguments import Weights
 from ...postestimation.residuals import calibration
 from ...report import plots
 from ...report.renaming import Names
-from ...report.tables import ODDS_RATIO
 from ...specification.restrictions import find_variable
 from ..base import BaseResults
+from ..logit_state import LogitState
 from .classify import np_roc, np_tradeoff
 from .distribution import get_proportions
 
@@ -32,7 +32,7 @@ _MOST_HEAT_MAPS = 16  # more on one figure cannot be read
 
 
 def plot_transition(
-    self: BaseResults, ax: Axes | None = None, *, rater: str | Sequence[str] | None = None
+    self: LogitState, ax: Axes | None = None, *, rater: str | Sequence[str] | None = None
 ) -> Figure:
     """Draw `transition_matrix` as a heat map, or with several labels a row, one for each.
 
@@ -104,21 +104,17 @@ def plot_coefficients(
     >>> res.plot_coefficients(exponentiate=True, names={"x1": "Age"}).axes[0].get_xlabel()
     'odds ratio'
     """
-    layout = self._layout
-    layout.check_coefficients("Plots of coefficients")
-    # An intercept is a column that is constant by itself, whatever it is called.
-    is_slope = (self._spec.constant == 0) | (np.count_nonzero(self._spec.constant) > 1)
-    shown = np.tile(is_slope | ~is_slope.any(), layout.n_classes - 1)
-    frame = self.compare_naive().iloc[: layout.n_coef][shown]
+    shown = np.flatnonzero(self._is_slope)
+    frame = self.compare_naive().iloc[shown]
     value, error = frame["naive"].to_numpy(), frame["naive_std_err"].to_numpy()
     naive = table(frame.index, *wald(value, error, alpha, self._df))
-    ours = self.summary_frame("coef", alpha)[shown]
-    return plots.coefficients(ours, naive, ax, ODDS_RATIO, exponentiate or odds_ratios, names)
+    ours = self._params_table(alpha).iloc[shown]
+    return plots.coefficients(ours, naive, ax, self._ratio_name, exponentiate or odds_ratios, names)
 
 
 @one_thread
 def plot_profile(
-    self: BaseResults,
+    self: LogitState,
     name: str,
     other: str | None = None,
     alpha: float = 0.05,
@@ -154,7 +150,7 @@ def plot_profile(
 
 
 def plot_fit(
-    self: BaseResults,
+    self: LogitState,
     label: Label | None = None,
     bins: int = 20,
     ax: Axes | None = None,
@@ -198,7 +194,7 @@ def plot_fit(
 
 
 def plot_proportions(
-    self: BaseResults,
+    self: LogitState,
     by: PerRow | list[str] | Data,
     label: Label | None = None,
     alpha: float = 0.05,
@@ -242,7 +238,7 @@ def plot_proportions(
 
 
 def plot_np_roc(
-    self: BaseResults,
+    self: LogitState,
     alpha: ArrayLike | None = None,
     protected: Label | None = None,
     level: float = 0.95,
@@ -276,7 +272,7 @@ def plot_np_roc(
 
 
 def plot_np_tradeoff(
-    self: BaseResults,
+    self: LogitState,
     alpha: Mapping[Any, ArrayLike],
     weights: Weights = None,
     level: float = 0.95,

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,14 +16,16 @@ from ...data import frames
 from ...data.categories import label_codes
 from ...postestimation import margins, predictions
 from ...postestimation.label_issues import issues_table
+from ...postestimation.subgroups import Subgroups
 from ...specification.new_data import logit_design, new_design, new_frame
 from ..base import BaseResults
+from ..logit_state import LogitState
 from ..outputs.effects import MarginalEffects
 from ..outputs.prediction import Prediction
 
 
 def _designs(
-    self: BaseResults, data: NewData | None, with_noise: bool
+    self: LogitState, data: NewData | None, with_noise: bool
 ) -> tuple[pd.Index, Array, Array | None]:
     """The index, the design and the noise formula's design of new or training rows."""
     if data is None:
@@ -31,7 +36,7 @@ def _designs(
 
 
 def _by_class(
-    self: BaseResults, values: Array, index: pd.Index, which: str = "true"
+    self: LogitState, values: Array, index: pd.Index, which: str = "true"
 ) -> pd.DataFrame:
     layout = self._layout
     columns = layout.answer_index() if which == "observed" else layout.class_index("true")
@@ -39,7 +44,7 @@ def _by_class(
 
 
 def _predict(
-    self: BaseResults, data: NewData | None, exog: NewData | None, which: str
+    self: LogitState, data: NewData | None, exog: NewData | None, which: str
 ) -> tuple[pd.DataFrame, Array, Array | None]:
     if data is not None and exog is not None:
         raise ELNoiseError("exog= is statsmodels' name for data=. Give only one of them.")
@@ -51,7 +56,7 @@ def _predict(
 
 
 def predict(
-    self: BaseResults,
+    self: LogitState,
     data: NewData | None = None,
     which: str = "true",
     *,
@@ -85,7 +90,7 @@ def predict(
 
 
 def get_prediction(
-    self: BaseResults,
+    self: LogitState,
     data: NewData | None = None,
     which: str = "true",
     *,
@@ -116,7 +121,7 @@ def get_prediction(
     return Prediction(frame, errors.T, which != "linear", self._df)
 
 
-def predict_transition(self: BaseResults, data: NewData | None = None) -> pd.DataFrame:
+def predict_transition(self: LogitState, data: NewData | None = None) -> pd.DataFrame:
     """Compute the noise rates of chosen rows.
 
     Parameters
@@ -150,7 +155,7 @@ def predict_transition(self: BaseResults, data: NewData | None = None) -> pd.Dat
 
 
 def posterior(
-    self: BaseResults, data: NewData | None = None, observed: PerRow | Data | None = None
+    self: LogitState, data: NewData | None = None, observed: PerRow | Data | None = None
 ) -> pd.DataFrame:
     """Compute P(true class | covariates, observed labels): with several, their consensus.
 
@@ -188,7 +193,7 @@ def posterior(
     return _by_class(self, self._new_posterior(design, z, ratings), index)
 
 
-def _new_labels(self: BaseResults, frame: pd.DataFrame, observed: PerRow | Data | None) -> Array:
+def _new_labels(self: LogitState, frame: pd.DataFrame, observed: PerRow | Data | None) -> Array:
     """Rows × labels of new rows' classes, −1 where missing."""
     source, raters, classes = frames.select(frame), self._layout.raters, self._layout.values
     if self._layout.labels_per_row == 1:
@@ -261,14 +266,22 @@ def label_issues(
     judged = rows.labels if label is None else rows.all_labels[:, self._find_label(label, "label")]
     ranking, posterior = self._ranking_posterior(), self._posterior()
     ranking = posterior if ranking is None else ranking
-    return issues_table(self._layout, rows, judged, posterior, ranking, include_validated)
+    return issues_table(self._labels, rows, judged, posterior, ranking, include_validated)
 
 
 @one_thread
 def get_margeff(
-    self: BaseResults, at: str = "overall", *, dummy: bool = False, scale: str = "difference"
+    self: BaseResults,
+    at: str | Mapping[str, Any] = "overall",
+    *,
+    dummy: bool = False,
+    scale: str = "difference",
+    by: PerRow | list[str] | Data | None = None,
 ) -> MarginalEffects:
-    """Compute each variable's effect on the probabilities of the true classes.
+    """Compute each variable's effect on what the model predicts, with true values for labels.
+
+    That is the true classes' probabilities, a GLM's mean, or the probability of each level of an
+    ordinal response. After a Cox model it is the log hazard, and ratios are hazard ratios.
 
     A numeric variable's effect is a derivative through all the terms that use it. A level's
     is the change from the reference level. A term with jumps, such as
@@ -276,13 +289,18 @@ def get_margeff(
 
     Parameters
     ----------
-    at : {"overall", "mean"}
-        Average the effect over the rows, or take it at the mean of the design.
+    at : {"overall", "mean"} or dict
+        Average the effect over the rows, or take it at the mean of the design. A dict such as
+        ``{"age": 60}`` or ``{"age": [40, 60]}`` sets covariates in every row, and then averages.
     dummy : bool
-        Treat a numeric variable that holds only 0 and 1 as a change from 0 to 1.
+        Treat a numeric variable that holds only 0 and 1 as a change from 0 to 1. That gives an
+        exposure's standardised risk difference.
     scale : {"difference", "ratio"}
-        Differences of probabilities, or adjusted risk ratios: the averaged prediction at a
+        Differences, or adjusted risk ratios: the averaged prediction at a
         level over that at its reference, at 1 over that at 0, or at x + 1 over that at x.
+    by : str, list, array_like or data frame, optional
+        Average within subgroups, as for `get_proportions`. A misclassified column's name stands
+        for its true class.
 
     Returns
     -------
@@ -297,20 +315,21 @@ def get_margeff(
     >>> bool((results.get_margeff(scale="ratio").margeff > 1).all())
     True
     """
-    self._layout.check_coefficients("Marginal effects")
-    frame = margins.marginal_effects(
-        self._predictor,
-        self._rows,
-        self._spec.constant,
-        self._row_uncertainty,
-        at,
-        dummy,
-        scale,
-    )
-    layout = self._layout
-    target = (
-        f"P(true = {layout.labels[layout.others[0]]})" if layout.n_classes == 2 else "P(true class)"
-    )
-    where = "averaged over the rows" if at == "overall" else "at the mean"
-    kind = "Risk ratios for" if scale == "ratio" else "Marginal effects on"
-    return MarginalEffects(frame, f"{kind} {target}, {where}", self._df)
+    check_choice("scale", scale, margins.SCALES)
+    if not isinstance(at, Mapping):
+        check_choice("at", at, ("overall", "mean"))
+    source, n_rows = self._margins(scale == "ratio"), len(self._rows.labels)
+
+    def column(item: Any, what: str) -> pd.Series:
+        if isinstance(item, str) and item in source.true_columns:
+            return source.true_columns[item]
+        return self._inputs.column(item, what).take(np.arange(len(source.weights)) % n_rows)
+
+    groups = None if by is None else Subgroups.of(by, n_rows, column)
+    frame = margins.marginal_effects(source, at, groups, dummy, scale)
+    where = "at the mean" if at == "mean" else "averaged over the rows"
+    if isinstance(at, Mapping):
+        where += "".join(f", at {name} = {value}" for name, value in at.items())
+    kind = "Risk ratios for" if source.subject.startswith("P(") else "Ratios of"
+    title = f"{kind if scale == 'ratio' else 'Marginal effects on'} {source.subject}, {where}"
+    return MarginalEffects(frame, title, self._df)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ..._utils.errors import ELNoiseError
+from ..._utils.errors import ConstraintError, ELNoiseError, listing
 from ..._utils.types import Contrast
 from ...inference import wald
-from ...specification.restrictions import parse_contrast
 from ..base import BaseResults
 
 
@@ -19,7 +19,8 @@ def t_test(self: BaseResults, r_matrix: Contrast, *, use_t: bool | None = None) 
     Parameters
     ----------
     r_matrix : str, list of str, array_like or tuple
-        Restrictions as for `el_test`, or statsmodels' R or (R, q) on `params`.
+        Equalities such as ``"x1 = x2"``, or statsmodels' R or (R, q) on `params`. A noisy logit's
+        may name rates and proportions too, as for `el_test`.
     use_t : bool, optional
         Refer to Student's t, not the normal; by default as `use_t` says.
 
@@ -34,11 +35,8 @@ def t_test(self: BaseResults, r_matrix: Contrast, *, use_t: bool | None = None) 
     >>> round(float(res.t_test("x1 = x3").pvalue), 2)
     0.85
     """
-    restrictions, use_t = (
-        parse_contrast(r_matrix, self._layout),
-        self.use_t if use_t is None else use_t,
-    )
-    return wald.t_test(self._tables, restrictions, self.df_resid_inference, use_t)
+    use_t = self.use_t if use_t is None else use_t
+    return wald.t_test(self._hypothesis(r_matrix), self.df_resid_inference, use_t)
 
 
 def wald_test(
@@ -66,11 +64,8 @@ def wald_test(
     >>> round(float(res.wald_test("x1 = x2, x2 = x3").statistic), 1)
     35.2
     """
-    restrictions, use_f = (
-        parse_contrast(r_matrix, self._layout),
-        self.use_t if use_f is None else use_f,
-    )
-    return wald.wald_test(self._tables, restrictions, self.df_resid_inference if use_f else None)
+    use_f = self.use_t if use_f is None else use_f
+    return wald.wald_test(self._hypothesis(r_matrix), self.df_resid_inference if use_f else None)
 
 
 def f_test(self: BaseResults, r_matrix: Contrast) -> ContrastResults:
@@ -126,8 +121,18 @@ def wald_test_terms(
     >>> res.wald_test_terms().table["statistic"].round(1).to_dict()
     {'Intercept': 48.3, 'x1': 46.5, 'x2': 57.5, 'x3': 52.6}
     """
-    extra, combine = extra_constraints or (), combine_terms or ()
-    return wald.wald_test_terms(self._tables, skip_single, extra, combine)
+    spans = self._term_positions()
+    chosen = {name: where for name, where in spans.items() if len(where) > 1 or not skip_single}
+    for text in combine_terms or ():
+        if not (members := [where for name, where in spans.items() if text in name]):
+            raise ConstraintError(f"No term contains {text!r}. The terms are {listing(spans)}.")
+        chosen[text] = np.concatenate(members)
+    of_terms = {name: self._term_hypothesis(name, where) for name, where in chosen.items()}
+    nulls = {name: null for name, null in of_terms.items() if null is not None}
+    # A NoisyGLM's results have also taken `scalar` as their second argument.
+    extra = () if isinstance(extra_constraints, bool) else extra_constraints or ()
+    nulls |= {name: self._hypothesis(value) for name, value in extra}
+    return wald.terms_table(nulls, self._df)
 
 
 def t_test_pairwise(self: object, *args: object, **kwargs: object) -> None:

@@ -10,13 +10,13 @@ from ...report.renaming import Names
 from ...report.tables import headed
 
 _RATIO_NOTE = (
-    "Each is a ratio of predicted probabilities: at a level against its reference, at 1 against 0, "
+    "Each is a ratio of averaged predictions: at a level against its reference, at 1 against 0, "
     "or with a number raised by 1. Intervals and tests against 1 are on the log scale."
 )
 
 
 class MarginalEffects(Displayed):
-    """Effects on the probabilities of the true classes, from ``get_margeff``.
+    """Effects on what a model predicts, from ``get_margeff``.
 
     Attributes
     ----------

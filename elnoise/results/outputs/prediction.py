@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from ..._utils.linalg import Array
+from ...engine.families.links import Link
 from ...inference import intervals
 from ...report.verdicts import CarriesVerdict
 
@@ -14,8 +16,8 @@ class Prediction(CarriesVerdict):
 
     Attributes
     ----------
-    predicted, se : pandas.DataFrame
-        The predictions and their standard errors, rows × classes.
+    predicted, se : pandas.DataFrame or pandas.Series
+        The predictions and their standard errors: rows × classes, or a Series for a single mean.
 
     Examples
     --------
@@ -26,12 +28,18 @@ class Prediction(CarriesVerdict):
     """
 
     _df: int | None = None
+    _link: Link | None = None  # on whose scale the intervals are symmetric
 
     def __init__(
-        self, predicted: pd.DataFrame, se: Array, is_probability: bool, df: int | None = None
+        self,
+        predicted: pd.DataFrame | pd.Series,
+        se: Array,
+        is_probability: bool,
+        df: int | None = None,
+        link: Link | None = None,
     ) -> None:
-        self.predicted, self._is_probability, self._df = predicted, is_probability, df
-        self.se = pd.DataFrame(se, index=predicted.index, columns=predicted.columns)
+        self.predicted, self.se = predicted, type(predicted)(se, *predicted.axes)
+        self._is_probability, self._df, self._link = is_probability, df, link
 
     def __setstate__(self, state: dict[str, object]) -> None:
         if "_columns" in state:  # format 1 pickled the function that makes the intervals
@@ -50,7 +58,7 @@ class Prediction(CarriesVerdict):
         -------
         pandas.DataFrame
             One row for each input row. The columns have two levels: ``estimate``, ``std_err``,
-            ``lower`` and ``upper``, then the class.
+            ``lower`` and ``upper``, then the class, if there are classes.
 
         Examples
         --------
@@ -61,12 +69,14 @@ class Prediction(CarriesVerdict):
            estimate  std_err  lower  upper
         0      0.71     0.04   0.63   0.78
         """
-        frame, interval = (
-            self.predicted,
-            intervals.probability if self._is_probability else intervals.wald,
-        )
-        columns = interval(frame.to_numpy(), self.se.to_numpy(), alpha, self._df)
-        parts = (pd.DataFrame(values, frame.index, frame.columns) for values in columns)
+        value, error = self.predicted.to_numpy(), self.se.to_numpy()
+        interval = intervals.probability if self._is_probability else intervals.wald
+        columns = interval(value, error, alpha, self._df)
+        if self._link is not None:
+            link = self._link.in_statsmodels
+            linear = intervals.wald(link(value), error * link.deriv(value), alpha, self._df)[2:]
+            columns = value, error, *np.sort(self._link.inverse(np.array(linear))[0], axis=0)
+        parts = (type(self.predicted)(values, *self.predicted.axes) for values in columns)
         return pd.concat(parts, axis=1, keys=intervals.COLUMNS)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
