@@ -41,16 +41,16 @@ from .raters import is_overfitted
 _PAIRS, _SHARED, _EQUAL = "independent errors", "shared errors", "equal accuracy"
 _LEVEL = 0.01  # for all the pairs together, by Bonferroni's bound
 _PVALUE = (0.01, 1e-4)  # warn and fail, for the other tests
-_LEAST_SHARED = 20  # rows that two labels must share for a normal approximation
-_MOST_PAIRS = 300  # those that share most rows are tested
-_MOST_ADJUSTED = 300  # parameters; with more, the unadjusted variance is used, which is larger
-_MOST_APART = 12  # labels × classes whose accuracies are tested one by one, and not pooled
+_MIN_SHARED = 20  # rows that two labels must share for a normal approximation
+_MAX_PAIRS = 300  # those that share most rows are tested
+_MAX_ADJUSTED = 300  # parameters; with more, the unadjusted variance is used, which is larger
+_MAX_UNPOOLED = 12  # labels × classes whose accuracies are tested one by one, and not pooled
 _TESTABLE = 1e-6  # the share of a score's variance that the model's own scores must leave
 _INTERIOR = 0.02  # how far rates are moved off their bounds, to see what the model can absorb
-_WEAK = 3  # labels a row, with which the tests miss most dependence
-_ENOUGH_VALIDATED = 50  # rows that make up for so few labels
-_COPIED = 100  # rows on which even labels that are right 97% of the time will differ
-_MOST_NAMED = 6
+_FEW_LABELS = 3  # labels a row, with which the tests miss most dependence
+_MIN_VALIDATED = 50  # rows that make up for so few labels
+_MIN_IDENTICAL = 100  # rows on which even labels that are right 97% of the time will differ
+_MAX_NAMED = 6
 _VALIDATE = "validate some rows and use fit_aipw()"
 
 
@@ -58,8 +58,8 @@ def _pairs(rows: Rows) -> tuple[Array, Array]:
     """The pairs of labels to test, and the rows that each shares."""
     given = (rows.all_labels >= 0).astype(np.float32)
     shared = np.triu((given if rows.counts is None else given * rows.counts[:, None]).T @ given, 1)
-    pairs = np.argwhere(shared >= _LEAST_SHARED)
-    pairs = pairs[np.sort(np.argsort(-shared[tuple(pairs.T)], kind="stable")[:_MOST_PAIRS])]
+    pairs = np.argwhere(shared >= _MIN_SHARED)
+    pairs = pairs[np.sort(np.argsort(-shared[tuple(pairs.T)], kind="stable")[:_MAX_PAIRS])]
     return pairs, shared[tuple(pairs.T)]
 
 
@@ -114,7 +114,7 @@ class _Scores:
         shared = (sums**2).sum(axis=0) - (errors**2).sum(axis=1).T @ given
 
         right = np.diagonal(errors, 0, 1, 2)[:, None]
-        if len(tables) * n_classes <= _MOST_APART:
+        if len(tables) * n_classes <= _MAX_UNPOOLED:
             right = right * (label[:, None] == np.arange(len(tables)))[:, :, None]
         trends = (right.reshape(len(answers), -1).T @ given).reshape(-1, *posterior.shape)
         trends = trends * posterior * (self.axes @ block.x[1:])
@@ -155,17 +155,17 @@ class _Scores:
 
     def testable(self, part: slice) -> Array:
         """The combinations of some scores that the model cannot absorb, each of variance 1."""
-        _, cov, before = self._under_model
-        scale = 1 / np.sqrt(before[part])
+        _, cov, raw = self._under_model
+        scale = 1 / np.sqrt(raw[part])
         values, vectors = np.linalg.eigh(cov[part, part] * scale * scale[:, None])
         return (vectors[:, values > _TESTABLE] / np.sqrt(values[values > _TESTABLE])).T * scale
 
     def pvalue(self, part: slice) -> float:
-        """That of a joint test, or NaN if there is nothing to test."""
-        if not len(forms := self.testable(part)):
+        """The p-value of a joint test of some scores, or NaN if there is nothing to test."""
+        if not len(basis := self.testable(part)):
             return np.nan
         total, cov = self._in_sample
-        total, cov, df = forms @ total[part], forms @ cov[part, part] @ forms.T, len(forms)
+        total, cov, df = basis @ total[part], basis @ cov[part, part] @ basis.T, len(basis)
         extra = shortfall(cov, np.eye(df))
         statistic = total @ np.linalg.solve(cov + extra @ extra.T, total)
         if (t_df := self.fit.sampling.t_df) is not None:
@@ -174,14 +174,11 @@ class _Scores:
 
     def by_pair(self, shared: Array) -> pd.DataFrame:
         """A z-test for each pair."""
-        part, (total, in_sample), (_, cov, before) = (
-            self.parts[0],
-            self._in_sample,
-            self._under_model,
-        )
+        part, (total, in_sample) = self.parts[0], self._in_sample
+        _, cov, raw = self._under_model
         total, by_model = total[part], np.diag(cov)[part]
         z = total / np.sqrt(np.maximum(np.maximum(by_model, np.diag(in_sample)[part]), TINY))
-        z[by_model <= _TESTABLE * before[part]] = np.nan
+        z[by_model <= _TESTABLE * raw[part]] = np.nan
         names = np.array(self.fit.layout.raters, dtype=object)[self.pairs]
         index = pd.MultiIndex.from_arrays(list(names.T), names=["first", "second"])
         columns = {"rows": shared.astype(int), "excess_agreement": total / shared, "z": z}
@@ -189,7 +186,7 @@ class _Scores:
 
 
 def _at_fit(fit: Fit, pairs: Array) -> _Scores:
-    is_adjusted = fit.problem.size <= _MOST_ADJUSTED
+    is_adjusted = fit.problem.size <= _MAX_ADJUSTED
     directions = fit.curvature.directions if is_adjusted else np.zeros((fit.problem.size, 0))
     return _Scores(fit, pairs, fit.theta, directions)
 
@@ -198,20 +195,20 @@ def pair_tests(fit: Fit, rows: Rows) -> pd.DataFrame:
     """For each pair of labels: the rows shared, and a z-test of their residual association."""
     pairs, shared = _pairs(rows)
     if not len(pairs):
-        raise DataError(f"No two labels share {_LEAST_SHARED} rows, so no pair can be tested.")
+        raise DataError(f"No two labels share {_MIN_SHARED} rows, so no pair can be tested.")
     return _at_fit(fit, pairs).by_pair(shared)
 
 
 def _copies_check(fit: Fit, rows: Rows, pairs: Array, shared: Array) -> Check | None:
-    """Labels that never disagree are one label twice, which the fit takes for two perfect ones."""
+    """Find a label that was given twice, which the fit would take for two perfect labels."""
     layout, labels, problem = fit.layout, rows.all_labels.T, fit.problem
     is_given = layout.by_label(problem.constraints.fixed_cells).all(axis=(1, 2))
     known = layout.by_label(problem.sample.validated)
     n_right = np.trace(known, axis1=1, axis2=2)
-    is_given |= (n_right >= _ENOUGH_VALIDATED) & np.isclose(n_right, known.sum(axis=(1, 2)))
+    is_given |= (n_right >= _MIN_VALIDATED) & np.isclose(n_right, known.sum(axis=(1, 2)))
     for number in np.argsort(-shared, kind="stable"):
         (a, b), count = pairs[number], shared[number]
-        if count < min(_COPIED, problem.sample.total / 2) or (is_given[a] and is_given[b]):
+        if count < min(_MIN_IDENTICAL, problem.sample.total / 2) or (is_given[a] and is_given[b]):
             continue
         both = (labels[a] >= 0) & (labels[b] >= 0)
         if (labels[a, both] == labels[b, both]).all() and np.ptp(labels[a, both]):
@@ -220,7 +217,9 @@ def _copies_check(fit: Fit, rows: Rows, pairs: Array, shared: Array) -> Check | 
                 f"the {count:,.0f} rows that have both, so the fit takes them to be perfect."
             )
             remedy = "If one is a copy, drop it. If both are true, give one as validated=."
-            return check(_PAIRS, "fail" if count >= _COPIED else "warn", 0.0, finding, remedy)
+            return check(
+                _PAIRS, "fail" if count >= _MIN_IDENTICAL else "warn", 0.0, finding, remedy
+            )
     return None
 
 
@@ -235,8 +234,8 @@ def _pairs_check(tests: pd.DataFrame) -> list[Check]:
         finding = f"No pair of labels agrees more than the classes explain (p = {pvalue:.2g})."
         return [check(_PAIRS, "ok", pvalue, finding)]
     named = [f"{a!r} and {b!r} (z = {z:.1f})" for (a, b), z in dependent["z"].items()]
-    more = f", and {len(named) - _MOST_NAMED} more pairs" if len(named) > _MOST_NAMED else ""
-    finding = f"The errors of some labels are dependent: {'; '.join(named[:_MOST_NAMED])}{more}."
+    more = f", and {len(named) - _MAX_NAMED} more pairs" if len(named) > _MAX_NAMED else ""
+    finding = f"The errors of some labels are dependent: {'; '.join(named[:_MAX_NAMED])}{more}."
     return [check(_PAIRS, "fail", pvalue, finding, f"Drop one of each pair, or {_VALIDATE}.")]
 
 
@@ -283,7 +282,7 @@ def independence_checks(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Che
     scores = generic = _at_fit(fit, pairs)
     most_labels = int((rows.all_labels >= 0).sum(axis=1).max())
     is_weak = (
-        most_labels <= _WEAK and problem.sample.validated.sum() < _ENOUGH_VALIDATED * most_labels
+        most_labels <= _FEW_LABELS and problem.sample.validated.sum() < _MIN_VALIDATED * most_labels
     )
     is_restrained = (estimates.cell_state == ON_BOUND).any() or problem.prior is not None
     if is_weak and is_restrained and scores.directions.size:

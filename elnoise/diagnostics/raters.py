@@ -14,11 +14,12 @@ from ..optimize.vote_starts import tied_cells
 from ..postestimation.posteriors import MIN_VALIDATED
 from .checks import Check, check, passed
 
-CHANCE, _SPARSE = "worse than chance", "ratings per label"
-# A table's mean ratings in a class. With fewer, maximum likelihood overfits.
-_ENOUGH_RATINGS = 20.0
+CHANCE = "worse than chance"
+_SPARSE = "ratings per label"
+_MIN_RATINGS = 20.0  # a table's mean in a class; with fewer, maximum likelihood overfits
 _LEVEL = 0.01  # for all the labels together, by Bonferroni's bound
-_MANY, _FEW_OF_THEM = 10, 0.25  # so many labels outvote such a share of reversed ones
+_CROWD_SIZE = 10  # labels, from which they count as a crowd
+_MAX_REVERSED = 0.25  # a crowd outvotes such a share of reversed labels
 
 
 def _ratings_check(fit: Fit) -> tuple[Check, ...]:
@@ -40,7 +41,7 @@ def _ratings_check(fit: Fit) -> tuple[Check, ...]:
         f"On average a label's table rests on {ratings[k]:.3g} ratings of the class "
         f"{listing([layout.classes[k]])}."
     )
-    if ratings[k] >= _ENOUGH_RATINGS:
+    if ratings[k] >= _MIN_RATINGS:
         return (check(_SPARSE, "ok", ratings[k], finding),)
     finding += " The tables are overfitted, so the shares are biased and the posteriors too sure."
     return (check(_SPARSE, "warn", ratings[k], finding, "Use fit(shrink_rates=True)."),)
@@ -48,10 +49,10 @@ def _ratings_check(fit: Fit) -> tuple[Check, ...]:
 
 def is_overfitted(fit: Fit) -> bool:
     """Whether there are many labels, with too few ratings each."""
-    return fit.layout.labels_per_row >= _MANY and not passed(_ratings_check(fit))
+    return fit.layout.labels_per_row >= _CROWD_SIZE and not passed(_ratings_check(fit))
 
 
-def _reversal(table: Array) -> float:
+def _reversal_z(table: Array) -> float:
     """A z-value for the gain in a table's accuracy if its values named other classes.
 
     With two classes the gain is twice 1 − sensitivity − specificity, which is minus Youden's index.
@@ -70,7 +71,7 @@ def _chance_check(fit: Fit, counts: Array) -> tuple[Check, ...]:
     """Name the labels that are clearly worse than chance, unless constraints say that they are."""
     layout = fit.layout
     is_given = layout.by_label(fit.problem.constraints.fixed_cells).all(axis=(1, 2))
-    z = np.array([_reversal(table) for table in layout.by_label(counts)]) * ~is_given
+    z = np.array([_reversal_z(table) for table in layout.by_label(counts)]) * ~is_given
     worse = np.flatnonzero(z > -special.ndtri(_LEVEL / len(z)))
     if not len(worse):
         return ()
@@ -78,7 +79,7 @@ def _chance_check(fit: Fit, counts: Array) -> tuple[Check, ...]:
     subject = f"The label {names} is" if len(worse) == 1 else f"The labels {names} are"
     subject = f"In the group {names} the label is" if layout.noise_by else subject
     finding = f"{subject} worse than chance, as if coded the other way round."
-    if layout.labels_per_row >= _MANY and len(worse) <= _FEW_OF_THEM * len(z):
+    if layout.labels_per_row >= _CROWD_SIZE and len(worse) <= _MAX_REVERSED * len(z):
         remedy = "The fit allows for that, and reads such votes in reverse."
         if fit.shrinkage is not None:
             remedy = "Shrinkage towards the other raters hides part of that: recode or drop them."

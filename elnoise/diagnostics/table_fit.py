@@ -20,9 +20,11 @@ from .checks import Check, check
 from .score_test import Goodness
 
 _LEVEL = 0.01  # one of several tests in a verdict, which together should seldom raise a false alarm
-_MOST_CELLS, _MOST_WITH_GAPS = 5000, 256  # of the whole table; and of one group's, if EM is needed
+_MAX_CELLS = 5000  # a larger table is nearly always too sparse for the test
+_MAX_WITH_GAPS = 256  # cells in one group's table, where gaps call for EM
 _ROWS_PER_CELL = 5  # with fewer, G² is not a chi-square
-_SETTLED, _MOST_STEPS = 1e-6, 2000  # EM's gain in log-likelihood; stopping short only lowers G²
+_TOLERANCE = 1e-6  # EM's gain in log-likelihood at which to stop
+_MAX_STEPS = 2000  # stopping short only lowers G²
 
 
 def _saturated(patterns: Array, counts: Array, n_values: int) -> tuple[float, int]:
@@ -33,10 +35,10 @@ def _saturated(patterns: Array, counts: Array, n_values: int) -> tuple[float, in
     cells = np.indices((n_values,) * patterns.shape[1]).reshape(patterns.shape[1], -1)
     covers = ((patterns[:, :, None] == cells) | (patterns[:, :, None] < 0)).all(axis=1) * 1.0
     proba, llf = np.full(cells.shape[1], 1 / cells.shape[1]), -np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         fitted = covers @ proba
         previous, llf = llf, float(counts @ np.log(fitted))
-        if llf - previous < _SETTLED:
+        if llf - previous < _TOLERANCE:
             break
         proba = proba * (counts / fitted @ covers) / total
     n_empty = int((~covers.any(axis=0)).sum())
@@ -51,14 +53,14 @@ def table_test(fit: Fit, rows: Rows) -> tuple[Goodness, bool] | None:
     layout, ratings = fit.layout, rows.all_labels
     if fit.sampling.survey or rows.known is not None or fit.shrinkage is not None:
         return None
-    most = _MOST_CELLS if (ratings >= 0).all() or layout.noise_by else _MOST_WITH_GAPS
+    most = _MAX_CELLS if (ratings >= 0).all() or layout.noise_by else _MAX_WITH_GAPS
     if (n_cells := layout.n_values**layout.labels_per_row) > most:
         return None
     frame = pd.DataFrame(np.hstack([rows.design, ratings >= 0]) if layout.noise_by else rows.design)
-    if len(frame.iloc[: 2 * _MOST_CELLS].drop_duplicates()) * n_cells > _MOST_CELLS:
+    if len(frame.iloc[: 2 * _MAX_CELLS].drop_duplicates()) * n_cells > _MAX_CELLS:
         return None
     group = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
-    if (group.max() + 1) * n_cells > _MOST_CELLS:
+    if (group.max() + 1) * n_cells > _MAX_CELLS:
         return None
     table = pd.DataFrame(np.column_stack([group, ratings]))
     cell = table.groupby(list(table), sort=False).ngroup().to_numpy()

@@ -24,7 +24,7 @@ from ..likelihood.row_blocks import Block
 from .covariance.sandwich import Fit
 
 _STEP = 0.01  # in standard errors: small beside the curvature, large beside rounding
-_MOST_PRODUCTS = 1e9  # with more rows the bias is negligible, and with more parameters too costly
+_MAX_PRODUCTS = 1e9  # with more rows the bias is negligible, and with more parameters too costly
 _NO_VARIANCE = 1e-12  # an eigenvalue under this share of the largest is rounding
 
 
@@ -50,7 +50,7 @@ def second_order_bias(fit: Fit) -> Array:
     """The bias of the solver's parameters; 0 if the fit is large, singular or unconverged."""
     problem, theta = fit.problem, fit.theta
     bias = np.zeros(problem.size)
-    if problem.sample.size * problem.size * problem.n_coef * 4 > _MOST_PRODUCTS:
+    if problem.sample.size * problem.size * problem.n_coef * 4 > _MAX_PRODUCTS:
         return bias
     if not fit.solution.converged or fit.curvature.flat.size:
         return bias

@@ -53,7 +53,7 @@ class LikelihoodUncertainty(Uncertainty):
     def is_cheap(self) -> bool:
         return super().is_cheap or "cov" in vars(self) or self.fit.affordable
 
-    def _allowance(self, jacobian: Array) -> Array | float:
+    def _boundary_variance(self, jacobian: Array) -> Array | float:
         """What the bounds add to the covariance of functions of the solver's parameters."""
         if not self._is_regular:
             return 0.0
@@ -95,7 +95,7 @@ class LikelihoodUncertainty(Uncertainty):
     @one_thread
     def _of_solver(self, jacobian: Array, values: RowValues | None = None) -> Array:
         """The covariance of functions of the solver's parameters, or of means of `values`."""
-        cov = self.fit.sandwich(jacobian, values) + self._allowance(jacobian)
+        cov = self.fit.sandwich(jacobian, values) + self._boundary_variance(jacobian)
         change = self._bootstrap_change
         return cov if change is None else cov + jacobian @ change @ jacobian.T
 

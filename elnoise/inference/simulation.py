@@ -14,16 +14,18 @@ from ..likelihood.row_blocks import Sample, as_answers, build_sample, majority_v
 from ..optimize.problem import Problem
 
 _TYPICAL_ROWS = 20_000  # puts a variance within a few per cent, even for rare outcomes
-_MANY_LABELS, _FEW_COPIES = 20, 3  # a row with many labels is costly to draw, and says much
-# Combinations of labels are listed for at least so many rows of covariates, or else drawn.
-_LEAST_LISTED, _MOST_LISTED, _MOST_RATINGS = 1000, 100_000, 1e7
+_MANY_LABELS = 20  # a row with more is costly to draw, and says much
+_FEW_COPIES = 3  # so each such row is drawn only this often
+_MIN_LISTED = 1000  # rows of covariates; if fewer would fit, the combinations are drawn instead
+_MAX_LISTED = 100_000  # combinations of labels to list, which takes a fraction of a second
+_MAX_RATINGS = 1e7  # entries in that list, for its memory
 _IMPOSSIBLE = 1e-30  # a combination's weight under which its score may overflow, and adds nothing
 _SAME_ROW = 1e-11  # whitened rows that are closer differ by rounding
 _OFF_TIES = np.sqrt(0.3)  # irrational, so that rounding never decides which row is picked
 
 
-def _divide(counts: Array, proba: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Share each count among outcomes: for every part, its origin, its outcome and its count."""
+def _scatter(counts: Array, proba: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Split each count by a multinomial draw. Return each part's origin, outcome and count."""
     drawn = rng.multinomial(counts, proba / proba.sum(axis=1, keepdims=True))
     origin, outcome = np.nonzero(drawn)
     return origin, outcome, drawn[origin, outcome]
@@ -82,12 +84,12 @@ class Simulator:
         n_extra = self.problem.sample.n_extra
         if self.masses is not None:
             counts = rng.multinomial(counts.sum(), self.masses)
-        rows, true, counts = _divide(counts, self.proba.T, rng)
+        rows, true, counts = _scatter(counts, self.proba.T, rng)
         ratings = np.full((len(rows), len(self.has_label)), -1, dtype=np.int16)
         for number, table in enumerate(np.split(self.rates, len(self.has_label))):
             given = self.has_label[number, rows]
             proba = table[:, true[given], rows[given] if table.shape[2] > 1 else 0]
-            origin, label, parts = _divide(counts[given], proba.T, rng)
+            origin, label, parts = _scatter(counts[given], proba.T, rng)
             if len(origin) > given.sum():  # the copies of some row drew different labels
                 origin = np.sort(np.append(np.flatnonzero(given)[origin], np.flatnonzero(~given)))
                 rows, true, ratings, counts, given = (
@@ -96,7 +98,7 @@ class Simulator:
             ratings[given, number], counts[given] = label, parts
         labels, known = majority_vote(ratings, n_classes, n_extra), None
         if validate and (share := self._validated_shares()).any():
-            origin, checked, counts = _divide(counts, np.c_[1 - share, share][labels], rng)
+            origin, checked, counts = _scatter(counts, np.c_[1 - share, share][labels], rng)
             rows, labels, ratings = rows[origin], labels[origin], ratings[origin]
             known = np.where(checked, true[origin], -1)
         return self._sample(rows, counts * self.weights[rows], ratings, labels, known)
@@ -193,8 +195,8 @@ def typical_sample(
     simulator = Simulator.of(problem, theta, counts).merged()
     n_labels = simulator.has_label.sum(axis=0)
     outcomes = float(np.mean(float(problem.sample.n_values) ** np.minimum(n_labels, _MANY_LABELS)))
-    most = min(_MOST_LISTED, _MOST_RATINGS / problem.noise.n_labels)
-    if outcomes * min(len(n_labels), _LEAST_LISTED) <= most:
+    most = min(_MAX_LISTED, _MAX_RATINGS / problem.noise.n_labels)
+    if outcomes * min(len(n_labels), _MIN_LISTED) <= most:
         return simulator.thinned(int(most / outcomes)).expected_rows(validate)
     size = _TYPICAL_ROWS
     if problem.noise.n_labels > _MANY_LABELS:

@@ -35,7 +35,7 @@ from .record import estimates_of
 from .solvers import choose_method, count_starts, maximiser, with_solver
 
 # The checks that point to wrongly coded input.
-_MISREADS = (raters.CHANCE, outside_counts.NAME, VALIDATED_COLUMN)
+_CODING_CHECKS = (raters.CHANCE, outside_counts.NAME, VALIDATED_COLUMN)
 
 
 def _ridge(
@@ -54,9 +54,9 @@ def _ridge(
 
 def _warn_of_failures(fit: Fit, checks: tuple[Check, ...]) -> None:
     for item in with_status(checks, "fail", "warn"):
-        if item.name in _MISREADS:
+        if item.name in _CODING_CHECKS:
             warn(f"{item.finding} {item.remedy}", IdentificationWarning)
-    failed = [item for item in with_status(checks, "fail") if item.name not in _MISREADS]
+    failed = [item for item in with_status(checks, "fail") if item.name not in _CODING_CHECKS]
     category: type[Warning]
     has_alternative = fit.problem.sample.validated.any() and not is_wrong_column(checks)
     if not fit.solution.converged and not is_wrong_column(checks):
@@ -115,17 +115,17 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
         l2, path = _ridge(problem, rows.labels, sampling, options.l2, rng)
         l2 = max(l2, problem.least_l2)
         problem, cells, further = replace(problem, l2=l2), None, n_starts - len(given)
-        scout, shrinkage = method != "em", None
+        pilot, shrinkage = method != "em", None
         with progress("Fitting"):  # one bar for all the starts
             if strength != 0:
                 shrinkage, start = shrink(problem, sampling.counts, strength)
-                problem, scout = shrinkage.applied_to(problem), False
+                problem, pilot = shrinkage.applied_to(problem), False
                 given, further = [start, *given], max(further - 1, 0)
             if problem.noise.varies:
                 cells, (best, *others) = search_varying(problem, rng, further, maximise, given)
                 problem = with_cells(problem, cells)
             else:
-                best, *others = search(problem, rng, further, maximise, given, scout)
+                best, *others = search(problem, rng, further, maximise, given, pilot)
     if not np.isfinite(best.at.value):
         raise ELNoiseError("No start gave the data any probability. Check the constraints.")
     fit = Fit(layout, problem, best, scale, sampling, cells, shrinkage)

@@ -15,7 +15,7 @@ from ..likelihood.row_blocks import Sample
 
 _NEARLY_ALWAYS = 0.9  # the share of a rater's votes that go to one answer
 _LEVEL = 0.05  # for all the raters together, by Bonferroni's bound
-_AGREES = 2.0  # a z-value from which a rater's other answers carry information
+_INFORMATIVE_Z = 2.0  # a z-value from which a rater's other answers carry information
 _NO_VARIANCE = 1e-12  # the rounding of a variance of 0
 
 
@@ -45,4 +45,4 @@ def constant_raters(sample: Sample) -> Array:
     z = (mean(is_usual * by_others) - own * others) * np.sqrt(
         size / np.maximum(variances, _NO_VARIANCE)
     )
-    return (own >= _NEARLY_ALWAYS) & (pvalue < _LEVEL / n_raters) & (z < _AGREES)
+    return (own >= _NEARLY_ALWAYS) & (pvalue < _LEVEL / n_raters) & (z < _INFORMATIVE_Z)

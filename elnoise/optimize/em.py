@@ -16,8 +16,8 @@ from .problem import START_MARGIN, Problem, with_terms
 
 TOLERANCE = 1e-8  # the gain in one iteration at which to stop
 MAXITER = 10_000
-# The M-step's logit is concave and starts warm, so it meets this decrement in a few steps.
-_M_STEP_TOLERANCE, _M_STEP_ITERATIONS = 1e-9, 25
+_M_STEP_TOLERANCE = 1e-9  # under EM's own, so that the M-step does not decide where it stops
+_M_STEP_ITERATIONS = 25  # its logit is concave and starts warm, so a few suffice
 
 
 def _weighted_logit(problem: Problem, posteriors: list[Array], start: Array) -> Array:

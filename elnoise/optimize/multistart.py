@@ -20,20 +20,24 @@ N_STARTS = 3
 Maximiser = Callable[[Problem, Array], Solution]
 
 # (multiple of the plain logit's slopes, share of labels redrawn). Later starts are random.
-_PLANNED = ((1.4, 0.12), (3.0, 0.4), (1.0, 0.01))
+_FIXED_STARTS = ((1.4, 0.12), (3.0, 0.4), (1.0, 0.01))
 _START_MARGIN = 0.01  # keeps a start off the bounds, where some rows could be impossible
-_PLAIN_RIDGE, _PLAIN_STEPS = 1e-4, 4  # per row: the plain logit need only be finite and rough
-_KEEP_ORDER = 1e-9  # a lead for the classes' present names, which decides ties
-_SAME_HEIGHT = 1e-6  # objectives closer than this differ by the solver's tolerance
+_PLAIN_RIDGE = 1e-4  # for each row; it only has to keep the plain logit finite
+_PLAIN_STEPS = 4  # a start need only be rough
+_TIE_BREAK = 1e-9  # a lead for the classes' present names, which decides ties
+_SAME_OBJECTIVE = 1e-6  # objectives closer than this differ by the solver's tolerance
 _RELABELLED_STEPS = 50  # renaming the classes keeps a maximum, so few steps are needed
 # A finite maximum with its classes in order beats one that is not, unless it trails by more
 # log-likelihood than this or the number of parameters.
-_LEAST_HANDICAP = 10.0
-# Screening starts on a subsample pays where the sample is a few times its size.
-_SCOUT_ROWS, _SCOUT_ROWS_PER_PARAMETER, _SCOUT_GAIN = 1500, 30, 2.5
-_SCOUT_RIDGE = 0.01  # stops a subsample from separating by chance
-_SCOUT_TOLERANCE, _SCOUT_STEPS = 1e-3, 40
-_DISTINCT, _HOPELESS = 0.01, 30.0  # gaps in the subsample's objective
+_MIN_HANDICAP = 10.0
+_PILOT_ROWS = 1500  # starts are screened by pilot fits to a subsample of at least this size
+_PILOT_ROWS_PER_PARAMETER = 30  # with fewer, the subsample has maxima that the sample lacks
+_PILOT_GAIN = 2.5  # a pilot saves time only if the sample is so many times larger
+_PILOT_RIDGE = 0.01  # stops a subsample from separating by chance
+_PILOT_TOLERANCE = 1e-3  # enough to tell maxima apart
+_PILOT_STEPS = 40
+_MIN_GAP = 0.01  # pilot maxima whose objectives are closer are the same
+_MAX_GAP = 30.0  # a pilot maximum that trails the best by more will not overtake it
 
 
 def plain_logit(problem: Problem) -> Array:
@@ -52,8 +56,8 @@ def _single_label_starts(
     n_classes, n_extra = problem.sample.n_classes, problem.sample.n_extra
     n_labels = problem.noise.n_labels
     for number in range(count):
-        if number < len(_PLANNED):
-            multiple, level = _PLANNED[number]
+        if number < len(_FIXED_STARTS):
+            multiple, level = _FIXED_STARTS[number]
             moved, matrix = multiple * coef, uniform_matrix(n_classes, level, 1, n_extra)
         else:
             moved = rng.uniform(1, 4) * coef + rng.normal(0, 0.5, coef.shape)
@@ -80,7 +84,7 @@ def class_order(solution: Solution, n_values: int, like: Array | None = None) ->
         likeness = agreement / np.maximum(agreement.sum(axis=0), UNDERFLOW)
     else:
         likeness = like.T @ (counts / np.maximum(column_sums(counts, n_values), UNDERFLOW))
-    return linear_sum_assignment(likeness + _KEEP_ORDER * np.eye(n_classes), maximize=True)[1]
+    return linear_sum_assignment(likeness + _TIE_BREAK * np.eye(n_classes), maximize=True)[1]
 
 
 def is_switched(problem: Problem, solution: Solution) -> bool:
@@ -105,7 +109,7 @@ def relabelled(problem: Problem, solution: Solution, like: Array | None = None) 
     theta = np.append(coef[1:] - coef[0], noise.from_matrix(noise.rates(params)[:, order, 0]))
     if not problem.constraints.contains(theta):
         return solution
-    if problem.objective(theta, Order.VALUE).value < solution.at.value - _SAME_HEIGHT:
+    if problem.objective(theta, Order.VALUE).value < solution.at.value - _SAME_OBJECTIVE:
         return solution
     moved = problem.maximise(theta, maxiter=_RELABELLED_STEPS if solution.converged else 0)
     return replace(moved, history=solution.history)
@@ -116,7 +120,7 @@ def best_first(problem: Problem, solutions: Sequence[Solution]) -> list[Solution
 
     A divergent fit wins only if it is so far ahead that the finite maximum is plainly wrong.
     """
-    handicap = max(_LEAST_HANDICAP, float(problem.size))
+    handicap = max(_MIN_HANDICAP, float(problem.size))
 
     def merit(solution: Solution) -> float:
         flaws = (not solution.converged) + is_switched(problem, solution)
@@ -124,34 +128,34 @@ def best_first(problem: Problem, solutions: Sequence[Solution]) -> list[Solution
 
     best = solutions[0]
     for solution in solutions[1:]:
-        if merit(solution) > merit(best) + _SAME_HEIGHT / 10:
+        if merit(solution) > merit(best) + _SAME_OBJECTIVE / 10:
             best = solution
     return [best, *(solution for solution in solutions if solution is not best)]
 
 
-def _scouted(problem: Problem, count: int, rng: np.random.Generator) -> list[Array]:
+def _pilot_maxima(problem: Problem, count: int, rng: np.random.Generator) -> list[Array]:
     """The distinct maxima of a subsample, or nothing where the sample is small."""
-    size = max(_SCOUT_ROWS, _SCOUT_ROWS_PER_PARAMETER * problem.size)
-    if problem.sample.size < _SCOUT_GAIN * size:
+    size = max(_PILOT_ROWS, _PILOT_ROWS_PER_PARAMETER * problem.size)
+    if problem.sample.size < _PILOT_GAIN * size:
         return []
     sample = problem.sample.thinned(size, rng)
     share = size / sample.total  # everything is rescaled to the rows kept
     small = replace(
         problem,
         sample=sample.rescaled(np.broadcast_to(share, sample.n_rows)),
-        l2=problem.l2 * share + _SCOUT_RIDGE,
+        l2=problem.l2 * share + _PILOT_RIDGE,
         diag_penalty=None if problem.diag_penalty is None else problem.diag_penalty * share,
         outside_counts=None if problem.outside_counts is None else problem.outside_counts * share,
     )
     kept: list[Solution] = []
     maximise = small.maximise if small.uses_lbfgs else partial(small.maximise_by_newton, known=kept)
     for start in starting_points(small, count, rng):
-        peak = relabelled(small, maximise(start, tol=_SCOUT_TOLERANCE, maxiter=_SCOUT_STEPS))
-        if all(abs(peak.at.value - other.at.value) > _DISTINCT for other in kept):
+        peak = relabelled(small, maximise(start, tol=_PILOT_TOLERANCE, maxiter=_PILOT_STEPS))
+        if all(abs(peak.at.value - other.at.value) > _MIN_GAP for other in kept):
             kept.append(peak)
-    floor = max(peak.at.value for peak in kept) - _HOPELESS
-    hopeful = (peak.theta for peak in kept if peak.at.value >= floor)
-    return [problem.constraints.inside(theta, 2 * _START_MARGIN) for theta in hopeful]
+    floor = max(peak.at.value for peak in kept) - _MAX_GAP
+    close = (peak.theta for peak in kept if peak.at.value >= floor)
+    return [problem.constraints.inside(theta, 2 * _START_MARGIN) for theta in close]
 
 
 def search(
@@ -160,7 +164,7 @@ def search(
     n_starts: int = N_STARTS,
     maximise: Maximiser = Problem.maximise,
     given: Sequence[Array] = (),
-    scout: bool = True,
+    pilot: bool = True,
 ) -> list[Solution]:
     """Where the `given` points and `n_starts` further starts lead, the best first."""
 
@@ -175,8 +179,8 @@ def search(
         (start,) = _single_label_starts(problem, scores[1:] - scores[0], 1, rng)
         solutions += run([problem.constraints.inside(start, _START_MARGIN)])
     if n_starts:
-        scouted = run(_scouted(problem, n_starts, rng)) if scout else []
-        solutions += scouted
-        if not any(solution.converged for solution in scouted):
-            solutions += run(starting_points(problem, 1 if scouted else n_starts, rng))
+        from_pilot = run(_pilot_maxima(problem, n_starts, rng)) if pilot else []
+        solutions += from_pilot
+        if not any(solution.converged for solution in from_pilot):
+            solutions += run(starting_points(problem, 1 if from_pilot else n_starts, rng))
     return best_first(problem, solutions)

@@ -32,18 +32,18 @@ LONGEST_STEP = 3.0
 # goes only part of the way to its bound.
 FAR = 4.0
 
-_PART_OF_THE_WAY = 0.8
+_FRACTION_TO_BOUNDARY = 0.8
 # The least curvature allowed in a direction, relative to the diagonal. Nearly flat directions
 # spoil the arithmetic of a step along bounds, and the next floor is then tried.
 _CURVATURE_FLOORS = (SINGULAR, 1e-7, 1e-3)
-_BACKTRACK, _SHORTEST_TRIAL = 0.35, 1e-10  # a trial's length over the last one's, and the first's
+_BACKTRACK = 0.35  # a trial step's length over the last one's
+_SHORTEST_TRIAL = 1e-10  # as a share of the first; a shorter one changes nothing but rounding
 _SHORT_STEP = 1e-3  # a longer step for a small gain is a slope on its way to infinity
-_SAFE_STEP = 1e-5  # so short that it is taken unseen: its error is its square
-_AS_GOOD_AS_DONE = 1e-7  # a decrement that rounding in the objective can hide
-_WORTH_A_FALLBACK = 0.1  # a smaller decrement is left to Newton's quadratic convergence
-# The share of the decrement that the fallback must promise: Newton's step gains half of it where
-# the quadratic model is good, and far less where it is not.
-_RIVAL_SHARE, _RIVAL_SHARE_IN_TROUBLE = 0.5, 0.02
+_SAFE_STEP = 1e-5  # so short that it needs no line search: its error is its square
+_ROUNDING_DECREMENT = 1e-7  # a decrement that rounding in the objective can hide
+_MIN_FALLBACK_DECREMENT = 0.1  # a smaller one is left to Newton's quadratic convergence
+_FALLBACK_SHARE = 0.5  # of the decrement, which the fallback must promise: what Newton's step gains
+_FALLBACK_SHARE_IF_POOR = 0.02  # where the quadratic model is poor, and that step gains far less
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Solution:
         return self.converged and bool(0 <= -move @ self.at.hessian @ move < 1)
 
 
-def _roots(information: Array) -> Iterator[tuple[Array, bool]]:
+def _inverse_roots(information: Array) -> Iterator[tuple[Array, bool]]:
     """R with RR' the inverse of `information`, and whether that is positive definite.
 
     Later ones invert it with ever more curvature in its flattest directions.
@@ -81,7 +81,7 @@ def _roots(information: Array) -> Iterator[tuple[Array, bool]]:
         yield directions / np.sqrt(np.maximum(np.abs(values), floor)), False
 
 
-def _bounded(gradient: Array, root: Array, rows: Array, slack: Array) -> Array:
+def _constrained_step(gradient: Array, root: Array, rows: Array, slack: Array) -> Array:
     """The step d that maximises g'd − d'(RR')⁻¹d / 2 with ``rows @ d + slack >= 0``.
 
     With d = RR'g + Rz, that is the shortest z that meets the inequalities.
@@ -94,7 +94,7 @@ def _bounded(gradient: Array, root: Array, rows: Array, slack: Array) -> Array:
     step = free_step + root @ least_distance(forms, -slack - change)
     if gradient @ step < FAR:
         return step
-    return free_step + root @ least_distance(forms, -_PART_OF_THE_WAY * slack - change)
+    return free_step + root @ least_distance(forms, -_FRACTION_TO_BOUNDARY * slack - change)
 
 
 def newton_step(theta: Array, at: Evaluation, region: Region) -> tuple[Array, bool]:
@@ -105,8 +105,8 @@ def newton_step(theta: Array, at: Evaluation, region: Region) -> tuple[Array, bo
         return np.zeros(len(theta)), True
     rows = region.above.matrix[~held]
     slack = np.maximum(region.above.slack(theta)[~held], 0.0)
-    for root, concave in _roots(-basis.T @ at.hessian @ basis):  # noqa: B007
-        step = _bounded(at.gradient, basis @ root, rows, slack)
+    for root, concave in _inverse_roots(-basis.T @ at.hessian @ basis):  # noqa: B007
+        step = _constrained_step(at.gradient, basis @ root, rows, slack)
         if (rows @ step + slack > -FEASIBLE).all() and at.gradient @ step > -TOLERANCE:
             break
     if (region.above.slack(theta + step) < -TIGHT).any():
@@ -114,7 +114,7 @@ def newton_step(theta: Array, at: Evaluation, region: Region) -> tuple[Array, bo
     return step, concave
 
 
-def _search(
+def _line_search(
     objective: Objective,
     theta: Array,
     at: Evaluation,
@@ -160,7 +160,7 @@ def maximise(
     history = [at.value]
     if not np.isfinite(at.value):
         return Solution(theta, at, "stalled", tuple(history))
-    status, troubled, fell_back = "maxiter", False, False
+    status, was_cut, fell_back = "maxiter", False, False
     with progress("Fitting") as bar:
         for _ in range(maxiter + 1):
             step, concave = newton_step(theta, at, region)
@@ -176,20 +176,20 @@ def maximise(
             if len(history) > maxiter:
                 break
             bar.update()
-            if fallback and not fell_back and (troubled or decrement > _WORTH_A_FALLBACK):
+            if fallback and not fell_back and (was_cut or decrement > _MIN_FALLBACK_DECREMENT):
                 point, gain = fallback(theta, at)
-                share = _RIVAL_SHARE_IN_TROUBLE if troubled or not concave else _RIVAL_SHARE
+                share = _FALLBACK_SHARE_IF_POOR if was_cut or not concave else _FALLBACK_SHARE
                 if gain > share * decrement:
                     trial = objective(point, Order.HESSIAN)
                     if trial.value > at.value:
                         theta, at, fell_back = point, trial, True
                         history.append(at.value)
                         continue
-            accepted = _search(objective, theta, at, step, region, correct)
+            accepted = _line_search(objective, theta, at, step, region, correct)
             if accepted is None:
-                status = "converged" if abs(decrement) < _AS_GOOD_AS_DONE else "stalled"
+                status = "converged" if abs(decrement) < _ROUNDING_DECREMENT else "stalled"
                 break
             theta, at, length = accepted
-            troubled, fell_back = length < 1, False
+            was_cut, fell_back = length < 1, False
             history.append(at.value)
     return Solution(theta, at, status, tuple(history))

@@ -16,10 +16,11 @@ TIGHT = 1e-11  # slack under which an inequality binds: rounding, after a few ma
 FEASIBLE = 1e-9  # by how much an equality may be missed: a linear programme's own precision
 _RANK = 1e-12  # singular values under this share of the largest are rounding
 _OUT_OF_REACH = 1e12  # an inequality this many times slacker than the worst is violated cannot bind
-_LEAST_RESIDUAL = 1e-14  # least squares leaves less only where the inequalities contradict
-_PLAINLY_STRICT, _BARELY_STRICT = 1e-6, 1e-10  # slacks that spare a linear programme, and pass it
-_ENOUGH_ROOM = 0.02  # the slack to give the interior point, where there is that much
-_MOST_DENSE = 1_000_000  # entries, past which forms with a few entries each are held sparse
+_MIN_RESIDUAL = 1e-14  # least squares leaves less only where the inequalities contradict
+_PLAINLY_STRICT = 1e-6  # with more slack, no linear programme is needed to show an interior
+_BARELY_STRICT = 1e-10  # with less, that programme has found none
+_INTERIOR_SLACK = 0.02  # the slack to give the interior point, where there is that much
+_MAX_DENSE = 1_000_000  # entries, past which forms with a few entries each are held sparse
 
 
 def contradiction() -> ConstraintError:
@@ -47,7 +48,7 @@ class Linear:
         """The forms that give the parameters at `positions` their `values`."""
         count = len(positions)
         rhs = values + np.zeros(count)
-        if count * size > _MOST_DENSE:
+        if count * size > _MAX_DENSE:
             entries = np.ones(count), positions, np.arange(count + 1)
             return cls(sparse.csr_array(entries, (count, size)), rhs)
         matrix = np.zeros((count, size))
@@ -56,7 +57,7 @@ class Linear:
 
     def dense_if_small(self) -> Linear:
         """The same forms, as an array unless that would be large."""
-        if sparse.issparse(self.matrix) and np.prod(self.matrix.shape) <= _MOST_DENSE:
+        if sparse.issparse(self.matrix) and np.prod(self.matrix.shape) <= _MAX_DENSE:
             return Linear(self.matrix.toarray(), self.rhs)
         return self
 
@@ -110,7 +111,7 @@ def least_distance(matrix: Array, rhs: Array) -> Array:
     target = np.zeros(len(system))
     target[-1] = 1.0
     residual = system @ nonnegative_fit(system, target) - target
-    return residual[:-1] * scale / max(-residual[-1], _LEAST_RESIDUAL)
+    return residual[:-1] * scale / max(-residual[-1], _MIN_RESIDUAL)
 
 
 def nonnegative_fit(matrix: Array, target: Array) -> Array:
@@ -212,7 +213,7 @@ class Region:
 def build_region(equal: Linear, above: Linear, start: Array) -> Region:
     """The region, with inequalities that cannot be strict turned into equalities."""
     equal, above = equal.normalised(), above.normalised()
-    while True:
+    for _ in range(len(above) + 1):  # each round turns at least one inequality into an equality
         point = start
         if len(equal):
             point = start - np.linalg.lstsq(equal.matrix, equal.slack(start), rcond=_RANK)[0]
@@ -236,7 +237,7 @@ def build_region(equal: Linear, above: Linear, start: Array) -> Region:
         if best.x is None or best.x[-1] < -FEASIBLE:
             raise contradiction()
         if best.x[-1] > _BARELY_STRICT:
-            room = min(best.x[-1] / 2, _ENOUGH_ROOM)
+            room = min(best.x[-1] / 2, _INTERIOR_SLACK)
             point = point + basis @ least_distance(forms, room - above.slack(point))
             break
         forced = best.ineqlin.marginals < -FEASIBLE

@@ -17,14 +17,14 @@ from ..likelihood.penalties import NoiseRidge, RateCounts, RatePrior, Ridge, Ter
 from ..likelihood.row_blocks import Sample
 from .constraints import Constraints
 from .large import lbfgs
-from .large.objective import Surface
+from .large.objective import LogLike
 from .large.preconditioner import RidgeAxes
 from .newton import MAXITER, TOLERANCE, Solution, maximise
 from .polyhedron import Linear, Region
 from .separation import FLAT, SATURATED, largest_log_odds
 
-# How far a start is pulled off the bounds: a little, then more if some rows are still impossible.
-START_MARGIN, _WIDE_MARGIN = 1e-3, 0.05
+START_MARGIN = 1e-3  # how far a start is pulled off the bounds, where rows can be impossible
+_WIDE_MARGIN = 0.05  # the same, if some rows are still impossible
 _SHRINK_SLOPES = (1.0, 0.3, 0.0)  # for a start whose probabilities underflow
 _M_STEP_ITERATIONS = 30  # the M-step is concave, and only has to improve
 _CHEAP_HESSIAN = 1e10  # operations, a fraction of a second: Newton then finishes for L-BFGS
@@ -74,7 +74,7 @@ class Problem:
 
     @property
     def constant_noise(self) -> ConstantNoise:
-        """The same, where the rates are known to be constant."""
+        """The noise model, where the caller knows its rates to be constant."""
         assert isinstance(self.noise, ConstantNoise)
         return self.noise
 
@@ -124,12 +124,12 @@ class Problem:
         return is_cheap or not self.uses_lbfgs
 
     @cached_property
-    def surface(self) -> Surface:
+    def surface(self) -> LogLike:
         """The objective as L-BFGS sees it."""
         box, noise = self.constraints.box, self.constant_noise
         assert box is not None
         counts = tuple(term for term in self.terms if isinstance(term, RateCounts))
-        return Surface(
+        return LogLike(
             self.sample,
             noise,
             box.simplexes,
@@ -199,11 +199,11 @@ class Problem:
         return replace(self, constraints=self.constraints.plus(equal, above))
 
     def moments(self, theta: Array, terms: Terms) -> Moments:
-        """`terms` at `theta`."""
+        """The moments that `terms` define, at the parameters `theta`."""
         return Moments(theta, self.noise, terms)
 
     def beside_rows(self, theta: Array, order: Order) -> Evaluation:
-        """The sum of `terms`."""
+        """The part of the objective that comes from penalties and outside data."""
         return with_terms(blank(len(theta), order), self.terms, theta)
 
     def objective(self, theta: Array, order: Order = Order.HESSIAN) -> Evaluation:

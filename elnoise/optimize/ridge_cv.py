@@ -14,15 +14,15 @@ from .problem import Problem
 
 _STEP = 10**0.5
 _PATH = _STEP ** np.arange(6.0, -7.0, -1.0)
-# The path starts at one unit of ridge for this many rows, and no lower than the second.
-_ROWS_PER_UNIT, _LEAST_START = 50, 10
-# A step's gain counts as none under this for each coefficient, or under the second in all.
-_LEVEL_PER_COEF, _HIGHEST_LEVEL = 1 / 30, 3.0
+_ROWS_PER_UNIT = 50  # the path starts at one unit of ridge for this many rows
+_MIN_START = 10  # and no lower, so that a small sample can get a strong ridge
+_LEVEL_PER_COEF = 1 / 30  # a step that gains less for each coefficient counts as flat
+_MAX_LEVEL = 3.0  # a greater gain in all is never flat
 _START_MARGIN = 0.01  # lets a rate leave the bound that the last ridge put it on
-_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-2, 30  # the scores' differences are of the order of 1
-# A rate of exactly 0 would let one held-out row decide everything, so the rates that are scored
-# are smoothed by this many rows, and by no more than the second's share.
-_SMOOTHING_ROWS, _MOST_SMOOTHING = 5, 0.05
+_ROUGH_TOLERANCE = 1e-2  # the scores' differences are of the order of 1
+_ROUGH_STEPS = 30
+_SMOOTHING_ROWS = 5  # added to the rates, since at a rate of 0 one held-out row would decide all
+_MAX_SMOOTHING = 0.05  # their greatest share, in a small sample
 _WORST_SCORE = -1e100  # for rows that the constraints make impossible; differences stay numbers
 
 
@@ -39,8 +39,8 @@ def choose_ridge(
         for share in held_out
         if share.any() and not share.all()
     ]
-    level = min(_LEVEL_PER_COEF * problem.n_coef, _HIGHEST_LEVEL)
-    ridges = _PATH[max(problem.sample.total / _ROWS_PER_UNIT, _LEAST_START) >= _PATH]
+    level = min(_LEVEL_PER_COEF * problem.n_coef, _MAX_LEVEL)
+    ridges = _PATH[max(problem.sample.total / _ROWS_PER_UNIT, _MIN_START) >= _PATH]
     points: list[Array | None] = [None] * len(folds)
     scores, inside = np.zeros(len(ridges)), problem.constraints.inside
     with progress("Choosing l2") as bar:
@@ -55,7 +55,7 @@ def choose_ridge(
                     start = inside(start, _START_MARGIN)
                     theta = fold.maximise(start, tol=_ROUGH_TOLERANCE, maxiter=_ROUGH_STEPS).theta
                 points[number] = theta
-                smoothed = inside(theta, min(_SMOOTHING_ROWS / train.total, _MOST_SMOOTHING))
+                smoothed = inside(theta, min(_SMOOTHING_ROWS / train.total, _MAX_SMOOTHING))
                 score = evaluate(smoothed, problem.noise, test, Order.VALUE).value
                 scores[step] += max(score, _WORST_SCORE)
                 bar.update()

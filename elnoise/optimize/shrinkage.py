@@ -41,20 +41,22 @@ from .multistart import plain_logit
 from .problem import Problem
 from .vote_starts import tied_cells
 
-# log s and γ have normal priors of their own, and limits. Under the least s, sharp tables and sharp
-# posteriors confirm each other, and s falls further. Over the greatest the raters are as one.
-_MEAN, _VARIANCE = np.array([np.log(8.0), 0.5]), np.array([4.0, 0.25])
-_LEAST, _GREATEST = np.array([np.log(3.0), -1.0]), np.array([np.log(500.0), 1.0])
-_DAMPING, _LONGEST_STEP = 0.7, 0.5  # of a scoring step in those two
-_SETTLED, _MOST_SWEEPS = 1e-3, 300  # the largest change in a posterior at which to stop
+_PRIOR_MEAN = np.array([np.log(8.0), 0.5])  # of the normal priors on log s and γ
+_PRIOR_VARIANCE = np.array([4.0, 0.25])  # wide, so that a few raters outweigh them
+_LOWER = np.array([np.log(3.0), -1.0])  # under it, sharp tables and posteriors confirm each other
+_UPPER = np.array([np.log(500.0), 1.0])  # over it, the raters have one table in effect
+_DAMPING = 0.7  # of a scoring step in log s and γ, since the posteriors move at the same time
+_LONGEST_STEP = 0.5  # the scores' outer product is a poor curvature further off
+_TOLERANCE = 1e-3  # the largest change in a posterior at which to stop
+_MAX_SWEEPS = 300
 # The majority vote overstates a rare class, which could then settle on the votes of those who
-# guess. So this multiple of the votes holds the centre at one accuracy, until changes are so small.
-_START_VOTES, _STARTED = 10.0, 0.02
-# 1 / s, the raters' dispersion, is estimated until changes are so small, and then raised by the
-# second. Too great an s biases a rare class's share downwards, and too small a one costs little.
-# The amount was set by simulation, on crowds with and without raters who guess.
-_CHOSEN, _EXTRA_DISPERSION = 5e-3, 1 / 40
-_SLOPE_ROUNDS, _SLOPE_TOLERANCE = 2, 1e-3  # refits of the slopes, between runs of sweeps
+# guess. So at first this multiple of the votes holds the centre at one accuracy in all classes.
+_START_VOTES = 10.0
+_START_TOLERANCE = 0.02  # the change in the posteriors at which the centre is released
+_DISPERSION_TOLERANCE = 5e-3  # the change at which the dispersion 1 / s is no longer estimated
+_EXTRA_DISPERSION = 1 / 40  # is then added to it, because too large an s understates a rare class
+_SLOPE_ROUNDS = 2  # refits of the slopes, between runs of sweeps
+_SLOPE_TOLERANCE = 1e-3  # loose, since the final fit refines them
 _JEFFREYS = 0.5  # the prior count of each answer, so that no frequency is 0
 _MIN_RATE = 1e-5  # the prior's curvature is 1 / rate², and any more would swamp the other rates'
 
@@ -84,7 +86,7 @@ class Shrinkage:
             return softmax(np.log(posterior) + self.held_out)
 
 
-def _adder(codes: Array, weights: Array, size: int) -> sparse.csr_array:
+def _summing_matrix(codes: Array, weights: Array, size: int) -> sparse.csr_array:
     """The matrix that adds up weighted votes by their codes."""
     return sparse.csr_array((weights, (codes, np.arange(len(codes)))), (size, len(codes)))
 
@@ -92,7 +94,7 @@ def _adder(codes: Array, weights: Array, size: int) -> sparse.csr_array:
 class _Sweeps:
     """The CVB0 iteration. Arrays have a row for each class, and a column for each row or vote."""
 
-    def __init__(self, problem: Problem, copies: Array | None, strength: float | None) -> None:
+    def __init__(self, problem: Problem, freq: Array | None, strength: float | None) -> None:
         sample, self.problem = problem.sample, problem
         ratings = sample.gather(lambda block: np.asarray(block.ratings)).T
         self.row, self.rater = np.nonzero(ratings >= 0)
@@ -104,9 +106,9 @@ class _Sweeps:
         self.is_free_vote = self.is_free.T.take(self.answer, axis=1)
         self.first_votes = np.flatnonzero(np.diff(self.row, prepend=-1))
         self.weights = sample.row_weights
-        self.own = self.weights if copies is None else self.weights / copies  # of one occurrence
-        self.by_answer = _adder(self.answer, self.weights[self.row], sample.n_answers)
-        self.by_value = _adder(self.value, self.weights[self.row], sample.n_values)
+        self.own = self.weights if freq is None else self.weights / freq  # of one occurrence
+        self.by_answer = _summing_matrix(self.answer, self.weights[self.row], sample.n_answers)
+        self.by_value = _summing_matrix(self.value, self.weights[self.row], sample.n_values)
         self.ties = tied_cells(problem)
         self.outside = sum(t.counts for t in problem.terms if isinstance(t, RateCounts))
         everything = np.ones((sample.n_classes, 1), dtype=bool)
@@ -121,8 +123,8 @@ class _Sweeps:
         self.is_counted = ~self.is_constant[self.rater]
         self.is_counted_vote = self.is_free_vote & self.is_counted
 
-        self.is_chosen = strength is None
-        self.strength, self.transfer = strength or float(np.exp(_MEAN[0])), _MEAN[1]
+        self.is_tuning = strength is None
+        self.strength, self.transfer = strength or float(np.exp(_PRIOR_MEAN[0])), _PRIOR_MEAN[1]
         votes = self.is_right + (self.value >= sample.n_classes) / sample.n_classes
         votes = (self.per_row(votes * self.is_counted) + TINY) * self.allowed
         self.posterior = votes / votes.sum(axis=0)
@@ -155,7 +157,7 @@ class _Sweeps:
         return table / table.sum(axis=0)
 
     def skill(self, right: Array, totals: Array) -> Array:
-        """δ, from a rater's right and total votes in each class; it is shrunk by s rows too."""
+        """δ, a rater's log odds ratio of a right vote in the other classes, shrunk by s rows."""
         accuracy = np.diag(self.centre)[:, None]
         right, expected, totals = (
             part.sum(axis=0) - part + self.strength * prior
@@ -169,7 +171,7 @@ class _Sweeps:
         return np.log(right * expected_wrong / (expected * wrong))
 
     def tilts(self, skill: Array) -> tuple[Array, Array]:
-        """m_r / m, for a right answer and for any other."""
+        """The ratio m_r / m of a rater's prior mean to the centre, for right and wrong answers."""
         odds = np.exp(self.transfer * skill)
         other = 1 / (1 + np.diag(self.centre)[:, None] * (odds - 1))
         return odds * other, other
@@ -208,20 +210,20 @@ class _Sweeps:
         on_right, on_other = self.tilts(skill)
         prior = (self.strength * self.centre.T).take(self.value, axis=1)
         prior *= np.where(self.is_right, on_right, on_other)
-        above = np.maximum(counts.T.take(self.answer, axis=1) - own, 0.0) + prior + TINY
-        below = totals + self.strength
-        proba = above / below
+        cell = np.maximum(counts.T.take(self.answer, axis=1) - own, 0.0) + prior + TINY
+        column = totals + self.strength
+        proba = cell / column
         if not self.is_free.all():
             proba = np.where(self.is_free_vote, proba, self.fitted()[0][self.answer].T + TINY)
         proba[:, ~self.is_counted] = 1.0
 
         # The part of each vote that the prior accounts for is what the prior is fitted to.
         posterior = posterior * self.is_counted_vote
-        from_prior = posterior * prior / above
+        from_prior = posterior * prior / cell
         residuals = self.is_right - np.diag(self.centre)[:, None] * on_right
         # In a rare class, chance agreement passes for differences between raters: it counts less.
         sizes = (posterior @ self.weights[self.row])[:, None] + TINY
-        by_strength = (from_prior - posterior * self.strength / below) * sizes / sizes.max()
+        by_strength = (from_prior - posterior * self.strength / column) * sizes / sizes.max()
         scores = [by_strength, from_prior * residuals * skill]
         self.step(self.per_row(np.array([part.sum(axis=0) for part in scores])))
         mass = from_prior * self.weights[self.row] + TINY
@@ -235,17 +237,15 @@ class _Sweeps:
     def step(self, scores: Array) -> None:
         """Take a scoring step in log s and γ, from each row's derivatives in them."""
         now = np.array([np.log(self.strength), self.transfer])
-        slope = scores @ self.weights + (_MEAN - now) / _VARIANCE
-        step = slope / (scores**2 @ self.weights + 1 + 1 / _VARIANCE)
-        moved = np.clip(
-            now + _DAMPING * step.clip(-_LONGEST_STEP, _LONGEST_STEP), _LEAST, _GREATEST
-        )
-        self.strength = float(np.exp(moved[0])) if self.is_chosen else self.strength
+        slope = scores @ self.weights + (_PRIOR_MEAN - now) / _PRIOR_VARIANCE
+        step = slope / (scores**2 @ self.weights + 1 + 1 / _PRIOR_VARIANCE)
+        moved = np.clip(now + _DAMPING * step.clip(-_LONGEST_STEP, _LONGEST_STEP), _LOWER, _UPPER)
+        self.strength = float(np.exp(moved[0])) if self.is_tuning else self.strength
         self.transfer = moved[1]
 
     def run(self, proba: Array) -> Array:
         """Sweep until the posteriors settle, and return π: `proba` with new intercepts."""
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             shift = (self.posterior @ self.weights + TINY) / (proba @ self.weights + TINY)
             proba = proba * shift[:, None]
             proba /= proba.sum(axis=0)
@@ -254,10 +254,10 @@ class _Sweeps:
             self.posterior = softmax(np.where(self.allowed, logs, -np.inf))
             change = np.abs(self.posterior - previous).max()
             if self.centre_votes != CENTRE_VOTES:
-                self.centre_votes = CENTRE_VOTES if change < _STARTED else self.centre_votes
-            elif self.is_chosen and change < _CHOSEN:
-                self.is_chosen, self.strength = False, 1 / (1 / self.strength + _EXTRA_DISPERSION)
-            elif change < _SETTLED:
+                self.centre_votes = CENTRE_VOTES if change < _START_TOLERANCE else self.centre_votes
+            elif self.is_tuning and change < _DISPERSION_TOLERANCE:
+                self.is_tuning, self.strength = False, 1 / (1 / self.strength + _EXTRA_DISPERSION)
+            elif change < _TOLERANCE:
                 break
         return proba
 
@@ -269,14 +269,12 @@ class _Sweeps:
         return Shrinkage(strength, prior / self.over_ties(np.ones(prior.shape)), rates, held_out)
 
 
-def shrink(
-    problem: Problem, copies: Array | None, strength: float | None
-) -> tuple[Shrinkage, Array]:
+def shrink(problem: Problem, freq: Array | None, strength: float | None) -> tuple[Shrinkage, Array]:
     """The shrinkage, with `strength` or else one from the data, and the parameters that it gives.
 
-    `copies` are the frequency weights.
+    `freq` holds the frequency weights.
     """
-    sweeps, sample, noise = _Sweeps(problem, copies, strength), problem.sample, problem.noise
+    sweeps, sample, noise = _Sweeps(problem, freq, strength), problem.sample, problem.noise
     coef = plain_logit(problem)
     for rounds_left in reversed(range(1 + _SLOPE_ROUNDS * (sample.n_columns > 1))):
         proba = sample.gather(lambda block, coef=coef: block.proba(coef))  # type: ignore[misc]

@@ -16,14 +16,11 @@ from .problem import Problem, constant_problem
 
 # Precision of the ridge on a sparse cell's slopes, per standard deviation of z.
 _PRECISION = 0.5
-# A cell's slopes are free when it expects this many rows for each of its coefficients...
-_ROWS_PER_COEFFICIENT = 3.0
-# ...no slope, per standard deviation of z, passes this...
-_STEEPEST = 15.0
-# ...and no combination of them has a larger error than this, which is wider than the ridge's prior.
-_WIDEST = 2.0
-# A cell that expects fewer rows than this is held at these log odds.
-_NO_ROWS, _NEVER = 1e-4, -30.0
+_ROWS_PER_COEFFICIENT = 3.0  # a cell that expects fewer rows has its slopes shrunk
+_MAX_SLOPE = 15.0  # per standard deviation of z; a steeper one is diverging
+_MAX_STD_ERROR = 2.0  # of any combination of a cell's slopes; the ridge's prior is narrower
+_NO_ROWS = 1e-4  # a cell that expects fewer rows is fixed at a rate of 0
+_NEVER = -30.0  # the log odds that stand for that rate
 LEAST_RATE = 0.005  # a start's rates, from which a logit can move either way
 
 
@@ -64,7 +61,7 @@ def _unsupported(problem: Problem, solution: Solution) -> Array:
     root = basis @ inverse_root(-basis.T @ solution.at.hessian @ basis)
     own = root[problem.n_coef :].reshape(n_cells, width, -1)[:, 1:]
     widest = np.linalg.norm(own, ord=2, axis=(1, 2))  # the largest error of any combination
-    return (np.abs(slopes) > _STEEPEST).any(axis=1) | (widest > _WIDEST)
+    return (np.abs(slopes) > _MAX_SLOPE).any(axis=1) | (widest > _MAX_STD_ERROR)
 
 
 def search_varying(
@@ -82,8 +79,8 @@ def search_varying(
         coef, params = split(search(constant, rng, n_starts)[0].theta, constant.noise)
         matrix = constant.noise.rates(params)[:, :, 0]
         starts.append(np.append(coef, noise.from_matrix(np.maximum(matrix, LEAST_RATE))))
-    steady = with_ridge(problem, np.ones(len(noise.cells), dtype=bool))
-    solutions = search(steady, rng, max(n_starts - 1, 0), maximise, starts, scout=False)
+    all_shrunk = with_ridge(problem, np.ones(len(noise.cells), dtype=bool))
+    solutions = search(all_shrunk, rng, max(n_starts - 1, 0), maximise, starts, pilot=False)
     first = solutions[0]
     if first.at.counts is None:
         return SparseCells(*np.zeros((2, len(noise.cells)), dtype=bool)), solutions

@@ -13,13 +13,13 @@ from ..likelihood.row_blocks import Block, Sample
 from .problem import Problem
 
 _PRIOR_ROWS = 0.5  # added to each column of a start's T, so that no rate starts at 0
-# With under this many rows for each parameter there are many maxima, so starts are screened...
-_SPARSE = 10
-# ...as many as this, within this many products for each EM step, for at most this many steps.
-_MOST_STARTS, _SCREENING_PRODUCTS, _SCREENING_STEPS = 100, 3e5, 60
+_SPARSE = 10  # rows for each parameter; with fewer there are many maxima, so starts are screened
+_MAX_STARTS = 100  # in one screening
+_SCREENING_PRODUCTS = 3e5  # in one EM step for all the starts, which keeps it cheaper than the fit
+_SCREENING_STEPS = 60
 _BATCH = 3  # the starts kept from one screening; a greater n_starts screens further batches
-_SETTLED = 1e-4  # a gain in log-likelihood at which the screening stops
-_DISTINCT = 0.01  # a gap in log-likelihood, and the rows added to a screened start's columns
+_TOLERANCE = 1e-4  # a gain in log-likelihood at which the screening stops
+_MIN_GAP = 0.01  # a gap in log-likelihood, and the rows added to a screened start's columns
 
 
 def _imputed(block: Block, sample: Sample, rng: np.random.Generator | None) -> Array:
@@ -35,7 +35,7 @@ def _imputed(block: Block, sample: Sample, rng: np.random.Generator | None) -> A
 
 
 def _counted(problem: Problem, rng: np.random.Generator | None) -> Array:
-    """Each label counted against the rows' imputed classes, answers × true."""
+    """The cross-table of each label against the rows' imputed classes, answers × true."""
     counts = np.zeros((problem.sample.n_answers, problem.sample.n_classes))
     for block in problem.sample.blocks:
         block.tally(_imputed(block, problem.sample, rng), counts)
@@ -73,7 +73,7 @@ def _screened(problem: Problem, rng: np.random.Generator, is_first: bool) -> lis
     sample, n_classes = problem.sample, problem.sample.n_classes
     given = _incidence(sample)
     weights = np.concatenate([block.weigh(np.ones(len(block.index))) for block in sample.blocks])
-    n_starts = int(np.clip(_SCREENING_PRODUCTS / (given.nnz * n_classes), 2, _MOST_STARTS))
+    n_starts = int(np.clip(_SCREENING_PRODUCTS / (given.nnz * n_classes), 2, _MAX_STARTS))
     tie = tied_cells(problem)
     members = sparse.csr_array((np.ones(len(tie)), (np.arange(len(tie)), tie)))
     names = np.vstack([np.eye(n_classes), np.full((sample.n_extra, n_classes), 1 / n_classes)])
@@ -96,10 +96,10 @@ def _screened(problem: Problem, rng: np.random.Generator, is_first: bool) -> lis
         total = posterior.sum(axis=1, keepdims=True)
         posterior /= total
         previous, llf = llf, weights @ (top + np.log(total))[:, 0]
-        if (llf - previous).max() < _SETTLED:
+        if (llf - previous).max() < _TOLERANCE:
             break
     order = np.argsort(-llf)
-    distinct = order[np.append(True, -np.diff(llf[order]) > _DISTINCT)]
+    distinct = order[np.append(True, -np.diff(llf[order]) > _MIN_GAP)]
     return list(counts.T[distinct].reshape(len(distinct), -1, n_classes))
 
 
@@ -124,7 +124,7 @@ def vote_starts(
     if sample.total < _SPARSE * problem.size:
         for done in range(0, count, _BATCH):
             best = _screened(problem, rng, not done)[: min(_BATCH, count - done)]
-            yield from (start(counts, _DISTINCT) for counts in best)
+            yield from (start(counts, _MIN_GAP) for counts in best)
         return
     for number in range(count):
         yield start(_counted(problem, rng) if number else majority)

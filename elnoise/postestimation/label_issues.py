@@ -40,9 +40,9 @@ from ..likelihood.misclassification import column_sums
 from ..specification.predictor import Predictor
 from ..specification.spec import LabelLayout, Layout, Rows, Spec
 
-# A, for each true class: so many rows with the right label, and so many with a label drawn from the
-# observed shares. That keeps every rate off 0, and a few hundred real rows outweigh it.
-_PRIOR_RIGHT, _PRIOR_REDRAWN = 10.0, 10.0
+# A keeps every rate off 0, and a few hundred real rows outweigh it. Each true class has:
+_PRIOR_RIGHT = 10.0  # rows with the right label
+_PRIOR_REDRAWN = 10.0  # rows with a label drawn from the observed shares
 # v. The ridge grows with the columns, so that many of them cannot overfit single rows' labels.
 _PREDICTOR_VARIANCE = 5.0
 # ρ. Enough to order rows whose posterior is near 0 or 1; no probability moves by more than ρ.
@@ -50,10 +50,11 @@ _CONTAMINATION = 0.05
 
 _MAX_WORK = 1e10  # multiplications to spend on step 1: a few seconds
 _ELEMENTWISE_WORK = 50  # the exponentials and sums for one class of one row, in multiplications
-_PASSES_NEEDED, _MAX_PASSES = 200, 1000  # for the order to converge; for the probabilities
+_PASSES_NEEDED = 200  # gradients, for the rows' order to converge
+_MAX_PASSES = 1000  # enough for the probabilities too
 _RELATIVE_GAIN = 1e-14  # a step that gains less is rounding
-# Typical information in a row about a log odds, and about a log rate. They only scale the steps.
-_LOGIT_INFORMATION, _RATE_INFORMATION = 0.1, 0.3
+_LOGIT_INFORMATION = 0.1  # typical of a row, about a log odds; it only scales the steps
+_RATE_INFORMATION = 0.3  # the same about a log rate
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def _affordable_passes(layout: Layout, rows: Rows) -> int:
 
 
 def _prior_counts(spec: Spec) -> Array:
-    """A, as answers × true."""
+    """The Dirichlet prior's pseudo-counts A, as answers × true."""
     right = np.eye(spec.layout.n_values, spec.layout.n_classes)
     seen = spec.layout.by_label(spec.answer_totals).sum(axis=0) + 1  # no value is impossible
     table = _PRIOR_RIGHT * right + _PRIOR_REDRAWN * (seen / seen.sum())[:, None]
@@ -231,7 +232,7 @@ def _refit(
 
 
 def _contaminated(evidence: _Evidence, linear: Array, log_rates: Array) -> Array:
-    """Step 2. `linear` is overwritten."""
+    """Step 2's mixture, from the linear predictors, which are overwritten, and log T."""
     labels = evidence.rows.all_labels
     n_labels = (labels >= 0).sum(axis=1)
     linear += evidence.log_factor(log_rates)
@@ -251,7 +252,7 @@ def _contaminated(evidence: _Evidence, linear: Array, log_rates: Array) -> Array
 
 
 def _probability_wrong(posterior: Array, labels: Array) -> Array:
-    """The other classes' sum, which keeps the order of small values where 1 − own would not."""
+    """P(label is wrong), as the other classes' sum: 1 − P(right) would round small values."""
     is_other = np.arange(len(posterior))[:, None] != labels
     return posterior.sum(axis=0, where=is_other).clip(0, 1)
 

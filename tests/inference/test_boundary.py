@@ -125,7 +125,7 @@ def test_many_rates_at_zero_get_nearly_the_exact_profile():
 
 @pytest.mark.slow
 def test_clusters_widen_the_approximate_intervals_too(monkeypatch):
-    monkeypatch.setattr("elnoise.inference.covariance.boundary._MOST_EXACT", 0)
+    monkeypatch.setattr("elnoise.inference.covariance.boundary._MAX_EXACT", 0)
     data = simulate(1500, matrix=[[0.9, 0, 0], [0.1, 0.8, 0], [0, 0.2, 1]])
     copies = data.loc[data.index.repeat(3)].reset_index()
     plain, clustered = fit(data), fit(copies, cov_type="cluster", cov_kwds={"groups": "index"})

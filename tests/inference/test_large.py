@@ -41,7 +41,7 @@ def light(arrays, dense, monkeypatch):
     """The same model, with the thresholds lowered until it counts as huge."""
     monkeypatch.setattr(constraints, "_MANY_PARAMETERS", 0)
     monkeypatch.setattr(problem, "_CHEAP_HESSIAN", 0)
-    monkeypatch.setattr(objective, "_WORTH_A_COPY", 0)
+    monkeypatch.setattr(objective, "_MIN_WORK_IN_SINGLE", 0)
     monkeypatch.setattr(sandwich, "AFFORDABLE", 0)
     monkeypatch.setattr(sandwich, "USUAL_STEPS", 0)
     monkeypatch.setattr("elnoise.diagnostics.score_test.AFFORDABLE", 0)

@@ -28,8 +28,8 @@ from ..uncertainty import USUAL_ALPHA, Ends
 from .sandwich import Fit, weighted_parts
 from .survey_design import Sampling
 
-_MOST_EXACT = 6  # an exact profile costs about half a fit
-_MOST_PASSES = 60  # passes over the rows that one round of refining the approximation may take
+_MAX_EXACT = 6  # an exact profile costs about half a fit
+_MAX_PASSES = 60  # passes over the rows that one round of refining the approximation may take
 _ROUNDS = 2  # each about squares the relative error in an interval's length
 _BISECTIONS = 40
 _PARALLEL = 1e-9  # unit normals that differ by less are one bound
@@ -101,7 +101,7 @@ class Bounds:
     @cached_property
     def _profiled(self) -> dict[int, int]:
         """The bounds that get an exact profile, each with a rate that it alone fixes."""
-        if not 0 < len(self._normals) <= _MOST_EXACT or not self.fit.solution.at.hessian.size:
+        if not 0 < len(self._normals) <= _MAX_EXACT or not self.fit.solution.at.hessian.size:
             return {}
         moves = np.abs(self._cell_changes(self._inward)) > FEASIBLE
         alone = moves & (moves.sum(axis=0) == 1)
@@ -185,7 +185,7 @@ class Bounds:
             low, high = np.where(short, length, low), np.where(short, high, length)
         moves = paths * length[:, None]
         share_of_rows = 1 if fit.layout.raters else 2 / fit.layout.n_classes
-        if len(moves) * share_of_rows > _MOST_PASSES:
+        if len(moves) * share_of_rows > _MAX_PASSES:
             return moves
         with progress("Rates on a bound", len(moves)) as bar:
             for j in range(len(moves)):
@@ -243,9 +243,9 @@ class Bounds:
         return spread
 
     def spread_of_means(self, terms: Array) -> Array:
-        """As `spread`, for the averages of `terms` over the rows."""
+        """The changes d/z, as in `spread`, in the averages of `terms` over the rows."""
         problem, theta, moves = self.fit.problem, self.fit.theta, self.moves(USUAL_ALPHA)
-        if len(moves) > _MOST_EXACT and self.fit.cells is None:
+        if len(moves) > _MAX_EXACT and self.fit.cells is None:
             jacobian = problem.moments(theta, terms).total(problem.sample)[1]
             return self.spread @ jacobian.T / problem.sample.total
         here, *there = (

@@ -22,8 +22,8 @@ from ...optimize.separation import FLAT
 # The residual's squared length, as a share of the first. A sandwich is then good to about 1e-4.
 _TOLERANCE = 1e-10
 _ROUGH_TOLERANCE = 1e-5  # for a curvature, whose error is of the order of that share itself
-_MOST_PROFILED = 3  # the bounds that move the functions most; each costs one more solution
-_MOST_STEPS = 2000
+_MAX_PROFILED = 3  # the bounds that move the functions most; each costs one more solution
+_MAX_STEPS = 2000
 USUAL_STEPS = 150  # iterations of a typical solution, to compare its cost with that of inverting H
 _BISECTIONS = 40
 _NEARLY_ALL = -1 + 1e-12  # keeps log1p finite, where rows would lose all their likelihood
@@ -33,27 +33,27 @@ class Solver:
     """Solves Hx = b at `theta`. Rates on a bound are held fixed, except those `freed`."""
 
     def __init__(self, problem: Problem, theta: Array, freed: Array | None = None) -> None:
-        self._surface = surface = problem.surface
-        self._point = surface.at(surface.position(theta), with_curvature=True)
-        self._rates = self._point.position[surface.n_coef :]
-        self._free = surface.simplexes.inside(self._rates)
+        self._loglike = loglike = problem.surface
+        self._point = loglike.at(loglike.position(theta), with_curvature=True)
+        self._rates = self._point.position[loglike.n_coef :]
+        self._free = loglike.simplexes.inside(self._rates)
         if freed is not None:
-            self._free |= (surface.simplexes.summed(1.0 * freed) > 0) & surface.simplexes.movable
-        self._information = Information(surface, self._point, self._free)
+            self._free |= (loglike.simplexes.summed(1.0 * freed) > 0) & loglike.simplexes.movable
+        self._information = Information(loglike, self._point, self._free)
         self._solved: dict[bytes, tuple[Array, bool]] = {}
 
-    def _on_surface(self, row: Array) -> Array:
+    def _in_position(self, row: Array) -> Array:
         """A gradient in the parameters, as one in the large solver's coordinates."""
-        surface, noise = self._surface, self._surface.noise
-        by_cell = np.zeros(surface.simplexes.tie.shape)
-        by_cell[tuple(noise.cells.T)] = row[surface.n_coef :]
-        return np.append(row[: surface.n_coef], surface.simplexes.summed(by_cell))
+        loglike, noise = self._loglike, self._loglike.noise
+        by_cell = np.zeros(loglike.simplexes.tie.shape)
+        by_cell[tuple(noise.cells.T)] = row[loglike.n_coef :]
+        return np.append(row[: loglike.n_coef], loglike.simplexes.summed(by_cell))
 
     def _solve(self, row: Array) -> tuple[Array, bool]:
-        flat = FLAT * self._surface.sample.total
-        solved = self._information.solved(self._on_surface(row), _TOLERANCE, _MOST_STEPS, flat)
+        flat = FLAT * self._loglike.sample.total
+        solved = self._information.solved(self._in_position(row), _TOLERANCE, _MAX_STEPS, flat)
         if solved.curvature < flat:
-            return self._information.roughly_solved(self._on_surface(row)), True
+            return self._information.roughly_solved(self._in_position(row)), True
         if not solved.converged:
             warn(
                 "The information is so ill-conditioned that this standard error may be too "
@@ -74,7 +74,7 @@ class Solver:
 
     def bread(self, jacobian: Array) -> Array:
         """J H⁻¹, for the Jacobian J."""
-        moves = [self._surface.theta(move) for move, _ in self._moves(jacobian)]
+        moves = [self._loglike.theta(move) for move, _ in self._moves(jacobian)]
         return np.reshape(moves, jacobian.shape)
 
     def undetermined(self, jacobian: Array) -> Array:
@@ -83,25 +83,25 @@ class Solver:
 
     @cached_property
     def _held(self) -> Array:
-        return self._surface.simplexes.movable & ~self._free
+        return self._loglike.simplexes.movable & ~self._free
 
     @cached_property
     def _scaling(self) -> Array:
-        return self._surface.scaling(self._point) * self._free
+        return self._loglike.scaling(self._point) * self._free
 
     def _reduced_gradient(self, gradient: Array) -> Array:
         """The reduced gradient: as each held rate grows, the free rates of its column shrink."""
-        surface = self._surface
-        return surface.simplexes.reduced(gradient[surface.n_coef :], self._scaling)[self._held]
+        loglike = self._loglike
+        return loglike.simplexes.reduced(gradient[loglike.n_coef :], self._scaling)[self._held]
 
     def _profile_curvature(self, bound: int) -> float:
         """The Schur complement e'He − (He)'H⁻¹(He), for the move e that releases a held rate."""
-        surface, simplexes = self._surface, self._surface.simplexes
+        loglike, simplexes = self._loglike, self._loglike.simplexes
         unit = 1.0 * (np.arange(len(self._rates)) == np.flatnonzero(self._held)[bound])
         offsetting = self._scaling * simplexes.balancer(self._scaling)(simplexes.sums(unit))
-        release = np.append(np.zeros(surface.n_coef), unit - offsetting)
-        gradient, flat = self._information.times(release), FLAT * surface.sample.total
-        solved = self._information.solved(gradient, _ROUGH_TOLERANCE, _MOST_STEPS, flat)
+        release = np.append(np.zeros(loglike.n_coef), unit - offsetting)
+        gradient, flat = self._information.times(release), FLAT * loglike.sample.total
+        solved = self._information.solved(gradient, _ROUGH_TOLERANCE, _MAX_STEPS, flat)
         return max(float(gradient @ (release - solved.move)), 0.0) if solved.converged else 0.0
 
     def _interval_lengths(self, z: float, profiled: Sequence[int] = ()) -> Array:
@@ -112,11 +112,11 @@ class Solver:
         follow and regain q v² / 2, where v = u / (1 + u h / g) and q is the curvature that the
         profile lacks.
         """
-        surface, point, held = self._surface, self._point, self._held
-        lower, upper = surface.simplexes.lower[held], surface.simplexes.upper[held].clip(None, 1)
-        gradient = np.maximum(point.gradient[surface.n_coef :][held], TINY)
+        loglike, point, held = self._loglike, self._point, self._held
+        lower, upper = loglike.simplexes.lower[held], loglike.simplexes.upper[held].clip(None, 1)
+        gradient = np.maximum(point.gradient[loglike.n_coef :][held], TINY)
         rows = gradient - self._reduced_gradient(point.gradient)
-        curvature = surface.simplexes.summed(point.cell_curvature)[held]
+        curvature = loglike.simplexes.summed(point.cell_curvature)[held]
         steepness = np.maximum(curvature / gradient, TINY)
         lacking = np.zeros(len(gradient))
         for j in profiled:
@@ -139,9 +139,9 @@ class Solver:
         """
         slopes = np.zeros((len(jacobian), self._held.sum()))
         for number, (move, _) in enumerate(self._moves(jacobian)):
-            gradient = self._on_surface(jacobian[number]) - self._information.times(move)
+            gradient = self._in_position(jacobian[number]) - self._information.times(move)
             slopes[number] = self._reduced_gradient(gradient)
         effect = np.abs(slopes * self._interval_lengths(z))
         effect /= np.maximum(effect.max(axis=1, keepdims=True, initial=0), TINY)
-        largest = np.argsort(-effect.sum(axis=0))[:_MOST_PROFILED]
+        largest = np.argsort(-effect.sum(axis=0))[:_MAX_PROFILED]
         return slopes * self._interval_lengths(z, largest.tolist())

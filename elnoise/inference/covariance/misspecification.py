@@ -1,4 +1,4 @@
-"""An allowance for the bias of a logit that only calibrates a learner's scores.
+"""The variance added for the bias of a logit that only calibrates a learner's scores.
 
 A formula is the user's model, and is tested. A logit in a learner's scores is known to be an
 approximation, and T, which is read off its tails, takes up the difference. So the covariance is

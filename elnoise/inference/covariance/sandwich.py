@@ -31,11 +31,11 @@ RowValues = Callable[[Block], Array]  # anything × the block's rows
 AFFORDABLE = 4e10
 # A flat direction's entries under this share of its largest are rounding, not a part of it.
 _NOT_FLAT = 1e-3
-_MOST_ITERATIVE = 20  # functions of a model too large to invert; each costs about a fit
+_MAX_ITERATIVE = 20  # functions of a model too large to invert; each costs about a fit
 
 
 def weighted_parts(sample: Sample, values: RowValues) -> Iterator[tuple[Array, Array]]:
-    """Per-row `values` as a sampling design takes them."""
+    """Each block's row positions and weighted `values`, from which a design makes the meat."""
     return ((block.index, block.weigh(values(block))) for block in sample.blocks)
 
 
@@ -140,7 +140,7 @@ class Fit:
         if self.affordable or problem.constraints.large_box is None or "curvature" in vars(self):
             return False
         if problem.size > MAX_DENSE_PARAMETERS:
-            return n_functions <= max(_MOST_ITERATIVE, self.layout.n_classes)
+            return n_functions <= max(_MAX_ITERATIVE, self.layout.n_classes)
         return n_functions * USUAL_STEPS * problem.gradient_cost < problem.hessian_cost
 
     def bread(self, jacobian: Array) -> Array:
@@ -149,7 +149,7 @@ class Fit:
             return self.solver.bread(jacobian)
         return jacobian @ self.curvature.inverse
 
-    def _unknown(self, jacobian: Array) -> Array:
+    def _flat_variance(self, jacobian: Array) -> Array:
         """A huge variance for the functions that change along a flat direction."""
         if self.uses_conjugate_gradients(len(jacobian)):
             moved = np.diag(self.solver.undetermined(jacobian) * np.linalg.norm(jacobian, axis=1))
@@ -193,7 +193,7 @@ class Fit:
             cov = self.sampling.sandwich(joint_bread, weighted_parts(sample, scores))
         cov = cov * self.sampling.correction(sample.total, problem.constraints.n_free)
         bias = jacobian @ self.biases.T
-        return cov + sum(outside) + bias @ bias.T + self._unknown(jacobian)
+        return cov + sum(outside) + bias @ bias.T + self._flat_variance(jacobian)
 
     def joint_sandwich(self, terms: Array) -> tuple[Array, Array]:
         """The averages of `terms`, and the covariance of the solver's parameters and them."""

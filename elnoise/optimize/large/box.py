@@ -17,9 +17,6 @@ from ...likelihood.misclassification import column_sums
 from ..polyhedron import FEASIBLE, TIGHT, Linear, contradiction
 from .simplexes import Simplexes
 
-_BISECTIONS = 60  # halvings that take an interval of length 2 down to rounding
-_MOST_TURNS = 500  # of alternating projections; ties within a column or across labels need one
-
 
 def _groups(links: Array, shape: tuple[int, int]) -> Array:
     """A number for each cell, the same for those that a chain of `links` joins."""
@@ -103,7 +100,7 @@ class Box:
 
     @cached_property
     def n_free(self) -> int:
-        """The free groups of cells, less the different columns whose sums bind them."""
+        """The number of free rates: the groups of tied cells, less the distinct column sums."""
         n_classes = self.tie.shape[1]
         groups = np.where(self.fixed, -1, self.tie).reshape(-1, self.n_values, n_classes)
         columns = np.sort(groups, axis=1).transpose(0, 2, 1).reshape(-1, self.n_values)
@@ -114,15 +111,6 @@ class Box:
         """`cells` with each group of ties at its mean."""
         tie = self.tie.ravel()
         return (np.bincount(tie, cells.ravel()) / np.bincount(tie))[self.tie]
-
-    def _on_simplexes(self, cells: Array) -> Array:
-        """Each column shifted, within the bounds, until it sums to 1."""
-        low, high = np.full(cells.shape, -cells.max()), np.full(cells.shape, 1 - cells.min())
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            short = column_sums((cells + middle).clip(self.lower, self.upper), self.n_values) < 1
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (cells + high).clip(self.lower, self.upper)
 
     def contains(self, cells: Array) -> bool:
         """Whether `cells`, whose columns sum to 1, meet the constraints."""
@@ -136,13 +124,9 @@ class Box:
         simplexes = self.simplexes
         means, scaling = simplexes.rates(self.averaged(cells)), 1 / np.bincount(self.tie.ravel())
         rates = simplexes.projected(means, scaling, simplexes.lower, simplexes.upper)
-        if rates is not None:
-            return rates[self.tie]
-        for _ in range(_MOST_TURNS):
-            if self.contains(cells):
-                return cells
-            cells = self._on_simplexes(self.averaged(cells))
-        raise contradiction()
+        if rates is None:
+            raise contradiction()
+        return rates[self.tie]
 
     @cached_property
     def interior(self) -> Array:

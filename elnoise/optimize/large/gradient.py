@@ -18,8 +18,9 @@ from ...likelihood.row_blocks import Block, Sample
 # Log odds under these can be exponentiated, and then squared, as they are; by the float's bytes.
 _NO_OVERFLOW = {4: 30.0, 8: 150.0}
 # BLAS multiplies matrices this small without copying them, which halves the time of a product
-# with few classes. Under this many rows at a time, the calls cost more than that saves.
-_SMALL_PRODUCT, _FEWEST_ROWS = 450_000, 64
+# with few classes.
+_SMALL_PRODUCT = 450_000
+_MIN_ROWS = 64  # with fewer at a time, the calls cost more than that saves
 
 
 @dataclass
@@ -44,7 +45,7 @@ class RowSums:
 def _tiles(x: Array, n_equations: int) -> list[slice]:
     """The runs of rows to multiply at a time."""
     most = _SMALL_PRODUCT // (n_equations * len(x))
-    if most < _FEWEST_ROWS or not x.flags.f_contiguous:
+    if most < _MIN_ROWS or not x.flags.f_contiguous:
         return [slice(None)]
     return [slice(start, start + most) for start in range(0, x.shape[1], most)]
 

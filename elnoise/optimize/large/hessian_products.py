@@ -19,14 +19,14 @@ from ..._utils.progress import progress
 from ...likelihood.loglike import state_at
 from ...likelihood.misclassification import RowState
 from ...likelihood.row_blocks import Block
-from .objective import Point, Surface
+from .objective import LogLike, Point
 
-_MOST_KEPT = 20_000_000  # rows × classes, up to which the E-step is kept between products
+_MAX_KEPT = 20_000_000  # rows × classes, up to which the E-step is kept between products
 
 
 @dataclass(frozen=True)
 class Solved:
-    """Where conjugate gradients got to."""
+    """The result of a run of conjugate gradients."""
 
     move: Array
     converged: bool
@@ -36,26 +36,26 @@ class Solved:
 class Information:
     """The negative Hessian at a point `with_curvature`, in the coefficients and `free` rates."""
 
-    def __init__(self, surface: Surface, point: Point, free: Array) -> None:
-        self.surface, (self._coef, self._cells) = surface, surface.parts(point.position)
-        self._of_coef = surface.preconditioner(point)
-        self._scaling = surface.scaling(point) * free
-        self._tangent = surface.simplexes.tangent(self._scaling)
-        sample, self._kept = surface.sample, None
-        if sample.size * sample.n_classes <= _MOST_KEPT:
+    def __init__(self, loglike: LogLike, point: Point, free: Array) -> None:
+        self.loglike, (self._coef, self._cells) = loglike, loglike.parts(point.position)
+        self._of_coef = loglike.preconditioner(point)
+        self._scaling = loglike.scaling(point) * free
+        self._tangent = loglike.simplexes.tangent(self._scaling)
+        sample, self._kept = loglike.sample, None
+        if sample.size * sample.n_classes <= _MAX_KEPT:
             self._kept = list(self._states())
 
     def _states(self) -> Iterator[tuple[Block, RowState]]:
-        rates, noise = self._cells[:, :, None], self.surface.noise
-        for block in self.surface.sample.blocks:
+        rates, noise = self._cells[:, :, None], self.loglike.noise
+        for block in self.loglike.sample.blocks:
             yield block, state_at(block.proba(self._coef), rates, noise, block)
 
     def times(self, move: Array) -> Array:
         """The information times `move`."""
-        surface = self.surface
-        coef_move, cell_move = surface.parts(move)
+        loglike = self.loglike
+        coef_move, cell_move = loglike.parts(move)
         inverse = 1 / np.maximum(self._cells, TINY)
-        by_coef, by_cell = surface.ridge_pull(coef_move), np.zeros(cell_move.shape)
+        by_coef, by_cell = loglike.ridge_pull(coef_move), np.zeros(cell_move.shape)
         counts = np.zeros(cell_move.shape)
         for block, state in self._kept or self._states():
             eta = np.zeros(state.proba.shape)
@@ -74,20 +74,20 @@ class Information:
                 block.tally(state.posterior, counts)
             eta -= np.einsum("km,km->m", state.proba, eta)
             by_coef += block.weigh(state.proba[1:] * eta[1:] - moved[1:]) @ block.x.T
-        if surface.noise.n_labels > 1:  # there the gradient is counts / T
+        if loglike.noise.n_labels > 1:  # there the gradient is counts / T
             by_cell *= inverse
         by_cell += counts * cell_move * inverse**2
-        by_cell += sum(term.products(self._cells, cell_move) for term in surface.rate_counts)
-        return np.append(by_coef, surface.simplexes.summed(by_cell))
+        by_cell += sum(term.products(self._cells, cell_move) for term in loglike.rate_counts)
+        return np.append(by_coef, loglike.simplexes.summed(by_cell))
 
     def roughly_solved(self, pull: Array) -> Array:
         """The preconditioner's move for the gradient `pull`."""
-        n_coef = self.surface.n_coef
+        n_coef = self.loglike.n_coef
         return np.append(self._of_coef(pull[:n_coef]), self._tangent(self._scaling * pull[n_coef:]))
 
     def _reduced(self, pull: Array) -> Array:
-        n_coef = self.surface.n_coef
-        of_rates = self.surface.simplexes.reduced(pull[n_coef:], self._scaling)
+        n_coef = self.loglike.n_coef
+        of_rates = self.loglike.simplexes.reduced(pull[n_coef:], self._scaling)
         return np.append(pull[:n_coef], of_rates * (self._scaling > 0))
 
     def solved(self, pull: Array, tol: float, maxiter: int, flat: float) -> Solved:

@@ -24,7 +24,7 @@ from ..._utils.linalg import TINY, Array
 from ..._utils.progress import Bar, progress
 from ..newton import ENOUGH_RISE, FAR, LONGEST_STEP, ROUNDING, Solution
 from ..separation import diverges, is_separated
-from .objective import Point, Surface
+from .objective import LogLike, Point
 from .preconditioner import Preconditioner
 from .simplexes import Simplexes
 
@@ -33,18 +33,19 @@ MAXITER = 2000
 
 _MEMORY = 20  # pairs of changes; more save few iterations
 _SCALES = (0.7, 1.5)  # how far the latest pair may rescale B₀
-_MOST_TRIALS = 25  # of a line search
+_MAX_TRIALS = 25  # of a line search
 _BACKTRACK = (0.1, 0.5)  # the range of a trial's length over the last one's
-_AS_GOOD_AS_DONE = 1e-6  # a decrement that rounding in the objective can hide
+_ROUNDING_DECREMENT = 1e-6  # a decrement that rounding in the objective can hide
 _KEPT = 0.1  # the share of its distance from its bound that a rate keeps, at a decrement over `FAR`
-_REFRESH_GROWTH, _REFRESH_GAP = 0.7, 20  # the preconditioner is remade ever more rarely
+_REFRESH_GROWTH = 0.7  # the preconditioner is remade ever more rarely, as the point settles
+_REFRESH_GAP = 20  # but at least once in so many iterations
 _ROUGH_DECREMENT = 1e-10  # for each coefficient, well above single precision's error in it
 _FIRST_PROBE = 200  # iterations after which, and at each doubling, to check for separation
 
 
 @dataclass(frozen=True)
 class _Face:
-    """Where the simple model sends the rates, and the bounds that it had to keep."""
+    """The rates after the step of the simple model B₀, and which of them are off the bounds."""
 
     target: Array
     free: Array
@@ -53,7 +54,7 @@ class _Face:
 
 
 class _Memory:
-    """The latest pairs of changes, in a ring."""
+    """The latest changes in the position and in the gradient, in a ring buffer."""
 
     def __init__(self, simplexes: Simplexes, n_coef: int) -> None:
         self._simplexes, self._n_coef, self._count = simplexes, n_coef, 0
@@ -111,15 +112,15 @@ class _Memory:
         return (scale - 1) * np.append(coef_step, on_face[-1]) + (weights * unit * scales) @ basis
 
 
-def _face(surface: Surface, point: Point, is_far: bool) -> tuple[_Face, Array]:
+def _face(loglike: LogLike, point: Point, is_far: bool) -> tuple[_Face, Array]:
     """The simple model's step in the rates, and the gradient less what the columns' sums absorb."""
-    simplexes, n_coef = surface.simplexes, surface.n_coef
-    rates, scaling = point.position[n_coef:], surface.scaling(point)
+    simplexes, n_coef = loglike.simplexes, loglike.n_coef
+    rates, scaling = point.position[n_coef:], loglike.scaling(point)
     pull = simplexes.reduced(point.gradient[n_coef:], scaling * simplexes.inside(rates))
     lower, upper = simplexes.lower, simplexes.upper
     if is_far:
         lower = lower + _KEPT * (rates - lower)
-    for share in _BACKTRACK[1] ** np.arange(_MOST_TRIALS):
+    for share in _BACKTRACK[1] ** np.arange(_MAX_TRIALS):
         target = simplexes.projected(rates + share * scaling * pull, scaling, lower, upper)
         if target is not None:
             break
@@ -129,13 +130,13 @@ def _face(surface: Surface, point: Point, is_far: bool) -> tuple[_Face, Array]:
 
 
 def _search(
-    surface: Surface, point: Point, gradient: Array, step: Array, face: _Face, with_curvature: bool
+    loglike: LogLike, point: Point, gradient: Array, step: Array, face: _Face, with_curvature: bool
 ) -> Point | None:
     """Backtrack along the projection of `step` until the objective rises."""
-    simplexes, n_coef = surface.simplexes, surface.n_coef
+    simplexes, n_coef = loglike.simplexes, loglike.n_coef
     longest = max(LONGEST_STEP, np.abs(point.position[:n_coef]).max())
     length = min(1.0, longest / max(np.abs(step[:n_coef]).max(), TINY))
-    for _ in range(_MOST_TRIALS):
+    for _ in range(_MAX_TRIALS):
         position = point.position + length * step
         aim = np.where(face.free | (length < 1), position[n_coef:], face.target)
         lower, upper = (np.where(face.free, end, aim) for end in (face.lower, simplexes.upper))
@@ -143,9 +144,9 @@ def _search(
         if rates is not None:
             position[n_coef:] = rates
             if (slope := gradient @ (position - point.position)) > 0:
-                trial = surface.at(position, with_curvature)
+                trial = loglike.at(position, with_curvature)
                 rise = trial.value - point.value
-                if max(slope, abs(rise)) < surface.error:  # the gradients are the more exact
+                if max(slope, abs(rise)) < loglike.error:  # the gradients are the more exact
                     rise = (
                         slope + (trial.gradient - point.gradient) @ (position - point.position) / 2
                     )
@@ -158,27 +159,27 @@ def _search(
 
 
 class _Ascent:
-    """A maximisation in progress. Its history outlasts a change in the surface's precision."""
+    """A maximisation in progress. Its history outlasts the change to double precision."""
 
-    def __init__(self, surface: Surface, start: Array, maxiter: int, judge: bool) -> None:
-        self.position, self.maxiter, self.judge = surface.position(start), maxiter, judge
-        self.exact, self.history = surface, [-np.inf]
-        self._memory, self._decrement = _Memory(surface.simplexes, surface.n_coef), np.inf
+    def __init__(self, loglike: LogLike, start: Array, maxiter: int, judge: bool) -> None:
+        self.position, self.maxiter, self.judge = loglike.position(start), maxiter, judge
+        self.exact, self.history = loglike, [-np.inf]
+        self._memory, self._decrement = _Memory(loglike.simplexes, loglike.n_coef), np.inf
         self._next_refresh, self._next_probe = 1.0, _FIRST_PROBE
 
-    def _step(self, surface: Surface, point: Point, coef_step: Array) -> tuple[Array, Array, _Face]:
+    def _step(self, loglike: LogLike, point: Point, coef_step: Array) -> tuple[Array, Array, _Face]:
         """The gradient on the simplexes, the step, and its face."""
         while True:
             was_far = self._decrement > FAR
-            face, gradient = _face(surface, point, was_far)
-            step = np.append(coef_step, face.target - point.position[surface.n_coef :])
+            face, gradient = _face(loglike, point, was_far)
+            step = np.append(coef_step, face.target - point.position[loglike.n_coef :])
             if len(self._memory):
                 step += self._memory.correction(gradient, coef_step, face)
             self._decrement = float(gradient @ step)
             if not was_far or self._decrement > FAR:
                 return gradient, step, face
 
-    def _is_running_away(self, point: Point) -> bool:
+    def _is_diverging(self, point: Point) -> bool:
         if point.sums.variance.size and is_separated(self.exact, point):
             return True
         if not self.judge or len(self.history) < self._next_probe:
@@ -186,33 +187,33 @@ class _Ascent:
         self._next_probe *= 2
         return diverges(self.exact, point, at_rest=False)
 
-    def run(self, surface: Surface, tol: float, bar: Bar) -> tuple[Point, str]:
-        """Maximise `surface` until the decrement is under `tol`: the last point, and the status."""
-        point, n_coef, memory = surface.at(self.position, True), surface.n_coef, self._memory
-        # The values so far are from a rougher surface, or there are none.
+    def run(self, loglike: LogLike, tol: float, bar: Bar) -> tuple[Point, str]:
+        """Maximise `loglike` until the decrement is under `tol`: the last point, and the status."""
+        point, n_coef, memory = loglike.at(self.position, True), loglike.n_coef, self._memory
+        # The values so far are in single precision, or there are none.
         self.history = [value - self.history[-1] + point.value for value in self.history[:-1]]
         self.history.append(point.value)
         if not np.isfinite(point.value):
             return point, "stalled"
         while True:
             if point.sums.variance.size:
-                precondition = surface.preconditioner(point)
+                precondition = loglike.preconditioner(point)
                 coef_step = precondition(point.gradient[:n_coef])
                 memory.refresh(precondition)
-            gradient, step, face = self._step(surface, point, coef_step)
-            has_landed = surface.error > 0 or not step[n_coef:][~face.free].any()
+            gradient, step, face = self._step(loglike, point, coef_step)
+            has_landed = loglike.error > 0 or not step[n_coef:][~face.free].any()
             if abs(self._decrement) < tol and has_landed:
                 return point, "converged"
             if len(self.history) > self.maxiter:
                 return point, "maxiter"
             refresh, trial = len(self.history) >= self._next_refresh, None
             if self._decrement > 0:
-                trial = _search(surface, point, gradient, step, face, refresh)
+                trial = _search(loglike, point, gradient, step, face, refresh)
             if trial is None and len(memory):
                 memory.clear()
                 continue
             if trial is None:
-                return point, "converged" if self._decrement < _AS_GOOD_AS_DONE else "stalled"
+                return point, "converged" if self._decrement < _ROUNDING_DECREMENT else "stalled"
             if refresh:
                 self._next_refresh += min(self._next_refresh * _REFRESH_GROWTH, _REFRESH_GAP)
             last_step, coef_step = coef_step, precondition(trial.gradient[:n_coef])
@@ -221,12 +222,12 @@ class _Ascent:
             point, self.position = trial, trial.position
             self.history.append(point.value)
             bar.update()
-            if self._is_running_away(point):
+            if self._is_diverging(point):
                 return point, "runaway"
 
 
 def ascend(
-    surface: Surface, start: Array, tol: float, maxiter: int, judge: bool = True
+    loglike: LogLike, start: Array, tol: float, maxiter: int, judge: bool = True
 ) -> Solution:
     """Maximise from `start`, an allowed point, until the decrement is under `tol`.
 
@@ -234,15 +235,15 @@ def ascend(
     lowers the objective by more than its rounding error. Without `judge`, only the plainest
     separation is told from a maximum.
     """
-    ascent, rough, sample = _Ascent(surface, start, maxiter, judge), surface.rough(), surface.sample
-    rough_tol = max(tol, _ROUGH_DECREMENT * surface.n_coef * sample.total / sample.size)
+    ascent, rough, sample = _Ascent(loglike, start, maxiter, judge), loglike.rough(), loglike.sample
+    rough_tol = max(tol, _ROUGH_DECREMENT * loglike.n_coef * sample.total / sample.size)
     with progress("Fitting") as bar:
         if rough is not None and ascent.run(rough, rough_tol, bar)[1] == "runaway":
-            point, status = surface.at(ascent.position), "runaway"
+            point, status = loglike.at(ascent.position), "runaway"
         else:
-            point, status = ascent.run(surface, tol, bar)
+            point, status = ascent.run(loglike, tol, bar)
         can_judge = judge and status != "runaway" and np.isfinite(point.value)
-        if can_judge and diverges(surface, point, status == "converged"):
+        if can_judge and diverges(loglike, point, status == "converged"):
             status = "runaway"
-    theta = surface.theta(point.position)
-    return Solution(theta, surface.evaluation(point), status, tuple(ascent.history))
+    theta = loglike.theta(point.position)
+    return Solution(theta, loglike.evaluation(point), status, tuple(ascent.history))

@@ -19,10 +19,9 @@ from .gradient import RowSums, row_sums
 from .preconditioner import Preconditioner, RidgeAxes
 from .simplexes import Simplexes
 
-# A rate whose cell has no row has no curvature. It gets this much for each row of its column...
-_LEAST_CURVATURE = 0.05
-_LEAST_ROWS = 1e-3  # ...which has at least this many
-_WORTH_A_COPY = 2e6  # rows × coefficients, under which a pass is mostly Python's own time
+_MIN_CURVATURE = 0.05  # for each row of a rate's column, since an empty cell has no curvature
+_MIN_ROWS = 1e-3  # the same floor for an empty column
+_MIN_WORK_IN_SINGLE = 2e6  # rows × coefficients, under which a pass is mostly Python's own time
 _ROW_ERROR = 1e-5  # a safe bound on the error of a row's log-likelihood in single precision
 
 
@@ -40,8 +39,8 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Surface:
-    """Rows, counts of T's cells from outside them, and a ridge of `l2` times `ridge`."""
+class LogLike:
+    """The log-likelihood of the rows and of outside counts, less a ridge of `l2` times `ridge`."""
 
     sample: Sample
     noise: ConstantNoise
@@ -58,10 +57,10 @@ class Surface:
         """The number of coefficients."""
         return (self.sample.n_classes - 1) * self.sample.n_columns
 
-    def rough(self) -> Surface | None:
-        """The same in single precision, where that is quicker."""
+    def rough(self) -> LogLike | None:
+        """The objective in single precision, or None where that would be no quicker."""
         sample = self.sample
-        if sample.size * self.n_coef < _WORTH_A_COPY or self.noise.n_labels > 1:
+        if sample.size * self.n_coef < _MIN_WORK_IN_SINGLE or self.noise.n_labels > 1:
             return None
         error = _ROW_ERROR * sample.total / np.sqrt(sample.size)
         return replace(self, sample=sample.in_single_precision(), error=float(error))
@@ -123,10 +122,10 @@ class Surface:
         )
         pull = np.maximum(point.gradient[self.n_coef :], TINY)
         curvature = summed(point.cell_curvature) / pull * rows
-        return 1 / np.maximum(curvature, _LEAST_CURVATURE * np.maximum(rows, _LEAST_ROWS))
+        return 1 / np.maximum(curvature, _MIN_CURVATURE * np.maximum(rows, _MIN_ROWS))
 
     def evaluation(self, point: Point) -> Evaluation:
-        """`point` in the parameters."""
+        """The value and gradient at `point`, restated in the model's parameters."""
         if not np.isfinite(point.value):
             return value_only(-np.inf, -np.inf)
         by_rate = self.noise.lifted(point.by_cell.ravel())

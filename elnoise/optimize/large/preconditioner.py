@@ -19,8 +19,8 @@ from ..._utils.linalg import TINY, Array
 from .gradient import RowSums
 
 # Misclassification lowers the plain logit's information; far from a maximum, even to 0.
-_LEAST_KEPT = 0.2
-_LEAST_CURVATURE = 1e-10  # per row, for a class whose every probability is 0 or 1
+_MIN_KEPT = 0.2
+_MIN_CURVATURE = 1e-10  # per row, for a class whose every probability is 0 or 1
 _NEARLY_DIAGONAL = 0.5  # the ridge's other entries then change no curvature by a larger share
 
 
@@ -31,7 +31,7 @@ class RidgeAxes:
         self._latest: tuple[Array, Array, Array] | None = None
 
     def of(self, form: Array) -> tuple[Array, Array]:
-        """Those of `form`, which leaves the first coefficient free."""
+        """The eigenvalues and eigenvectors of `form`, without the intercept's row and column."""
         latest = self._latest
         if latest is None or latest[0] is not form:
             values, vectors = np.linalg.eigh(form[1:, 1:])
@@ -54,9 +54,9 @@ class Preconditioner:
     ) -> Preconditioner:
         """From sums `with_curvature`, over rows of weight `total`, and l2 R."""
         variance, n_classes = sums.variance[:, :1], len(sums.variance)
-        curvature = np.maximum(sums.class_curvature[:, None], _LEAST_KEPT * variance)
+        curvature = np.maximum(sums.class_curvature[:, None], _MIN_KEPT * variance)
         # Only differences between classes count, so each class's own step goes too far.
-        curvature = (curvature + _LEAST_CURVATURE * total) * n_classes / (n_classes - 1)
+        curvature = (curvature + _MIN_CURVATURE * total) * n_classes / (n_classes - 1)
         centre = sums.variance[:, 1:] / np.maximum(variance, TINY)
         values, axes = np.diag(ridge)[1:], None
         off_diagonal = np.sqrt(max(np.vdot(ridge, ridge) - values @ values, 0.0))

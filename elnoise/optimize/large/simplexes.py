@@ -17,15 +17,15 @@ from scipy.sparse import linalg
 from ..._utils.linalg import Array
 from ..polyhedron import TIGHT
 
-_SUMS_MET = 1e-13  # rounding, in a sum of some hundred rates
+_SUM_TOLERANCE = 1e-13  # rounding, in a sum of some hundred rates
 _NEWTON_ROUNDS = 12  # a projection that needs more is cycling
-_STEADY = 1e-13  # a relative ridge on the multipliers of columns that repeat each other
-_MOST_DENSE = 400  # coupled columns, past which their system is solved as a sparse one
+_JITTER = 1e-13  # a relative ridge on the multipliers of columns that repeat each other
+_MAX_DENSE = 400  # coupled columns, past which their system is solved as a sparse one
 
 
 @dataclass(frozen=True)
 class Simplexes:
-    """A is held by its entries: `count` cells of the group `rate` lie in the column `column`."""
+    """The sparse matrix A: `count` cells of the group `rate` lie in the column `column`."""
 
     tie: Array  # each cell's group, answers × true
     lower: Array
@@ -97,13 +97,13 @@ class Simplexes:
         if self._is_separable:
             return lambda change: self.spread((inverse * change.T).T)
         scale = np.sqrt(inverse)
-        if len(scale) <= _MOST_DENSE:
+        if len(scale) <= _MAX_DENSE:
             system = ((self._matrix * scaling) @ self._transpose).toarray()
             system *= scale * scale[:, None]
-            solve = partial(np.linalg.solve, system + _STEADY * np.eye(len(scale)))
+            solve = partial(np.linalg.solve, system + _JITTER * np.eye(len(scale)))
         else:
             scaled = self._matrix * scale[:, None]
-            system = (scaled * scaling) @ scaled.T + _STEADY * sparse.identity(len(scale))
+            system = (scaled * scaling) @ scaled.T + _JITTER * sparse.identity(len(scale))
             solve = linalg.factorized(sparse.csc_matrix(system))
         return lambda change: self.spread((scale * solve((scale * change.T).T).T).T)
 
@@ -129,13 +129,13 @@ class Simplexes:
         for _ in range(_NEWTON_ROUNDS):
             moved = moved + scaling * self.balancer(scaling * free)(1 - self.sums(rates))
             rates = np.minimum(np.maximum(moved, lower), upper)
-            if np.abs(1 - self.sums(rates)).max() < _SUMS_MET:
+            if np.abs(1 - self.sums(rates)).max() < _SUM_TOLERANCE:
                 return rates
             free = (rates == moved) & (lower < upper)
         return self._by_fixing(target, scaling, lower, upper)
 
     def _by_fixing(self, target: Array, scaling: Array, lower: Array, upper: Array) -> Array | None:
-        """The same where Newton's method cycles between lower and upper bounds.
+        """The projection by variable fixing, for where Newton's method cycles between bounds.
 
         In each column, the rates on the side that is overstepped by more are fixed for good.
         """
@@ -147,7 +147,7 @@ class Simplexes:
                 rates = rates + moving * self.balancer(moving)(1 - self.sums(rates))
             excess = rates - rates.clip(lower, upper)
             if not excess.any() or not np.isfinite(excess).all():
-                return rates if np.abs(1 - self.sums(rates)).max() < _SUMS_MET else None
+                return rates if np.abs(1 - self.sums(rates)).max() < _SUM_TOLERANCE else None
             fixed = (excess != 0) & (excess * self.spread(self.sums(excess)) >= 0)
             fixed = fixed if fixed.any() else excess != 0
             rates, free = np.where(fixed, rates.clip(lower, upper), rates), free & ~fixed
