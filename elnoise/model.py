@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from patsy import EvalEnvironment
 
@@ -36,6 +36,12 @@ from .specification.auxiliary import Auxiliary
 from .specification.inputs import Inputs, Options, read_arrays, read_formula
 
 __all__ = ["ELNoisyLogit"]
+Record = TypeVar("Record", Options, FitOptions)
+
+
+def _gathered(kind: type[Record], arguments: Mapping[str, Any]) -> Record:
+    """A method's arguments, in the record that has fields of the same names."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind)})
 
 
 class ELNoisyLogit(Saved, AtParams):
@@ -138,20 +144,7 @@ class ELNoisyLogit(Saved, AtParams):
         encode: bool | None = None,
     ) -> None:
         # statsmodels' own data handling misreads missing labels, so its constructor is not used.
-        options = Options(
-            missing,
-            reference,
-            constraints,
-            freq_weights,
-            sampling_weights,
-            validated,
-            noise_formula,
-            validation_counts,
-            classes,
-            noise_by,
-            learner,
-            encode,
-        )
+        options = _gathered(Options, locals())
         with one_thread:
             self._attach(read_arrays(endog, exog, options, EvalEnvironment.capture(1).namespace))
             self._inputs.prepared  # noqa: B018 - reports contradictory constraints at once
@@ -208,20 +201,7 @@ class ELNoisyLogit(Saved, AtParams):
         >>> model.exog_names
         ['Intercept', 'x1', 'x2']
         """
-        options = Options(
-            missing,
-            reference,
-            constraints,
-            freq_weights,
-            sampling_weights,
-            validated,
-            noise_formula,
-            validation_counts,
-            classes,
-            noise_by,
-            learner,
-            encode,
-        )
+        options = _gathered(Options, locals())
         caller = eval_env
         if not isinstance(caller, Mapping):
             caller = EvalEnvironment.capture(eval_env, reference=1).namespace
@@ -354,21 +334,7 @@ class ELNoisyLogit(Saved, AtParams):
         >>> model.fit(method="lbfgs", l2=1).mle_retvals["method"]
         'lbfgs'
         """
-        options = FitOptions(
-            method,
-            cov_type,
-            cov_kwds,
-            l2,
-            diag_penalty,
-            shrink_rates,
-            n_starts,
-            start_params,
-            maxiter,
-            tol,
-            rng,
-            n_jobs,
-            disp,
-        )
+        options = _gathered(FitOptions, locals())
         if self._inputs.spec.layout.learner is not None:
             check_options(self._inputs, options)
         inputs = cross_fitted(self._inputs, options, n_jobs, disp, self._allows_rare_classes)

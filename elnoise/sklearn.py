@@ -143,6 +143,9 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
            [0.1, 0.9]])
     """
 
+    encode: bool | None = None  # older pickles lack this attribute, and the next
+    _as_is = False  # whether the learner is given X as it is
+
     def __init__(
         self,
         *,
@@ -341,15 +344,12 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
     def _design(self, X: NewData) -> Any:
         """New rows, in the form that `results_` was given its own."""
         check_is_fitted(self)
-        if getattr(self, "_as_is", False):
+        if self._as_is:
             return validate_data(self, X, reset=False, skip_check_array=True)
         matrix = validate_data(self, X, dtype=self._dtypes, reset=False)
         if (names := self.results_._layout.covariates.names)[0] == ADDED_CONSTANT:
             matrix = np.column_stack([np.ones(len(matrix)), matrix])[:, self._kept]
         return pd.DataFrame(matrix, columns=names, copy=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"encode": None} | state)  # older pickles lack it
 
     def predict_proba(self, X: NewData) -> Array:
         """Return the probabilities of the true classes.

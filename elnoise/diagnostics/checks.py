@@ -47,13 +47,9 @@ def untestable(name: str, why: str, remedy: str) -> Check:
 def grade(value: float, warn: float, fail: float) -> str:
     """The status of a value. The order of the two thresholds says which way is worse."""
     worse = 1 if fail > warn else -1
-    return (
-        "fail"
-        if worse * value >= worse * fail
-        else "warn"
-        if worse * value >= worse * warn
-        else "ok"
-    )
+    if worse * value >= worse * fail:
+        return "fail"
+    return "warn" if worse * value >= worse * warn else "ok"
 
 
 def with_status(checks: Sequence[Check], *statuses: str) -> list[Check]:

@@ -109,13 +109,6 @@ class DesignInfo:
         return len(self.names) + self.has_offset
 
     @property
-    def is_plain(self) -> bool:
-        """Whether every term is one column of the data, with no function or interaction."""
-        return all(factor.code in self.columns for factor in self.factors) and all(
-            len(piece.factors) < 2 for piece in self.pieces
-        )
-
-    @property
     def is_slope(self) -> Array:
         """Which columns are not an intercept: a column that is constant by itself, if not alone."""
         constant = np.zeros(len(self.names)) if self.constant is None else self.constant

@@ -45,7 +45,7 @@ class LearnedBasis:
     # as they are, as a "table" or as one "column". None is the first of `encoded_forms`.
     form: str | None = None
     dtype: str = "float64"  # of the encoded columns
-    encode: bool | None = None  # the user's choice; only with False are rows with gaps scored
+    encode: bool | None = None  # True allows only the encoded forms; False keeps rows with gaps
 
     @classmethod
     def of(cls, estimator: Any, features: DesignInfo, **fields: Any) -> LearnedBasis:

@@ -30,12 +30,6 @@ from .scores import linear_logit, score_names
 _MOST_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
 _MOST_REPEATS = 500_000  # training rows made from frequency weights; weights carry any excess
 _PROBE_ROWS = 20  # enough to see whether a copy of the learner already tells rows apart
-_FORMS = {
-    "array": "the covariates as an array of numbers",
-    "named": "the covariates as a frame of numbers",
-    "table": "the covariates as they are in the data",
-    "column": "the one covariate as a Series",
-}
 
 
 def _repeats(rows: Rows) -> tuple[Array, Array | None]:
@@ -116,10 +110,8 @@ class _Training:
             train(model, basis.table(features), labels, weights)
             scores = basis.fold_scores(model, linear, take(self.features, held_out), self.n_classes)
         except Exception as error:  # the user's own code runs
-            raise _LearnerError(
-                f"Given {_FORMS[str(basis.form)]}, it failed in fold {number + 1}, with "
-                f"{type(error).__name__}: {error}"
-            ) from error
+            reason = f"failed in fold {number + 1}, with {type(error).__name__}: {error}"
+            raise _LearnerError(reason) from error
         return model, linear, scores[place]
 
 
@@ -130,7 +122,7 @@ class _LearnerError(Exception):
 def _candidates(basis: LearnedBasis, raw: Any) -> list[LearnedBasis]:
     """The basis with each form of input that it may be given, in the order to try them."""
     encoded = [] if basis.is_raw else [replace(basis, form=form) for form in basis.encoded_forms]
-    if not basis.is_raw and (raw is None or basis.encode or not basis.features.is_plain):
+    if not basis.is_raw and (raw is None or basis.encode):
         return encoded
     table = replace(basis, features=table_design_info(raw), form="table")
     is_text = isinstance(raw, pd.DataFrame) and [dtype.kind for dtype in raw.dtypes] == ["O"]
@@ -139,7 +131,7 @@ def _candidates(basis: LearnedBasis, raw: Any) -> list[LearnedBasis]:
 
 def _train_folds(work: _Training, n_jobs: int | None, disp: bool | None) -> tuple[_Training, Any]:
     """The work with the first form of input that the learner takes, and each fold's outcome."""
-    failures: list[_LearnerError] = []
+    failures: dict[str, _LearnerError] = {}
     for basis in _candidates(work.basis, work.rows.raw):
         work = replace(work, basis=basis)
         try:
@@ -147,15 +139,13 @@ def _train_folds(work: _Training, n_jobs: int | None, disp: bool | None) -> tupl
                 folds = range(work.fold.max() + 1)
                 return work, run_all(work, folds, n_jobs, disp, "Cross-fitting")
         except _LearnerError as error:
-            failures.append(error)
-    # Where several forms fail in the same way, only the first is named.
-    distinct = {str(error).partition(" it failed")[2]: error for error in reversed(failures)}
-    tried = "\n".join(str(error) for error in failures if error in distinct.values())
+            failures.setdefault("as they are" if basis.is_raw else "as numbers", error)
+    tried = "".join(f"Given the covariates {how}, it {error}\n" for how, error in failures.items())
     raise ELNoiseError(
-        f"The learner {basis.name} cannot be trained.\n{tried}\nTry it alone, with the classes as "
-        f"0 to {work.n_classes - 1}. With encode=True it gets numbers, and categories as dummies; "
+        f"The learner {basis.name} cannot be trained.\n{tried}Try it alone, with the classes as 0 "
+        f"to {work.n_classes - 1}. With encode=True it gets numbers, and categories as dummies; "
         "with encode=False, the data's own columns."
-    ) from failures[0].__cause__
+    ) from next(iter(failures.values())).__cause__
 
 
 def _held_out_by(keys: list[Array], repeats: Array, fold: Array) -> tuple[Array, Array]:

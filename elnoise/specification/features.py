@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from .._utils.errors import DataError, ELNoiseError
 from .._utils.linalg import Array
 from ..formula.design_info import table_design_info
@@ -24,14 +22,13 @@ def read_features(
     raw = reader.raw(keep)
     if not raw.shape[1] or set(getattr(raw, "columns", [None])) <= set(CONSTANTS):
         raise ELNoiseError("learner= needs covariates to learn from, and the model has none.")
-    may_be_raw = encode is None and reader.is_plain
+    encode = encode if reader.is_plain else True  # the raw columns would lose the terms' meaning
     has_vectorizer = any(hasattr(part, "build_analyzer") for part in components(estimator))
-    if encode is not False and not (may_be_raw and has_vectorizer):
+    if encode or (encode is None and not has_vectorizer):
         try:
             design_info, features, order, dtype = reader.features(keep, raw)
         except DataError:
-            types = raw.dtypes if hasattr(raw, "dtypes") else [np.dtype(object)]
-            if not (may_be_raw and any(dtype.kind == "O" for dtype in types)):
+            if encode or (hasattr(raw, "dtypes") and all(d.kind != "O" for d in raw.dtypes)):
                 raise
         else:
             basis = LearnedBasis.of(estimator, design_info, order=order, dtype=dtype, encode=encode)
