@@ -22,10 +22,10 @@ from .frames import as_pandas, is_unindexed
 
 NO_LABEL = "(no label)"  # the answer of a row that gave none
 
-_SYSTEMATIC = 10  # rows; a class that one label gives less often than this may just be rare
-_HEAD = 5000  # rows enough to recognise an ID without hashing them all
+_MIN_LONE_ROWS = 10  # rows; a class that one label gives less often than this may just be rare
+_ID_CHECK_ROWS = 5000  # rows enough to recognise an ID without hashing them all
 _MANY_CLASSES = 40  # more numbers than this are classes only if they count up from 0 or 1
-_UNUSED_CODES = 0.1  # the share of such a count's codes that may be absent
+_MAX_UNUSED_SHARE = 0.1  # the share of such a count's codes that may be absent
 
 
 def _sorted(levels: Collection[Any]) -> list[Any]:
@@ -109,8 +109,8 @@ def group_codes(values: pd.Series, what: str) -> tuple[Array, tuple[Any, ...]]:
 
 
 def _distinct_labels(values: pd.Series, name: str, n_rows: int) -> tuple[Array, list[Any]]:
-    """As `distinct`, refusing IDs, measurements, stray spellings and placeholders."""
-    head = distinct(values.iloc[:_HEAD])[1]
+    """The codes and values of a label. IDs, measurements and stray spellings are refused."""
+    head = distinct(values.iloc[:_ID_CHECK_ROWS])[1]
     codes, labels = (np.empty(0), head) if len(head) > MAX_CLASSES else distinct(values)
     if len(labels) > min(MAX_CLASSES, max(5, n_rows / 2)):
         raise DataError(
@@ -131,7 +131,7 @@ def is_measurement(classes: Sequence[Any]) -> bool:
     if len(classes) <= _MANY_CLASSES or not all(isinstance(v, numbers.Real) for v in classes):
         return False
     counted = min(classes) in (0, 1) and all(label % 1 == 0 for label in classes)
-    return not counted or len(classes) < (1 - _UNUSED_CODES) * max(classes)
+    return not counted or len(classes) < (1 - _MAX_UNUSED_SHARE) * max(classes)
 
 
 def _check_classes(classes: Sequence[Any], name: str, declared: bool) -> None:
@@ -179,7 +179,7 @@ def _warn_of_lone_classes(columns: list[pd.Series], used: list[list[Any]]) -> No
         return
     for values, labels in zip(columns, used, strict=True):
         lone = [label for label in labels if counts[label] == 1]
-        if lone and values.isin(lone).sum() >= _SYSTEMATIC:
+        if lone and values.isin(lone).sum() >= _MIN_LONE_ROWS:
             warn(
                 f"Only the label {values.name!r} ever says {listing(lone)}, which is fitted as a "
                 "class of its own. If it means no answer, set it to missing; if that label is "
@@ -243,7 +243,7 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
 def declared_labels(
     columns: list[pd.Series], classes: Collection[Any]
 ) -> tuple[Array, tuple[Any, ...], tuple[Any, ...]]:
-    """As `shared_class_labels` for given `classes`, and the labels' other values, coded after."""
+    """The labels as codes, the given `classes`, and the other values, whose codes come last."""
     if not pd.api.types.is_list_like(classes, allow_sets=False) or len(classes) < 2:
         raise DataError(
             f"classes= must list two or more true classes, the reference first; got {classes!r}."

@@ -15,14 +15,14 @@ from .._utils.errors import DataError, listing, warn
 from .._utils.linalg import Array
 
 FEW = 10  # this many different codes or dates can pass for a category
-_SAMPLE = 2000  # different values enough to tell what a text column holds
-_MOSTLY = 0.9  # a text column is numeric if this share of its rows read as numbers
-_SAME_DIGITS = 12  # fractions that agree to this many digits differ only by rounding error
-_NEXT_TO_ZERO = 1e-15  # as a label, anything smaller is rounding error on 0
-_BEYOND_CHANCE = 3.0  # standard errors of Cohen's kappa: a one-sided test at 1 in 700
-_ROWS_TO_AGREE = 200  # with fewer, a weak label could miss that margin too
-_MOST_CHECKED = 0.45  # a flag marks a minority of the rows, since checking them is costly
-_REVERSED = 0.2  # a kappa below minus this is more than a useless label would give
+_MAX_VALUES_READ = 2000  # different values enough to tell what a text column holds
+_NUMERIC_SHARE = 0.9  # a text column is numeric if this share of its rows read as numbers
+_SIGNIFICANT_DIGITS = 12  # fractions that agree to this many digits differ only by rounding error
+_ZERO_TOLERANCE = 1e-15  # as a label, anything smaller is rounding error on 0
+_KAPPA_CRITICAL_Z = 3.0  # standard errors of Cohen's kappa: a one-sided test at 1 in 700
+_MIN_ROWS_FOR_KAPPA = 200  # with fewer, a weak label could miss that margin too
+_MAX_FLAGGED_SHARE = 0.45  # a flag marks a minority of the rows, since checking them is costly
+_REVERSED_KAPPA = 0.2  # a kappa below minus this is more than a useless label would give
 
 _PLACEHOLDER = re.compile(r"\?+|\.+|\.[a-z_]|nan|nat|<na>|null|#n/a|#null!|#value!|#div/0!|\\n")
 _OFTEN_PLACEHOLDER = re.compile(r"na|n/a|n\.a\.|[-\u2013\u2014]+")
@@ -57,16 +57,16 @@ _CODE = re.compile(
 _LABEL_CODES = (-100, -128, 127, 255)
 _MAX_CODES = 8  # at one end of a column
 # A code is far from the other values when the gap to them is this multiple of their range.
-_FAR_IF_ALONE = 2.0  # in a single row, which a long tail could give
-_FAR_IF_REPEATED = 0.5
-_FAR_IF_NEGATIVE = 0.2  # repeated, below values that are never negative
-_LEAST_GAP = 3  # so that -1, 0, 1 and 5, 6, 8 are plain numbers
+_GAP_RATIO_SINGLE = 2.0  # in a single row, which a long tail could give
+_GAP_RATIO_REPEATED = 0.5  # in several rows, which a long tail would seldom give
+_GAP_RATIO_NEGATIVE = 0.2  # repeated, below values that are never negative
+_MIN_GAP = 3  # so that -1, 0, 1 and 5, 6, 8 are plain numbers
 
 
 def canonical(value: Any) -> Any:
     """A value without its case, spacing and punctuation, and with numbers written in one way."""
     if isinstance(value, float) and not value.is_integer():
-        return 0.0 if abs(value) < _NEXT_TO_ZERO else float(f"{value:.{_SAME_DIGITS}g}")
+        return 0.0 if abs(value) < _ZERO_TOLERANCE else float(f"{value:.{_SIGNIFICANT_DIGITS}g}")
     if not isinstance(value, str):
         return value
     text = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", value)).split()).casefold()
@@ -172,7 +172,7 @@ def _remedy(numerals: list[str]) -> tuple[str, str]:
 
 def check_not_numbers(codes: Array, levels: list[Any], name: str) -> None:
     """Refuse text that holds dates or numbers, unless it is a few whole-number codes."""
-    sample = [str(value) for value in levels[:_SAMPLE]]
+    sample = [str(value) for value in levels[:_MAX_VALUES_READ]]
     dates = [text for text in sample if _DATE.fullmatch(text)]
     if len(dates) > FEW:
         raise DataError(
@@ -186,7 +186,7 @@ def check_not_numbers(codes: Array, levels: list[Any], name: str) -> None:
     words = [text for text, is_number in zip(sample, numeric, strict=True) if not is_number]
     stray = _placeholders(words)
     counts = np.bincount(codes[codes >= 0])[: len(sample)]
-    mostly = counts[numeric].sum() >= _MOSTLY * counts.sum() or len(words) == len(stray)
+    mostly = counts[numeric].sum() >= _NUMERIC_SHARE * counts.sum() or len(words) == len(stray)
     if len(numerals) <= FEW and not (numerals and mostly):
         return
     if all(text.strip().isdigit() for text in numerals) and len(levels) <= FEW and not stray:
@@ -228,14 +228,14 @@ def _is_code(value: float) -> bool:
 def _is_far(code: float, repeated: bool, others: Array) -> bool:
     low, high = float(others.min()), float(others.max())
     gap, spread = max(code - high, low - code), high - low
-    if gap < _LEAST_GAP or not spread:
+    if gap < _MIN_GAP or not spread:
         return False
     if 0 < code < 10:  # only after answers 1, 2, 3, ...: doses of 1, 3 and 9 are real
         answers = np.unique(others)
         return repeated and gap >= spread and bool((np.diff(answers) == 1).all())
     if not repeated:
-        return gap >= _FAR_IF_ALONE * spread
-    return gap >= (_FAR_IF_NEGATIVE if code < 0 <= low else _FAR_IF_REPEATED) * spread
+        return gap >= _GAP_RATIO_SINGLE * spread
+    return gap >= (_GAP_RATIO_NEGATIVE if code < 0 <= low else _GAP_RATIO_REPEATED) * spread
 
 
 def _outlying_codes(values: Array, extreme: np.ufunc) -> tuple[list[float], Array]:
@@ -330,14 +330,14 @@ def warn_of_unrelated_truth(table: Array, is_all: bool) -> None:
     agreement, chance = np.trace(table) / total, observed @ true
     # Cohen's kappa is (agreement − chance) / (1 − chance); this is its numerator's null variance.
     variance = (chance + chance**2 - (observed * true) @ (observed + true)) / total
-    margin = _BEYOND_CHANCE * np.sqrt(max(variance, 0.0))
+    margin = _KAPPA_CRITICAL_Z * np.sqrt(max(variance, 0.0))
     agrees = f"agrees with the label in {agreement:.0%} of rows, where chance gives {chance:.0%}"
-    could_be_flag = is_all and total >= _ROWS_TO_AGREE and np.count_nonzero(true) == 2
-    if could_be_flag and true.min() < _MOST_CHECKED and agreement < chance + margin:
+    could_be_flag = is_all and total >= _MIN_ROWS_FOR_KAPPA and np.count_nonzero(true) == 2
+    if could_be_flag and true.min() < _MAX_FLAGGED_SHARE and agreement < chance + margin:
         warn(
             f"validated= has no gap, and {agrees}. It must hold the true class, in the label's "
             "coding, and be missing elsewhere. If this column only marks the rows that were "
             "checked, pass data[truth].where(data[mark] == 1)."
         )
-    elif agreement < chance - max(margin, _REVERSED * (1 - chance)):
+    elif agreement < chance - max(margin, _REVERSED_KAPPA * (1 - chance)):
         warn(f"validated= {agrees}. Check that both are coded the same way.")

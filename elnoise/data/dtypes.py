@@ -19,7 +19,7 @@ _DIGITS = {np.float16: (3, 4), np.float32: (6, 7)}  # decimal digits always held
 # A float32 with these last 12 bits clear is a short binary fraction such as 3/1024, and is meant
 # exactly. No other decimal of up to five places rounds to one.
 _LAST_BITS = 0xFFF
-_PROBE = 64  # values enough to tell typed decimals from computed ones
+_SAMPLE_SIZE = 64  # values enough to tell typed decimals from computed ones
 _NUMERIC = ("floating", "mixed-integer-float", "integer-na", "integer", "decimal", "boolean")
 
 
@@ -80,7 +80,7 @@ def _has_storage_error(values: Array) -> bool:
         return True
     if values.dtype == np.float64 and ((values > _SAS_ZERO[0]) & (values < _SAS_ZERO[1])).any():
         return True
-    head = values[:: max(1, len(values) // _PROBE)].astype(np.float64)
+    head = values[:: max(1, len(values) // _SAMPLE_SIZE)].astype(np.float64)
     head = head[np.isfinite(head) & (np.rint(head) != head)]
     narrow = head.astype(np.float32)  # a fraction is too small to overflow
     if not len(head) or (narrow != head).any():

@@ -23,7 +23,7 @@ from .r_syntax import Translation, aliases_in
 from .row_dependence import is_row_wise
 from .snapshots import is_ordinary
 
-_NARROWER = "Cross fewer variables, or merge their levels."
+_WIDTH_REMEDY = "Cross fewer variables, or merge their levels."
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,8 @@ def _check_width(terms: Sequence[Sequence[tuple[Factor, Encoded, _PatsyFactor]]]
         # A term spans all its cells, and adds at least those that its margins do not span.
         widest = max(widest, numeric * math.prod(sizes))
         total += numeric * math.prod(size - 1 for size in sizes)
-        check_limit("columns or more", max(total, widest), MAX_COLUMNS, _NARROWER)
-        check_limit("categorical variables in one term", len(sizes), MAX_CROSSED, _NARROWER)
+        check_limit("columns or more", max(total, widest), MAX_COLUMNS, _WIDTH_REMEDY)
+        check_limit("categorical variables in one term", len(sizes), MAX_CROSSED, _WIDTH_REMEDY)
 
 
 def _check_offset(offset: Evaluated) -> None:
@@ -182,7 +182,7 @@ def build_design_info(
             f"The formula's terms cannot be coded: {getattr(error, 'message', error)}. Check the "
             "contrasts and reference levels given to C()."
         ) from None
-    check_limit("columns", len(info.column_names), MAX_COLUMNS, _NARROWER)
+    check_limit("columns", len(info.column_names), MAX_COLUMNS, _WIDTH_REMEDY)
     pieces = tuple(
         Piece(
             tuple(position[f] for f in part.factors),

@@ -17,9 +17,9 @@ from . import factors
 from .factors import Columns, States
 from .r_syntax import aliases_in
 
-_MOST_VALUES = 100  # a column with more is no category, and its values stay out of saved files
-_ROWS_EACH = 5  # nor is one with fewer rows than this for each value
-_GRID = 9  # points at which a function of a measurement is tried
+_MAX_LEVELS = 100  # a column with more is no category, and its values stay out of saved files
+_MIN_ROWS_PER_LEVEL = 5  # nor is one with fewer rows than this for each value
+_GRID_POINTS = 9  # points at which a function of a measurement is tried
 _ORDER = re.compile("[<>]")
 _TRUTH = {"true": 1, "false": 0}
 
@@ -27,7 +27,7 @@ _TRUTH = {"true": 1, "false": 0}
 def _few_values(values: pd.Series) -> pd.Series | None:
     """The different values of a column, if they are a category's levels."""
     levels = values.dropna().drop_duplicates().reset_index(drop=True)
-    return levels if len(levels) <= min(_MOST_VALUES, len(values) / _ROWS_EACH) else None
+    return levels if len(levels) <= min(_MAX_LEVELS, len(values) / _MIN_ROWS_PER_LEVEL) else None
 
 
 def column_type(values: pd.Series) -> pd.Series:
@@ -101,8 +101,8 @@ def _as_levels(values: pd.Series, template: pd.Series, closed: bool) -> pd.Serie
         )
     if unseen and known:
         check_placeholders(unseen, name, "treated like any other value", strict=True)
-        for value in unseen[:_MOST_VALUES]:
-            check_spelling([*known[:_MOST_VALUES], value][::-1], name)
+        for value in unseen[:_MAX_LEVELS]:
+            check_spelling([*known[:_MAX_LEVELS], value][::-1], name)
     cells = pd.Series([*matched, np.nan], dtype=object, name=values.name).take(codes)
     if categorical:
         cells = cells.astype(template.cat.add_categories(unseen).dtype)
@@ -137,7 +137,7 @@ def _trial_values(values: pd.Series) -> pd.Series | None:
         return levels if len(levels) else None
     if values.dtype.kind not in "fi":
         return None
-    grid = np.linspace(values.min(), values.max(), _GRID + 2)[1:-1]
+    grid = np.linspace(values.min(), values.max(), _GRID_POINTS + 2)[1:-1]
     return pd.Series([float(f"{point:.3g}") for point in grid]).astype(values.dtype)
 
 

@@ -23,10 +23,11 @@ from . import factors
 from .factors import Columns, States
 from .r_syntax import aliases_in, names_in
 
-_PADDING = 200  # made-up rows: enough to set the quantiles, and leave the real ones 5 SD away
-_FAR = 1000  # times the largest value, or the smallest
-_LARGEST = 2**52  # times `_FAR`, this is still an int64
-_ROUNDING = 1e-5  # of the largest value: float32 sums differ so from one batch of rows to another
+_PADDING_ROWS = 200  # made-up rows: enough to set the quantiles, and leave the real ones 5 SD away
+_OUTLIER_FACTOR = 1000  # times the largest value, or the smallest
+_MAX_VALUE = 2**52  # times `_OUTLIER_FACTOR`, this is still an int64
+# Of the largest value: float32 sums differ so from one batch of rows to another.
+_RELATIVE_TOLERANCE = 1e-5
 
 
 def _is_elementwise(code: str, scope: Mapping[str, Any]) -> bool:
@@ -57,11 +58,12 @@ def _probe_rows(columns: Columns, table: Array) -> list[int]:
 
 def _padded(values: pd.Series, rows: list[int], above: bool) -> pd.Series:
     """Some rows of a column, then many copies of a value that is above or below them all."""
-    joined = values.take(rows + [rows[-1 if above else 0]] * _PADDING).reset_index(drop=True)
+    joined = values.take(rows + [rows[-1 if above else 0]] * _PADDING_ROWS).reset_index(drop=True)
     if values.dtype.kind in "fi":
-        low, high = np.nan_to_num([joined.min(), joined.max()]).clip(-_LARGEST, _LARGEST)
-        below = low / _FAR if low > 0 else _FAR * (low or -1)  # a positive column keeps its log
-        far = _FAR * (abs(high) or 1) if above else below
+        low, high = np.nan_to_num([joined.min(), joined.max()]).clip(-_MAX_VALUE, _MAX_VALUE)
+        # A positive column stays positive, so that its log is still defined.
+        below = low / _OUTLIER_FACTOR if low > 0 else _OUTLIER_FACTOR * (low or -1)
+        far = _OUTLIER_FACTOR * (abs(high) or 1) if above else below
         joined.iloc[len(rows) :] = far if values.dtype.kind == "f" else int(np.ceil(far))
     return joined
 
@@ -73,7 +75,7 @@ def _agree(trial: Array, expected: Array) -> bool:
         return False
     if again.dtype.kind in "fib" and expected.dtype.kind in "fib":
         size = np.abs(trial[np.isfinite(trial)]).max(initial=0)
-        return np.allclose(again, expected, rtol=0, atol=_ROUNDING * size, equal_nan=True)
+        return np.allclose(again, expected, rtol=0, atol=_RELATIVE_TOLERANCE * size, equal_nan=True)
     gaps = pd.isna(expected)
     return np.array_equal(pd.isna(again), gaps) and np.array_equal(again[~gaps], expected[~gaps])
 
@@ -100,7 +102,7 @@ def is_row_wise(
     for above in (False, True):
         padded = {alias: _padded(column, rows, above) for alias, column in columns.items()}
         with contextlib.suppress(DataError):  # a spline or a lookup refuses made-up values
-            if not _agree(evaluated(padded, len(rows) + _PADDING), table[rows]):
+            if not _agree(evaluated(padded, len(rows) + _PADDING_ROWS), table[rows]):
                 return False
     try:
         return _agree(np.vstack([alone(row)[:1] for row in rows]), table[rows])

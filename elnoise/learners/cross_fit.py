@@ -27,8 +27,8 @@ from .basis import WIDE, LearnedBasis, take
 from .estimators import is_trained, seeded_copy, train, weight_argument
 from .scores import linear_logit, score_names
 
-_MOST_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
-_MOST_REPEATS = 500_000  # training rows made from frequency weights; weights carry any excess
+_MAX_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
+_MAX_REPEATS = 500_000  # training rows made from frequency weights; weights carry any excess
 _PROBE_ROWS = 20  # enough to see whether a copy of the learner already tells rows apart
 
 
@@ -39,7 +39,7 @@ def _repeats(rows: Rows) -> tuple[Array, Array | None]:
     """
     if rows.counts is None or rows.weights is None:
         return np.arange(len(rows.labels)), rows.weights
-    times = np.ceil(rows.counts / max(1, rows.counts.sum() / _MOST_REPEATS)).astype(int)
+    times = np.ceil(rows.counts / max(1, rows.counts.sum() / _MAX_REPEATS)).astype(int)
     weights = np.repeat(rows.weights / times, times)
     return np.repeat(np.arange(len(times)), times), None if (weights == 1).all() else weights
 
@@ -50,7 +50,7 @@ def _folds(keys: Array, repeats: Array, sampling: Sampling, rng: np.random.Gener
         fold = sampling.folds(keys, rng).argmax(axis=0)[repeats]
     else:
         pattern = np.unique(keys, return_inverse=True)[1]
-        is_cell = np.bincount(pattern, sampling.counts)[pattern[repeats]] > _MOST_COPIES
+        is_cell = np.bincount(pattern, sampling.counts)[pattern[repeats]] > _MAX_COPIES
         own = np.where(is_cell, np.arange(len(repeats)), 0)
         unit = np.unique(pattern[repeats] * len(repeats) + own, return_inverse=True)[1]
         fold = (rng.permutation(unit.max() + 1) % FOLDS)[unit]

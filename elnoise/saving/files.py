@@ -15,8 +15,8 @@ from . import archive
 
 File = str | os.PathLike[str] | IO[bytes]
 _KINDS: dict[str, type[Saved]] = {}
-_PIECE = 2**20  # bytes written to a stream at a time
-_MACHINERY = (
+_CHUNK_BYTES = 2**20  # bytes written to a stream at a time
+_LOADER_PACKAGES = (
     "elnoise",
     "pickle",
     "joblib",
@@ -30,7 +30,9 @@ _MACHINERY = (
 def _from_caller(name: str) -> Any:
     """What `name` means to the code that asked for the load."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _MACHINERY:
+    while (
+        frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _LOADER_PACKAGES
+    ):
         frame = frame.f_back
     return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
 
@@ -56,7 +58,7 @@ def _send(content: memoryview, file: Any) -> None:
             f"Give save() a path, or a file opened with 'wb'; got {type(file).__name__}."
         )
     while len(content):
-        piece = content[:_PIECE].tobytes()
+        piece = content[:_CHUNK_BYTES].tobytes()
         taken = file.write(piece)
         content = content[(taken or 0) if isinstance(file, io.RawIOBase) else len(piece) :]
     if hasattr(file, "flush"):

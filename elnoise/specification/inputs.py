@@ -32,7 +32,7 @@ from .scale import Scale
 from .spec import Layout, Restrictions, Rows, SampleSpec, Spec
 from .validation_counts import read_counts
 
-_WHOLE = 1e-9  # a frequency weight may miss a whole number by rounding
+_INTEGER_TOLERANCE = 1e-9  # a frequency weight may miss a whole number by rounding
 Reader = FormulaReader | MatrixReader
 
 
@@ -203,7 +203,10 @@ def read_weights(source: Source, options: Options) -> dict[str, Array]:
         weights[name] = values = frames.numbers(source.values(getattr(options, name), name), name)
         if (values < 0).any() or np.isinf(values).any():
             raise DataError(f"{name} holds negative or infinite values. Correct those rows.")
-        if name == "freq_weights" and (np.abs(values - np.round(values)) > _WHOLE).any():
+        if (
+            name == "freq_weights"
+            and (np.abs(values - np.round(values)) > _INTEGER_TOLERANCE).any()
+        ):
             raise DataError(
                 "freq_weights counts repeated rows, so it must hold whole numbers. For survey or "
                 "inverse-probability weights use sampling_weights=."
@@ -322,7 +325,7 @@ def _warn_of_dropped_gaps(main: Reader, source: Source, name: str, learner: Any)
 def _read(
     main: Reader, source: Source, formula: str | None, options: Options, caller: Mapping[str, Any]
 ) -> Inputs:
-    """The labelled rows and, if some of the others are validated, all the rows beside them."""
+    """Read the labelled rows. If an unlabelled row is validated, also read all rows together."""
     options = replace(options, validated=_true_column(options.validated, main, source))
     inputs = _read_rows(main, source, formula, options, caller)
     spec, layout = inputs.spec, inputs.spec.layout

@@ -24,8 +24,8 @@ _ABSTENTION = re.compile(  # of a value's letters alone, in lower case
     r"i?(cannot|cant|unableto)(tell|say|answer|(be)?determined?)|prefernotto(say|answer)"
 )
 # So many validated rows with a label, and no validated row of that class, is no accident.
-_NEVER_TRUE = 5
-_SELF_IDENTIFYING = 3  # labels a row; with fewer, losing one changes what identifies the model
+_MIN_VALIDATED_ROWS = 5
+_LABELS_TO_IDENTIFY = 3  # labels a row; with fewer, losing one changes what identifies the model
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def _with_ratings(columns: list[pd.Series]) -> list[pd.Series]:
     """The labels that some row has, as a rater may have none in a subset."""
     is_empty = [len(columns) > 1 and bool(values.isna().all()) for values in columns]
     kept = [values for values, empty in zip(columns, is_empty, strict=True) if not empty]
-    if len(kept) < min(len(columns), _SELF_IDENTIFYING):
+    if len(kept) < min(len(columns), _LABELS_TO_IDENTIFY):
         names = [values.name for values, empty in zip(columns, is_empty, strict=True) if empty]
         warn(f"The label {listing(names)} is missing in all the rows used, and is left out.")
     return kept
@@ -96,7 +96,7 @@ def warn_of_non_classes(classes: tuple[Any, ...], validated: Array) -> None:
     reasons = {
         "reads as an abstention": np.array(is_abstention) & ~validated.any(axis=0),
         "is the true class of no validated row": (
-            ~validated.any(axis=0) & (validated.sum(axis=1) >= _NEVER_TRUE)
+            ~validated.any(axis=0) & (validated.sum(axis=1) >= _MIN_VALIDATED_ROWS)
         ),
     }
     for reason, is_suspect in reasons.items():

@@ -21,7 +21,7 @@ from .spec import Layout
 ADDED_CONSTANT = "(constant)"  # the name of a constant that the caller never supplied
 _MATRIX = "elnoise_matrix"  # in attrs: gives the matrix that a frame with no columns stands for
 _CONSTANT_TOLERANCE = 1e-6  # float32 dummies sum to 1 only this nearly
-_ROWS_TO_JUDGE = 50  # in fewer new rows, a far value is more likely a chosen one than a code
+_MIN_CODE_CHECK_ROWS = 50  # in fewer new rows, a far value is more likely a chosen one than a code
 
 
 def _named(matrix: Array, design_info: DesignInfo) -> pd.DataFrame:
@@ -81,7 +81,7 @@ def _matrix_design(design_info: DesignInfo, frame: pd.DataFrame) -> Array:
             f"The new rows' constant is not 1. The columns must be {listing(design_info.names)}, "
             "in that order if they have no names."
         )
-    if len(matrix) >= _ROWS_TO_JUDGE:
+    if len(matrix) >= _MIN_CODE_CHECK_ROWS:
         for name, values in zip(design_info.names, matrix.T, strict=True):
             warn_of_codes(values, name)
     return matrix
@@ -108,7 +108,7 @@ def new_design(design_info: DesignInfo, frame: pd.DataFrame) -> Array:
     if not len(rows):
         return np.full((len(frame), design_info.width), np.nan)
     columns = {name: frames.plain(values, rows, copy=False) for name, values in raw.items()}
-    if len(rows) >= _ROWS_TO_JUDGE:
+    if len(rows) >= _MIN_CODE_CHECK_ROWS:
         _check_codes(design_info, columns)
     if complete.all():
         return design_info.apply(columns, len(rows))

@@ -18,8 +18,8 @@ from ..optimize.problem import Problem
 from .scale import Scale
 from .spec import Layout, Restrictions, Rows, Spec
 
-_MOST_ROWS_AT_ONCE = 65536  # while counting patterns, which usually ends in the first few rows
-_ENOUGH_LABELS = 40  # more labels than this have more patterns than any model has parameters
+_MAX_BLOCK_ROWS = 65536  # while counting patterns, which usually ends in the first few rows
+_MAX_LABELS_COUNTED = 40  # more labels than this have more patterns than any model has parameters
 
 
 def solver_forms(restrictions: Restrictions, layout: Layout, scale: Scale) -> tuple[Linear, Linear]:
@@ -135,15 +135,15 @@ def count_patterns(rows: Rows, enough: int) -> int:
     while start < len(rows.labels) and len(seen) < enough:
         chunk = np.ascontiguousarray(np.hstack([d[start : start + size] for d in designs]))
         seen.update(np.unique(chunk.view(f"V{chunk.strides[0]}")).tolist())
-        start, size = start + size, min(4 * size, _MOST_ROWS_AT_ONCE)
+        start, size = start + size, min(4 * size, _MAX_BLOCK_ROWS)
     return len(seen)
 
 
 def patterns_needed(problem: Problem) -> int:
-    """How many distinct rows of covariates the free parameters need.
+    """How many distinct covariate patterns the free parameters need.
 
-    Each shows the frequencies of the labels' K^R combinations, and each class of an outside table
-    shows K − 1 rates.
+    A pattern identifies the K^R − 1 free frequencies of R labels with K values. Each true class in
+    another study's table identifies K − 1 rates.
     """
     noise, n_free = problem.noise, problem.constraints.n_free
     if problem.outside_counts is not None:
@@ -154,7 +154,7 @@ def patterns_needed(problem: Problem) -> int:
             .sum(axis=1)
         )
         n_free = max(n_free - int((free[columns] - 1).clip(0).sum()), problem.n_coef)
-    per_row = min(noise.n_labels, _ENOUGH_LABELS) if problem.sample.has_several_labels else 1
+    per_row = min(noise.n_labels, _MAX_LABELS_COUNTED) if problem.sample.has_several_labels else 1
     return -(-n_free // (noise.n_values**per_row - 1))
 
 

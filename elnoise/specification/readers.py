@@ -41,7 +41,7 @@ from ..learners.basis import CONSTANTS, WIDE
 FEATURES = "elnoise_features"  # in exog's attrs: the caller's columns, before a constant was added
 _FROM_ARRAY = "elnoise_from_array"  # in a frame's attrs: to_numpy() costs nothing
 _FLOATS = {np.dtype("f4"), np.dtype("f8")}
-_BLOCK = 2**17  # cells that are transposed at a time, to stay within the cache
+_BLOCK_CELLS = 2**17  # cells that are transposed at a time, to stay within the cache
 _COMPARED = re.compile(
     r"(_col\d+_)\s*(?:[=!]=|[<>]|\.(?:isin|eq|ne|[gl][et])\b)"
     r"|(?:[=!<>]=|[<>]|isin\()\s*(_col\d+_)(?![.\w])"
@@ -53,13 +53,13 @@ Features = tuple[DesignInfo, Array, tuple[int, ...], str]
 _EVERY_LABEL = "every label"  # what a message says is missing in a row with none of several labels
 
 
-def _only(labels: list[pd.Series]) -> pd.Series:
+def _single_label(labels: list[pd.Series]) -> pd.Series:
     if len(labels) > 1:
         raise DataError(f"This takes one column of labels, and was given {len(labels)}.")
     return labels[0]
 
 
-def _spread(values: pd.Series, present: Array) -> pd.Series:
+def _with_gaps(values: pd.Series, present: Array) -> pd.Series:
     """The values of the rows that `present` marks, with NaN in the others."""
     if present.all():
         return values
@@ -205,7 +205,9 @@ class FormulaReader:
         if not len(rows):
             return pd.Series(np.nan, range(len(present)), name=self._parsed.display(code))
         columns = {alias: frames.plain(self._column(alias), rows) for alias in aliases_in(code)}
-        return _spread(self._labels(self._evaluate(code, columns, self.frame.index[rows])), present)
+        return _with_gaps(
+            self._labels(self._evaluate(code, columns, self.frame.index[rows])), present
+        )
 
     def evaluate(self, source: Source) -> Gaps:
         """Evaluate the factors on complete rows, and return where they come out missing."""
@@ -230,7 +232,7 @@ class FormulaReader:
 
     def response(self, keep: Array) -> pd.Series:
         """The one label of the rows kept."""
-        return _only(self.responses(keep))
+        return _single_label(self.responses(keep))
 
     def learn(self, keep: Array) -> tuple[DesignInfo, Build]:
         """The design info for the rows kept."""
@@ -363,7 +365,7 @@ def numeric_matrix(frame: pd.DataFrame, names: list[Any], rows: Array) -> Array:
     design = empty_design(len(rows), len(names))
     chosen = None if is_whole(rows, len(frame)) else rows
     if (matrix := _row_major(frame, names)) is not None:
-        step = max(1, _BLOCK // max(1, len(names)))
+        step = max(1, _BLOCK_CELLS // max(1, len(names)))
         for start in range(0, len(rows), step):
             design[start : start + step] = matrix[rows[start : start + step]]
         frame, chosen = pd.DataFrame(design, columns=names, copy=False), None
@@ -513,7 +515,7 @@ class MatrixReader:
 
     def response(self, keep: Array) -> pd.Series:
         """The one label of the rows kept."""
-        return _only(self.responses(keep))
+        return _single_label(self.responses(keep))
 
     def learn(self, keep: Array) -> tuple[DesignInfo, Build]:
         """The design info for the rows kept."""
