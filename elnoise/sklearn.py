@@ -229,8 +229,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         table, labels = self._read(X, y)
         check_classification_targets(labels)
         weights = None if sample_weight is None else _row_weights(sample_weight, len(labels))
-        by_row = {"validated": validated, "validation_prob": validation_prob, "groups": groups}
-        by_row = {name: _by_position(value, name, len(labels)) for name, value in by_row.items()}
+        given = {"validated": validated, "validation_prob": validation_prob, "groups": groups}
+        by_row = {name: _by_position(value, name, len(labels)) for name, value in given.items()}
         if weights is not None:
             rows = np.flatnonzero(weights)
             table, labels, weights = _safe_indexing(table, rows), labels[rows], weights[rows]
@@ -403,6 +403,7 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
             return self.classes_[self.predict_proba(X).argmax(axis=1)]
         # Only the results know the training rows again after pickling, so they make the design.
         layout, classifier = self.results_._layout, self.classifier_
+        assert classifier._scorer is not None
         design = logit_design(layout, new_frame(layout, self._design(X)))
         return self.classes_[classifier._scorer.classify(classifier._rule, design)]
 
@@ -449,4 +450,5 @@ def noisy_log_loss(
     if (codes < 0).any():
         raise DataError("y holds missing or blank labels. Drop those rows.")
     likelihood = np.maximum(proba[np.arange(len(proba)), codes], np.finfo(float).eps)
-    return float(np.average(np.log(likelihood), weights=sample_weight))
+    weights = None if sample_weight is None else _row_weights(sample_weight, len(codes))
+    return float(np.average(np.log(likelihood), weights=weights))

@@ -314,6 +314,8 @@ def read(file: Any, given: Lookup, around: Lookup) -> tuple[str, dict[str, Any]]
             )
         reader = _Reader(lambda name: np.load(io.BytesIO(archive.read(name))), given, around)
         state = migrated(kind, reader.decode(content["state"]), version)
-    for lacking in (*reader.lacking.values(), *reader.unreadable[:1]):
+    for lacking in reader.lacking.values():
         warn(lacking.message)
+    if reader.unreadable:
+        warn(reader.unreadable[0].message)
     return kind, state

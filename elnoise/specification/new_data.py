@@ -141,7 +141,7 @@ def logit_design(layout: Layout, frame: pd.DataFrame) -> Array:
         types = design_info.types.items()
         features = pd.DataFrame({k: _as_in_fit(frames.column(frame, k), v) for k, v in types})
         if basis.encode is not False:
-            is_complete = ~np.any([frames.is_missing(v) for _, v in features.items()], axis=0)
+            is_complete = ~np.array([frames.is_missing(v) for _, v in features.items()]).any(axis=0)
     else:
         is_same = not design_info.pieces and tuple(frame.columns) == design_info.names
         features = wide_matrix(frame) if is_same else None
