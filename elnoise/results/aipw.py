@@ -214,6 +214,7 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         self,
         alpha: float = 0.05,
         *,
+        exponentiate: bool = False,
         odds_ratios: bool = False,
         digits: int | None = None,
         names: Names | None = None,
@@ -225,8 +226,8 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         ----------
         alpha : float
             One minus the level of the intervals.
-        odds_ratios : bool
-            Show odds ratios, with their intervals and p-values, in place of log odds.
+        exponentiate, odds_ratios : bool
+            Either shows odds ratios, with their intervals and p-values, in place of log odds.
         digits : int, optional
             The decimals to show.
         names : dict, optional
@@ -247,6 +248,8 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         'Logit corrected by validated rows (AIPW)'
         """
         figures = self._figures(check_fraction("alpha", alpha), full)
-        tables, notes = aipw_parts(figures, self.compare_naive()._plain(), odds_ratios, full)
+        tables, notes = aipw_parts(
+            figures, self.compare_naive()._plain(), exponentiate or odds_ratios, full
+        )
         title = "Logit corrected by validated rows (AIPW)"
         return Report(title, tables, notes, digits=digits, names=names)

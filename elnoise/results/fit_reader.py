@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.genmod.families import Family
 
 from .._utils.errors import ELNoiseError
 from ..inference.intervals import as_odds_ratios
@@ -77,7 +78,7 @@ def _family_and_link(results: Any) -> tuple[str, str]:
     """The family and the link. For a model that is not known here, its name and "unknown"."""
     model = getattr(results, "model", None)
     kind = type(model).__name__.removeprefix("Noisy")
-    if (family := getattr(model, "family", None)) is not None:
+    if isinstance(family := getattr(model, "family", None), Family):
         link = type(family.link).__name__.lower()
         return type(family).__name__, f"power {family.link.power:g}" if link == "power" else link
     if (errors := getattr(getattr(model, "distr", None), "name", "logistic")) != "logistic":

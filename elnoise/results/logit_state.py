@@ -30,7 +30,7 @@ from ..postestimation.margins import Margins, logit_margins
 from ..postestimation.subgroups import Subgroups
 from ..report.rate_tables import Rates
 from ..report.summaries import Figures
-from ..report.tables import ODDS_RATIO
+from ..report.tables import ODDS_RATIO, plural
 from ..saving.files import restore
 from ..specification.inputs import Inputs
 from ..specification.predictor import Predictor
@@ -276,7 +276,7 @@ class LogitState(BaseResults):
         """`cov_params` as an array."""
         return self._cov
 
-    def summary_frame(self, part: str = "coef", alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, part: str = "coef", alpha: float = 0.05) -> ReportFrame:
         """Tabulate one group of estimates.
 
         Parameters
@@ -288,7 +288,7 @@ class LogitState(BaseResults):
 
         Returns
         -------
-        pandas.DataFrame
+        ReportFrame
             Columns ``estimate``, ``std_err``, ``lower`` and ``upper``.
 
         Examples
@@ -300,7 +300,8 @@ class LogitState(BaseResults):
         w[0]      0.52     0.01   0.49   0.55
         w[1]      0.48     0.01   0.45   0.51
         """
-        return self._tables.part(part, alpha)
+        title = plural(ODDS_RATIO) if part == "odds_ratios" else None
+        return ReportFrame(self._tables.part(part, alpha), title=title)
 
     def label_accuracy(self) -> ReportFrame:
         """Tabulate each label's accuracy for each class against the rest.

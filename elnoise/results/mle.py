@@ -550,6 +550,7 @@ class ELNoisyLogitResults(LogitResults):
         self,
         alpha: float = 0.05,
         *,
+        exponentiate: bool = False,
         odds_ratios: bool = False,
         digits: int | None = None,
         names: Names | None = None,
@@ -561,8 +562,8 @@ class ELNoisyLogitResults(LogitResults):
         ----------
         alpha : float
             One minus the level of the intervals.
-        odds_ratios : bool
-            Show odds ratios, with their intervals and p-values, in place of log odds.
+        exponentiate, odds_ratios : bool
+            Either shows odds ratios, with their intervals and p-values, in place of log odds.
         digits : int, optional
             The decimals to show.
         names : dict, optional
@@ -578,10 +579,10 @@ class ELNoisyLogitResults(LogitResults):
         --------
         >>> from elnoise import ELNoisyLogit, datasets
         >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.summary(odds_ratios=True, digits=2, names={"x1": "Age"}).tables[1].index.tolist()
+        >>> res.summary(exponentiate=True, digits=2, names={"x1": "Age"}).tables[1].index.tolist()
         ['Intercept', 'Age', 'x2', 'x3']
         """
         figures = self._figures(check_fraction("alpha", alpha), full)
-        tables, cuts = estimate_tables(figures, odds_ratios, full)
+        tables, cuts = estimate_tables(figures, exponentiate or odds_ratios, full)
         tables, notes = [fit_facts(figures, self.aic, self.bic), *tables], fit_notes(figures) + cuts
         return Report("Logit with noisy labels", tables, notes, digits=digits, names=names)

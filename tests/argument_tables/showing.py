@@ -25,7 +25,7 @@ def rows(data, results, aipw, folder):
             f"{owner}.summary",
             lambda of=short, **options: of.summary(**options),
             {},
-            {"odds_ratios": True, "full": other(True, of=large), **level, **style},
+            {**ratios, "full": other(True, of=large), **level, **style},
         )
     for value in (
         results.np_classifier(0.1),

@@ -12,6 +12,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import elnoise
@@ -237,3 +238,21 @@ def test_a_test_saves_as_its_summary(fits, tmp_path):
     test = fits["MLE"].test_fit()
     test.save(tmp_path / "a.md")
     assert (tmp_path / "a.md").read_text(encoding="utf-8") == test.summary().as_markdown()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("response", "ratio"), [("count", "Rate ratio"), ("sick", "Risk ratio")])
+def test_our_regressions_ratios_have_one_name_everywhere(data, response, ratio):
+    rows = data.assign(sick=(data["time"] > 1.5).astype(int))
+    results = elnoise.NoisyGLM.from_formula(
+        f"{response} ~ noisy + x2", rows, {"noisy": "known"}, family=sm.families.Poisson()
+    ).fit()
+    assert cells(results, True).loc["x2", f"{ratio} (95% CI)"] == ratio_cell(results, "x2")
+    assert f"\n{ratio}s\n" in str(elnoise.compare_fits([results], exponentiate=True))
+    ax = Figure().subplots()
+    results.plot_coefficients(ax=ax, exponentiate=True)
+    assert ax.get_xlabel() == ratio.lower()
+
+
+def test_a_frame_of_odds_ratios_is_saved_under_that_name(fits):
+    assert fits["MLE"].summary_frame("odds_ratios").summary().title == "Odds ratios"
