@@ -143,7 +143,10 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
            [0.1, 0.9]])
     """
 
-    encode: bool | None = None  # older pickles lack this attribute, and the next
+    # Older pickles lack these attributes.
+    learner: Learner | None = None
+    n_jobs: int | None = None
+    encode: bool | None = None
     _as_is = False  # whether the learner is given X as it is
 
     def __init__(

@@ -67,8 +67,10 @@ def new_frame(layout: Layout, data: Any) -> pd.DataFrame:
         return frames.as_frame(data, snapshot=False)
     if layout.covariates.names:
         return _matrix_frame(data, layout.covariates)
-    matrix = unnamed_table(frames.as_pandas(data))
+    matrix = unnamed_table(data := frames.as_pandas(data))
     frame = array_frame(np.empty((matrix.shape[0], 0)))
+    if isinstance(data, pd.DataFrame) and not frames.is_unindexed(data):
+        frame = pd.DataFrame(index=data.index)
     frame.attrs[_MATRIX] = lambda: matrix  # pandas would copy anything but a function
     return frame
 
@@ -133,7 +135,7 @@ def logit_design(layout: Layout, frame: pd.DataFrame) -> Array:
     basis, design_info = layout.learner, layout.covariates
     if basis is None:
         return new_design(design_info, frame)
-    is_complete: Array = np.ones(len(frame), dtype=bool)
+    is_complete: Any = np.ones(len(frame), dtype=bool)
     raw = None
     if _MATRIX in frame.attrs:
         features = frame.attrs[_MATRIX]()

@@ -384,7 +384,7 @@ def wide_matrix(table: pd.DataFrame) -> Array | None:
 
 def unnamed_table(exog: Any) -> Any:
     """A sparse matrix in CSR format, or any other array-like as an array."""
-    return exog.tocsr() if sparse.issparse(exog) else np.asarray(exog)
+    return exog.tocsr() if sparse.issparse(exog) else np.atleast_2d(exog)
 
 
 def as_matrix(exog: Any) -> Array:

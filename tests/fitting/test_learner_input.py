@@ -134,6 +134,13 @@ def test_a_matrix_reaches_the_learner_as_it_is(kind):
         assert (seen.dtype, seen.shape[1:]) == (x.dtype, x.shape[1:])
 
 
+def test_a_frame_keeps_its_index_where_the_fit_had_a_sparse_matrix(two):
+    x = two[["x1", "x2"]][:300]
+    with caught():
+        results = ELNoisyLogit(two["noisy"][:300], sparse.csr_array(x), learner=Spy()).fit()
+    pd.testing.assert_frame_equal(results.predict(x[5:9]), results.predict()[5:9])
+
+
 def test_encode_false_keeps_names_order_types_and_gaps(mixed):
     columns = ["x1", "g", "x2", "count"]
     results = fit(mixed, "noisy ~ x1 + g + x2 + count", learner=Spy(), encode=False)
