@@ -156,6 +156,7 @@ def test_opposite_outcomes_are_told_apart(data, fits):
     assert table.loc["Outcome"].tolist() == ["noisy", "noisy = 0"]
 
 
+@pytest.mark.slow
 def test_refusals(data, fits):
     twice = sm.OLS(data["time"], data[["x1", "x2"]].set_axis(["x", "x"], axis=1)).fit()
     with caught():
@@ -210,6 +211,7 @@ def test_four_fits_of_three_classes_compile_within_the_page(tmp_path, n_levels, 
     assert ("(1 page" in done.stdout) == is_one_page and text.count("Ref.") == 8
 
 
+@pytest.mark.slow
 def test_a_report_takes_tests_and_reports(fits):
     results = fits["MLE"]
     ratio, joint = results.el_test("symmetric"), results.wald_test("x1 = 0, x2 = 0")

@@ -92,6 +92,7 @@ def test_every_format_has_it_above_the_numbers(failed, tmp_path):
     assert frame.summary().tables[0].equals(pd.DataFrame(frame))
 
 
+@pytest.mark.slow
 def test_wald_tests_stay_statsmodels_own(failed, sound):
     assert isinstance(failed.t_test("x1 = 0"), ContrastResults)
     assert isinstance(failed.wald_test_terms(), WaldTestResults)
@@ -114,6 +115,7 @@ def test_plots_have_it_under_their_own_axes(failed, sound):
     assert FAILED in texts(left) and "Diagnostics" not in texts(right)
 
 
+@pytest.mark.slow
 def test_several_fits_name_the_one_that_failed(failed, sound):
     fits = {"good": sound, "bad": failed}
     report = elnoise.compare_fits(fits)
@@ -124,6 +126,7 @@ def test_several_fits_name_the_one_that_failed(failed, sound):
     assert f"Diagnostics of bad: {FAILED}" in table.as_latex()
 
 
+@pytest.mark.slow
 def test_a_regressions_tables_have_it_too():
     data = simulate(600, classes=2).assign(known=lambda d: d["true"][:200], g=lambda d: d.index % 8)
     with caught():
