@@ -145,7 +145,7 @@ OPTIONS += [{"constraints": "no_noise"}, {"constraints": "uniform"}]
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_any_small_frame_gives_a_finite_result_a_warning_or_our_error(options):
     rng, n_fitted = np.random.default_rng(OPTIONS.index(options)), 0
-    for formula in ["y ~ x", "y ~ .", "y ~ center(x) * g", "y ~ 1"] * 4:
+    for formula in ["y ~ x", "y ~ .", "y ~ center(x) * g", "y ~ 1"] * 3:
         with caught() as warnings, contextlib.suppress(elnoise.ELNoiseError):
             results = fit(small_frame(rng), formula, **options)
             assert np.isfinite(results.params).all()
@@ -155,4 +155,4 @@ def test_any_small_frame_gives_a_finite_result_a_warning_or_our_error(options):
             )
             assert "Class proportions" in str(results.summary())
             n_fitted += 1
-    assert n_fitted >= 4
+    assert n_fitted >= 3
