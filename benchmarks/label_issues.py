@@ -160,7 +160,35 @@ def constant_table(options):
     harness.write_table(options, "ranking", means.reset_index(), f"Means of {draws} samples.")
 
 
-PARTS = {"cleanlab": cleanlab_table, "constant": constant_table}
+def crowd_posteriors(rng, crowd, validated):
+    """How sure a real crowd's posteriors are, and how often wrong, on the items not validated."""
+    votes = harness.read_data(f"crowd_{crowd}.csv")
+    wide = votes.pivot(index="item", columns="rater", values="rating")
+    gold = votes.groupby("item")["gold"].first()
+    known = gold.sample(validated, random_state=rng)
+    model = ELNoisyLogit(wide, np.ones(len(wide)), validated=known if validated else None)
+    posterior, gold = model.fit(shrink_rates=True).posterior(), gold.drop(known.index)
+    posterior = posterior.loc[gold.index]
+    is_sure, is_wrong = posterior.max(axis=1) > 0.99, posterior.idxmax(axis=1) != gold
+    loss = -np.log((posterior * pd.get_dummies(gold)).sum(axis=1)).mean()
+    return [{"sure": is_sure.mean(), "wrong": (is_sure & is_wrong).mean(), "loss": loss}]
+
+
+def posteriors_table(options):
+    rows, draws = [], 7 * options.reps
+    for crowd in ("rte", "dog"):
+        for validated in (0, 50):
+            cells = [{"crowd": crowd, "validated": validated}]
+            frame = harness.replicate(crowd_posteriors, cells, draws if validated else 1, options)
+            sure, wrong, loss = frame[["sure", "wrong", "loss"]].mean()
+            row = {"Crowd": crowd, "Validated": validated, "Over 0.99": f"{sure:.1%}"}
+            row["Of those, wrong"] = f"{wrong / sure:.1%}" if sure else ""
+            rows.append(row | {"Log loss": f"{loss:.2f}"})
+    note = f"Shrunk rates; means of {draws} random sets of validated items."
+    harness.write_table(options, "crowd_posteriors", rows, note)
+
+
+PARTS = {"cleanlab": cleanlab_table, "constant": constant_table, "posteriors": posteriors_table}
 
 if __name__ == "__main__":
     harness.run_parts(PARTS, harness.arguments(__doc__, PARTS, reps=3).parse_args())
