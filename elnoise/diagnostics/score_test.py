@@ -202,12 +202,9 @@ def groups_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...
 
 
 def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
-    """The test as a part of the verdict. A model with no slopes assumes no shape.
-
-    With a learner the covariance allows for the terms that this would test.
-    """
+    """The test as a part of the verdict. A model with no slopes assumes no shape."""
     problem = fit.problem
-    if problem.sample.n_columns == 1 or problem.learned is not None:
+    if problem.sample.n_columns == 1:
         return ()
     size = _extended_size(problem)
     cost = problem.sample.size * (size - problem.noise.size) ** 2 + 10.0 * size**3
@@ -228,6 +225,9 @@ def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
         return (check(_NAME, "ok", pvalue, finding),)
     finding = f"The formula misses part of the shape (p = {pvalue:.2g})"
     remedy = "Add squares, interactions or splines"
+    if problem.learned is not None:
+        finding = finding.replace("The formula", "The calibration of the learner's scores")
+        remedy = "Try another learner"
     if problem.constraints.zero_cells.sum() == problem.noise.size and not problem.noise.varies:
         finding += ", so the coefficients are those of the nearest logit."
         return (check(_NAME, "note", pvalue, finding, f"{remedy}.", in_summary=True),)

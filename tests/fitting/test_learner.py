@@ -352,7 +352,8 @@ def test_a_separate_class_takes_in_none_of_the_others_wrong_labels():
     x, true, noisy, *_ = learners.draw(np.random.default_rng([3680845363, 1]), "Dry Bean")
     results = ELNoisyLogit(noisy, x, learner=LinearDiscriminantAnalysis()).fit(n_starts=1)
     assert results.predict()[1][true != 1].sum() < 0.01 * np.sum(true == 1)
-    assert results.np_classifier(*learners.PROBLEMS["Dry Bean"]).objective < 0.15
+    with pytest.warns(elnoise.IdentificationWarning, match="test of fit"):
+        assert results.np_classifier(*learners.PROBLEMS["Dry Bean"]).objective < 0.15
 
 
 def test_a_lighter_ridge_is_the_best_split_between_two_ridges():
