@@ -19,6 +19,7 @@ from .._utils.errors import ELNoiseError
 from .._utils.linalg import Array, blocks
 from .._utils.progress import progress
 from ..inference.covariance.survey_design import standard_errors
+from ..inference.estimates import Quantities
 from ..inference.intervals import table, two_sided, wald
 from ..inference.uncertainty import Uncertainty
 from ..specification.predictor import Predictor
@@ -140,7 +141,8 @@ class Margins:
 def logit_margins(predictor: Predictor, rows: Rows, uncertainty: Uncertainty) -> Margins:
     """For the probabilities of a noisy logit's true classes; of two, the one that is modelled."""
     layout, n_rows = predictor.layout, len(rows.design)
-    uncertainty.cov  # noqa: B018 - every effect needs it, so let a model too large for it fail first
+    # A model with too many coefficients for their standard errors is refused before any work.
+    uncertainty.std_errors(Quantities(layout, uncertainty.estimates).jacobian[: layout.n_coef])
     is_binary = layout.n_classes == 2
     classes = layout.others if is_binary else list(range(layout.n_classes))
     return Margins(
