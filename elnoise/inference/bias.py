@@ -14,13 +14,12 @@ central differences of the gradient.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from .._utils.linalg import Array
 from ..likelihood.loglike import Order, evaluate, row_scores
-from ..likelihood.row_blocks import Block
+from ..likelihood.row_blocks import Sample
 from .covariance.sandwich import Fit
 
 _STEP = 0.01  # in standard errors: small beside the curvature, large beside rounding
@@ -35,15 +34,12 @@ def _root(cov: Array) -> Array:
     return (vectors[:, used] * np.sqrt(values[used])).T
 
 
-def _unit_totals(fit: Fit, direction: Array) -> Array:
-    """For each row, the score along `direction` of the independent unit that it is in."""
+def _weighted_by_score(fit: Fit, direction: Array) -> Sample:
+    """The rows, each weighted by the score along `direction` of the independent unit it is in."""
     sample, sampling = fit.problem.sample, fit.sampling
     scores = sample.gather(lambda b: row_scores(fit.theta, fit.problem.noise, b, direction[None]))
-    return sampling.unit_totals((scores[0] - direction @ fit.mean_score) * sample.row_weights)
-
-
-def _reweighted(factors: Array, block: Block) -> Block:
-    return replace(block, weights=block.weigh(factors[block.index]))
+    totals = sampling.unit_totals((scores[0] - direction @ fit.mean_score) * sample.row_weights)
+    return sample.mapped(lambda block: replace(block, weights=block.weigh(totals[block.index])))
 
 
 def second_order_bias(fit: Fit) -> Array:
@@ -55,8 +51,7 @@ def second_order_bias(fit: Fit) -> Array:
     if not fit.solution.converged or fit.curvature.flat.size:
         return bias
     for direction in _root(fit.curvature.inverse):
-        totals, step = _unit_totals(fit, direction), _STEP * direction
-        reweighted = problem.sample.mapped(partial(_reweighted, totals))
+        reweighted, step = _weighted_by_score(fit, direction), _STEP * direction
         up, down = (
             evaluate(t, problem.noise, reweighted, Order.GRADIENT)
             for t in (theta + step, theta - step)

@@ -48,7 +48,7 @@ def with_terms(at: Evaluation, terms: tuple[Term, ...], theta: Array) -> Evaluat
     return replace(at, value=value, llf=llf) if np.isfinite(value) else value_only(-np.inf, llf)
 
 
-_OWN_SLOPES_SHARE = 1 / 25  # of a learner's ridge; docs/learners.md has the evidence
+_OWN_SLOPES_SHARE = 1 / 25  # of a learner's ridge, since a class's own scores are its best evidence
 
 
 @dataclass(frozen=True)

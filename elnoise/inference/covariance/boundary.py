@@ -19,7 +19,7 @@ from scipy import linalg, special
 
 from ..._utils.linalg import TINY, Array
 from ..._utils.progress import progress
-from ...likelihood.loglike import Order, evaluate, row_scores
+from ...likelihood.loglike import Evaluation, Order, row_scores
 from ...optimize.polyhedron import FEASIBLE, TIGHT
 from ..estimates import FREE, ON_BOUND, Estimates, Quantities
 from ..intervals import normal_quantile
@@ -44,6 +44,7 @@ class Bounds:
         self._values = Quantities(fit.layout, estimates).variables
         self._intervals: dict[tuple[int, float], Interval] = {}
         self._moves: dict[float, Array] = {}
+        self._at_fit: dict[tuple[int, ...], Evaluation] = {}  # over the rows with some labels
 
     def _alpha_on_bound(self, alpha: float) -> float:
         """The level at which the profile of a rate on its bound is cut.
@@ -132,38 +133,17 @@ class Bounds:
         problem, theta, noise = self.fit.problem, self.fit.theta, self.fit.problem.noise
         changed = np.abs(noise.lowered(step[problem.n_coef :])) > FEASIBLE * np.abs(step).max()
         answers = changed.reshape(-1, noise.n_classes).any(axis=1)
-        before = self._by_label
-        labels = [label for label in before if noise.n_labels > 1 or answers[label]]
+        labels = tuple(np.flatnonzero(answers[: noise.n_values] | (noise.n_labels > 1)).tolist())
         blocks = tuple(block for block in problem.sample.blocks if block.label in labels)
         part = replace(problem, sample=replace(problem.sample, blocks=blocks))
-        after, others = part.objective(theta + step, Order.GRADIENT), self._penalty_terms
+        if labels not in self._at_fit:
+            self._at_fit[labels] = part.objective(theta, Order.GRADIENT)
+        before, after = self._at_fit[labels], part.objective(theta + step, Order.GRADIENT)
         if not np.isfinite(after.value):
             return np.inf, step
-        drop = others[0] + sum(before[label][0] for label in labels) - after.value
-        gradient = after.gradient - others[1] - sum(before[label][1] for label in labels)
+        gradient = after.gradient - before.gradient
         response = self.fit.curvature.inverse @ gradient
-        return drop - gradient @ response / 2, step + response
-
-    @cached_property
-    def _by_label(self) -> dict[int, tuple[float, Array]]:
-        """The likelihood and its gradient at the fit, for the rows under each label."""
-        problem, parts = self.fit.problem, {}
-        for label in {block.label for block in problem.sample.blocks}:
-            blocks = tuple(block for block in problem.sample.blocks if block.label == label)
-            at = evaluate(
-                self.fit.theta,
-                problem.noise,
-                replace(problem.sample, blocks=blocks),
-                Order.GRADIENT,
-            )
-            parts[label] = at.value, at.gradient
-        return parts
-
-    @cached_property
-    def _penalty_terms(self) -> tuple[float, Array]:
-        """The value and the gradient of the penalties and of another study's counts."""
-        at = self.fit.problem.beside_rows(self.fit.theta, Order.GRADIENT)
-        return at.value, at.gradient
+        return before.value - after.value - gradient @ response / 2, step + response
 
     def _approximate(self, z: float) -> Array:
         """Each bound's move, from the slope and the curvature of its profile."""

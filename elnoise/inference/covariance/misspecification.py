@@ -1,6 +1,6 @@
 """The variance added for the bias of a logit that only calibrates a learner's scores.
 
-A formula is the user's model, and is tested. A logit in a learner's scores is known to be an
+A formula is the user's own model. A logit in a learner's scores is known from the start to be an
 approximation, and T, which is read off its tails, takes up the difference. So the covariance is
 the mean squared error under local misspecification. Let γ be the coefficients of the square and
 cube of the learner's score for each class, which the fit leaves out. They shift the score for θ by
