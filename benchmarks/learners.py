@@ -12,11 +12,12 @@ import paper
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 from sklearn.model_selection import cross_val_predict, train_test_split
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import SplineTransformer, StandardScaler
 from threadpoolctl import threadpool_limits
 
 from elnoise import ELNoisyLogit, datasets, np_rule
@@ -34,6 +35,19 @@ PROBLEMS = {  # the limits, and the weights of the objective
     "Design (a)": paper.PROBLEMS["a"],
 }
 MAIN = list(PROBLEMS)[:4]
+HARD = {  # designs that strain a limit on class 1: the rows, the learner and the limit
+    "Junk readings": (2000, "Small booster", 0.05),
+    "Wavy, 500 rows": (500, "Small booster", 0.05),
+    "Wavy, 2,000 rows": (2000, "Small booster", 0.05),
+    "Wavy, 10,000 rows": (10_000, "Additive splines", 0.05),
+    "Wavy, three classes": (10_000, "Additive splines", 0.05),
+    "A 3% class": (4000, "Small booster", 0.1),
+    "A linear logit": (2000, "Small booster", 0.05),
+    "Near copies": (2000, "Small booster", 0.05),
+}
+PROBLEMS |= {name: ({1: limit}, {0: 1}) for name, (_, _, limit) in HARD.items()}
+PROBLEMS["Wavy, three classes"] = ({1: 0.05}, {0: 0.5, 2: 0.5})
+HARD_NOISE = {2: [[0.9, 0.2], [0.1, 0.8]], 3: REDRAWN}
 
 
 def make_learner(name, rng):
@@ -44,6 +58,10 @@ def make_learner(name, rng):
         return RandomForestClassifier(25, min_samples_leaf=10, random_state=seed)
     if name == "Boosting":
         return HistGradientBoostingClassifier(early_stopping=True, random_state=seed)
+    if name == "Small booster":
+        return HistGradientBoostingClassifier(max_iter=60, max_leaf_nodes=8, random_state=seed)
+    if name == "Additive splines":
+        return make_pipeline(SplineTransformer(), LogisticRegression(max_iter=500))
     network = MLPClassifier(early_stopping=True, learning_rate_init=0.01, random_state=seed)
     return make_pipeline(StandardScaler(), network)
 
@@ -56,8 +74,37 @@ def rings(n, rng):
     return x, true
 
 
+def hard_rows(name, n, rng):
+    """Five normal covariates and the true class, in one of the `HARD` designs."""
+    x = rng.standard_normal((n, 5))
+    log_odds = x[:, :3] @ [2.5, 2, 1]
+    if name.startswith("Wavy") or name == "A 3% class":
+        log_odds = 3 * np.sin(1.5 * x[:, 0]) + 2 * x[:, 1] * x[:, 2] + 1.5 * (abs(x[:, 3]) - 0.8)
+    if name == "A 3% class":
+        log_odds = 1.6 * log_odds - 8.2
+    true = (log_odds > rng.logistic(size=n)).astype(int)
+    if name == "Wavy, three classes":
+        true[(true == 0) & (2 * x[:, 4] > rng.logistic(size=n))] = 2
+    if name == "Junk readings":
+        junk = rng.random(n) < 0.06
+        x[junk] = 4 * rng.standard_normal((junk.sum(), 5))
+    return x, true
+
+
+def draw_hard(rng, name):
+    copies = 5 if name == "Near copies" else 1
+    x, true = hard_rows(name, HARD[name][0] // copies, rng)
+    noisy = np.asarray(datasets.corrupt_labels(true, HARD_NOISE[true.max() + 1], rng))
+    if copies > 1:
+        x, true, noisy = (np.repeat(values, copies, axis=0) for values in (x, true, noisy))
+        x += 0.05 * rng.standard_normal(x.shape)
+    return x, true, noisy, *hard_rows(name, N_TEST, rng)
+
+
 def draw(rng, name):
     """The training rows with their true and noisy labels, and the test rows with their classes."""
+    if name in HARD:
+        return draw_hard(rng, name)
     n, test_size = N_ROWS + N_TEST, N_TEST
     if name == "Rings":
         x, true = rings(n, rng)
@@ -155,7 +202,7 @@ def objective_table(options):
         row["Objective"] = f"{objective.mean():.3f} ({objective.sem():.3f})"
         row |= {"Worst": f"{objective.max():.3f}", "Errors less limits": means(frame)}
         row["Bias of T's diagonal"] = f"{frame['bias'].mean():+.3f}"
-        rows.append(row | {"Verdict ok": f"{frame['ok'].mean():.0%}"})
+        rows.append(row | {"No check warns": f"{frame['ok'].mean():.0%}"})
     harness.write_table(options, "learners", rows, "Means, with Monte Carlo standard errors.")
 
 
@@ -187,14 +234,49 @@ def guarantee_table(options):
         row = {"Data": name, "Learner": learner, "Draws": reps}
         row["Objective"] = f"{frame['delta objective'].mean():.3f}"
         row["Each limit passed, %"] = ", ".join(harness.rate(passed[key]) for key in passed)
-        row |= {"Verdict ok, %": f"{100 * len(ok) / reps:.0f}"}
+        row |= {"No check warns, %": f"{100 * len(ok) / reps:.0f}"}
         row["T covered, %"] = f"{100 * ok['covered'].mean():.1f}"
         rows.append(row | {"T's width": f"{ok['width'].mean():.3f}"})
     note = (
-        f"With `delta={DELTA}`. T is its diagonal, among the fits that are ok. The small forest "
+        f"With `delta={DELTA}`. T is its diagonal, where no check warns. The small forest "
         "has 25 trees, with 10 rows or more in a leaf."
     )
     harness.write_table(options, "learners_guarantees", rows, note)
+
+
+@threadpool_limits.wrap(1)
+def strained(rng, name):
+    """The rule, beside the plug-in rule and the one that ignores the noise."""
+    x, _, noisy, test, true = draw(rng, name)
+    learner, problem = make_learner(HARD[name][1], rng), PROBLEMS[name]
+    results = ELNoisyLogit(noisy, x, learner=learner).fit()
+    naive = ELNoisyLogit(noisy, x, learner=learner, constraints="no_noise").fit()
+    rules = {
+        "Plug-in": (np_rule(results.predict(), *problem), results.predict(test)),
+        "Ours": (results.np_classifier(*problem), test),
+        "With delta": (results.np_classifier(*problem, delta=DELTA, on_infeasible="warn"), test),
+        "Ignoring the noise, with delta": (naive.np_classifier(*problem, delta=DELTA), test),
+    }
+    failed = results.diagnostics().verdict.startswith("FAILED")
+    return [{"rule": k, "failed": failed} | measured(*v, true, name) for k, v in rules.items()]
+
+
+def limits_table(options):
+    rows = []
+    for name, (_, _, limit) in HARD.items():
+        frame = harness.replicate(strained, [{"name": name}], options.reps, options)
+        row = {"Design": name, "Limit": limit}
+        for rule, part in frame.groupby("rule", sort=False):
+            row[rule] = f"{limit + part['excess 0'].mean():.3f} / {part['objective'].mean():.2f}"
+            if rule == "With delta":
+                row["Over the limit"] = f"{(part['excess 0'] > 0).mean():.0%}"
+        rows.append(row | {"Verdict FAILED": f"{frame['failed'].mean():.0%}"})
+    note = (
+        f"Mean error / objective over {options.reps} draws; `delta={DELTA}`. The plug-in rule "
+        "takes the fit's own probabilities. The learner is a small booster or, with 10,000 rows, "
+        "additive splines. The constants were chosen on the two-class designs here."
+    )
+    harness.write_table(options, "learners_limits", rows, note)
 
 
 def smoking(rng):
@@ -243,6 +325,7 @@ def issues_table(options):
 
 PARTS = {
     "objective": objective_table,
+    "limits": limits_table,
     "smoking": smoking_table,
     "issues": issues_table,
     "rivals": rivals_table,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._utils.errors import DataError, listing
+from ._utils.errors import DataError, check_fraction, listing, warn
 from ._utils.limits import MAX_CLASSES
 from ._utils.linalg import Array, Seed, generator
 from ._utils.parallel import one_thread
@@ -18,8 +18,10 @@ from ._utils.types import Convertible, Label, NewData, PerRow
 from .data import frames
 from .data.categories import label_codes, match_label
 from .inference.covariance.survey_design import standard_errors
+from .inference.intervals import share
 from .neyman_pearson.arguments import Limits, Weights, read_goal
 from .neyman_pearson.builder import Scorer
+from .neyman_pearson.evaluation import held_out_errors
 from .neyman_pearson.lagrangian import NPProblem
 from .neyman_pearson.rules import Rule, build_rule, find_solver, sampling_covariance
 from .report.document import Displayed, Report
@@ -77,6 +79,11 @@ class NPClassifier(Saved, Displayed):
         The estimated error on each true class, and its standard error. Any cells that have a limit
         or a weight follow, under the key ``(true, called)``. The standard errors are NaN for a
         very large model.
+    costs : pandas.DataFrame or None
+        True classes × predictions. A row gets the prediction with the least ``scores @ costs``.
+        The umbrella has none.
+    threshold : float or None
+        With two classes, a row gets the second where its score is above this.
     objective : float
         The weighted sum of `errors`.
     dual_value : float
@@ -111,6 +118,13 @@ class NPClassifier(Saved, Displayed):
         self.errors_se = pd.Series(spread, index=index)
         self.objective, self.dual_value = float(goal.weights @ rule.errors), float(rule.dual_value)
         self.guarantee, self.verdict = rule.guarantee, rule.verdict
+        self.costs, self.threshold = None, rule.threshold
+        if rule.costs is not None:
+            costs, names = goal.error_types.cost_matrix(rule.costs), _index(self.classes)
+            self.costs = pd.DataFrame(costs, names, names.rename("predicted"))
+            self.threshold = float(costs[0, 1] / costs.sum()) if len(costs) == 2 else None
+        elif goal.protected == 1:  # the score is negated, and ties still go to the protected class
+            self.threshold = float(np.nextafter(-np.asarray(rule.threshold), -np.inf))
 
     def _state(self) -> dict[str, Any]:
         return {"rule": self._rule, "scorer": self._scorer}
@@ -119,16 +133,42 @@ class NPClassifier(Saved, Displayed):
     def _restore(cls, state: dict[str, Any]) -> NPClassifier:
         return cls(state["rule"], state["scorer"])
 
-    def _classify(self, data: NewData) -> tuple[pd.DataFrame, Array]:
-        if self._scorer is not None:
-            layout = self._scorer.predictor.layout
-            frame = new_frame(layout, data)
-            return frame, self._scorer.classify(self._rule, logit_design(layout, frame))
-        frame = _probabilities(data, self._rule.goal.classes)
-        choice = self._rule.goal.error_types.decide(
-            frame.to_numpy().T, np.asarray(self._rule.costs)
-        )
-        return frame, np.where(frame.isna().any(axis=1), -1, choice)
+    def _read(self, data: NewData) -> tuple[pd.DataFrame, Array, Array]:
+        """New rows as a frame, the rule's scores of them, and its choices."""
+        if self._scorer is None:
+            frame = _probabilities(data, self._rule.goal.classes)
+            scores = frame.to_numpy().T
+        else:
+            frame = new_frame(layout := self._scorer.predictor.layout, data)
+            scores = self._scorer.scores(self._rule, logit_design(layout, frame))
+        return frame, scores, self._rule.decide(scores)
+
+    def scores(self, data: NewData) -> pd.Series | pd.DataFrame:
+        """Compute what `threshold` or `costs` is applied to.
+
+        Parameters
+        ----------
+        data : data frame, dict, Series or array
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The rule's probabilities of the classes or, with two, of the second. The umbrella's
+            score is no probability, but it too rises with the second class.
+
+        Examples
+        --------
+        >>> from elnoise import np_rule
+        >>> rule = np_rule([[0.9, 0.1], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]], {0: 0.15})
+        >>> (rule.scores([[0.5, 0.5], [0.1, 0.9]]) > rule.threshold).tolist()
+        [False, True]
+        """
+        frame, scores, _ = self._read(data)
+        if len(self.classes) > 2:
+            return pd.DataFrame(scores.T, frame.index, _index(self.classes))
+        sign = -1 if self.costs is None and self._rule.goal.protected == 1 else 1
+        return pd.Series(sign * scores[-1], frame.index, name="score")
 
     def predict(self, data: NewData) -> pd.Series:
         """Classify rows.
@@ -150,25 +190,41 @@ class NPClassifier(Saved, Displayed):
         >>> np_rule(proba, {0: 0.15}).predict([[0.95, 0.05], [0.1, 0.9]]).tolist()
         [0, 1]
         """
-        frame, choice = self._classify(data)
+        frame, _, choice = self._read(data)
         labels = pd.Series(_index(self.classes)[choice], index=frame.index, name="predicted")
         return labels if (choice >= 0).all() else labels.astype(object).where(choice >= 0)
 
-    def evaluate(self, data: NewData, true_labels: PerRow) -> pd.DataFrame:
-        """Measure the class errors on rows whose true class is known.
+    def evaluate(
+        self,
+        data: NewData,
+        true_labels: PerRow | None = None,
+        *,
+        noisy_labels: PerRow | None = None,
+        validation_prob: PerRow | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Measure the errors on the true classes, in independent held-out rows.
 
         Parameters
         ----------
         data : data frame, dict or array
             As for `predict`.
-        true_labels : str or array_like
-            A column name, or one label for each row. Rows with anything missing are left out.
+        true_labels, noisy_labels : str or array_like, optional
+            A column name, or one label for each row. Noisy labels alone are corrected by the
+            fit's T, and so rest on its model. With both, the true labels may be missing in most
+            rows, and no model is used. Rows with anything else missing are left out.
+        validation_prob : str or array_like, optional
+            With both, each row's probability of having a true label. By default such rows are
+            taken to be a random sample under each noisy label.
+        level : float
+            The confidence level.
 
         Returns
         -------
         pandas.DataFrame
             By true class: ``error``, ``std_err``, ``limit``, ``excess`` (error less limit),
-            ``weight`` and the number of ``rows`` of the class. Cells follow, as in `errors`.
+            ``weight``, the ``rows`` known to be of the class (or else labelled so), and Wilson's
+            ``lower`` and ``upper``. Cells follow, as in `errors`.
 
         Examples
         --------
@@ -177,18 +233,30 @@ class NPClassifier(Saved, Displayed):
         >>> np_rule(proba, {0: 0.15}).evaluate(proba, [0, 0, 1, 1])["error"].to_dict()
         {0: 0.0, 1: 0.5}
         """
-        frame, choice = self._classify(data)
-        given = frames.select(frame).values(true_labels, "true_labels")
-        truth, goal = label_codes(given, self.classes, "true_labels"), self._rule.goal
-        used = (truth >= 0) & (choice >= 0)
-        error_types, tally = goal.error_types, np.zeros((len(self.classes),) * 2, dtype=int)
-        np.add.at(tally, (truth[used], choice[used]), 1)
-        rows = pd.Series(tally.sum(axis=1)[error_types.true], index=_index(goal.keys))
-        calls = tally[error_types.true, error_types.called]
-        error = np.where(error_types.is_cell, calls, rows - calls) / rows
-        columns = {"error": error, "std_err": np.sqrt(error * (1 - error) / rows)}
-        columns |= {"limit": goal.limits, "excess": error - goal.limits}
-        return pd.DataFrame(columns | {"weight": goal.weights, "rows": rows})
+        if noisy_labels is None and (true_labels is None or validation_prob is not None):
+            raise DataError("Give true_labels, noisy_labels, or both; validation_prob needs both.")
+        (frame, _, choice), rule, goal = self._read(data), self._rule, self._rule.goal
+        given, truth, labels, prob = frames.select(frame), np.full(len(frame), -1), None, None
+        if true_labels is not None:
+            known = given.values(true_labels, "true_labels", partial=noisy_labels is not None)
+            truth = label_codes(known, self.classes, "true_labels")
+            if noisy_labels is None and rule.label is not None and known.name == rule.label:
+                warn(
+                    f"{rule.label!r} was fitted as noisy. If it still is, give it as noisy_labels=."
+                )
+        used = choice >= 0
+        if noisy_labels is not None:
+            noisy = given.values(noisy_labels, "noisy_labels")
+            labels = label_codes(noisy, self.classes, "noisy_labels")
+            labels = labels[used := used & (labels >= 0)]
+        if validation_prob is not None:
+            prob = given.values(validation_prob, "validation_prob").to_numpy(float)[used]
+        error, spread, rows = held_out_errors(rule, choice[used], truth[used], labels, prob)
+        error = error.clip(0, 1)
+        lower, upper = share(error, spread, rows, 1 - check_fraction("level", level))[2:]
+        columns = {"error": error, "std_err": spread, "limit": goal.limits}
+        columns |= {"excess": error - goal.limits, "weight": goal.weights, "rows": rows}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, _index(goal.keys))
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the estimated errors.
@@ -197,8 +265,8 @@ class NPClassifier(Saved, Displayed):
         -------
         pandas.DataFrame
             By true class: ``error``, ``std_err``, ``limit``, ``working_limit`` (tightened for
-            `delta`), whether it ``binds``, its ``multiplier``, and its ``weight``. Cells follow,
-            as in `errors`.
+            `delta`), whether it ``binds``, its ``multiplier``, and its ``weight``. After
+            ``fit()``, ``noisy_error`` takes the training labels as true. Cells follow.
 
         Examples
         --------
@@ -215,7 +283,9 @@ class NPClassifier(Saved, Displayed):
         binds = ~np.isnan(rule.goal.limits) & ~slack
         columns = {"error": self.errors, "std_err": self.errors_se, "limit": rule.goal.limits}
         columns |= {"working_limit": rule.working_limits, "binds": binds}
-        return pd.DataFrame(columns | {"multiplier": multipliers, "weight": rule.goal.weights})
+        columns |= {"multiplier": multipliers, "weight": rule.goal.weights}
+        noisy = {} if rule.noisy_errors is None else {"noisy_error": rule.noisy_errors}
+        return pd.DataFrame(columns | noisy)
 
     def summary(self, *, digits: int | None = None) -> Report:
         """Report the guarantee, the errors and the limits that bind.
@@ -238,7 +308,9 @@ class NPClassifier(Saved, Displayed):
         """
         cov, weights = self._rule.errors_cov, self._rule.goal.weights
         error = np.nan if cov is None else float(standard_errors(cov, weights))
-        return rule_summary(self._rule, self.summary_frame(), self.objective, error, digits)
+        return rule_summary(
+            self._rule, self.summary_frame(), error, self.threshold, self.costs, digits
+        )
 
 
 @one_thread

@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, spatial, special
 
 from .._utils.errors import listing
 from .._utils.linalg import TINY, Array
@@ -24,7 +24,7 @@ from ..optimize.newton import Solution
 from ..optimize.polyhedron import FEASIBLE, unmoved
 from ..specification.preparation import count_patterns, patterns_needed
 from ..specification.spec import Rows
-from .checks import Check, check, grade
+from .checks import Check, check, grade, untestable
 
 # The thresholds are rules of thumb, as (warn, fail). docs/calibration.md measures how they do.
 _ENOUGH_KNOWN = 10  # rows of known class that say something about a rate
@@ -40,6 +40,11 @@ _RATED_CLASS_ROWS = (20.0, 1.0)  # several labels can show that a single row is 
 _SAME_MAXIMUM, _CLOSE_RIVAL = 0.01, 2.0  # gaps in log-likelihood; 2 is about a 5% test's
 _RICH = 50  # patterns that count as plenty, or 3 times those needed
 _NAMED_SHARE = 0.01  # of a flat direction, for a parameter to be named in it
+_SAMPLED_ROWS = 500  # whose neighbours are found, in the search for near copies
+_FAR_NEIGHBOUR = 20  # the rank of a neighbour that is taken to be no copy
+_CLOSE = 0.25  # the share of that neighbour's distance within which a row may be a copy
+_EXCESS_AGREEMENT = 0.1  # a smooth boundary makes close labels agree more too, but by less
+_COPIES_Z = 4.0  # in standard errors; it is high because pairs of rows can be counted twice
 
 _OTHER_SOURCES = (
     "Add covariates that predict the true class, give known rates in constraints=, or give "
@@ -388,6 +393,38 @@ class _Checks:
         remedy = "Use this fit to predict. For inference, fit without l2= and diag_penalty=."
         return [check("penalty", "warn", self.estimates.l2, finding, remedy)]
 
+    def learner(self) -> list[Check]:
+        if self.layout.learner is None or not self.needs_anchors.any():
+            return []
+        why = "one label cannot tell the learner's mistakes from noise, so T may overstate it"
+        return [untestable("the learner's mistakes", why, "Validate some rows; use fit_aipw().")]
+
+    def near_copies(self) -> list[Check]:
+        """McNemar's test of whether very close rows share labels more often than neighbours do."""
+        x, labels = self.rows.features, self.rows.labels
+        is_table = isinstance(x, np.ndarray) and x.dtype == float and np.isfinite(x).all()
+        if x is None or not is_table or self.fit.sampling.clustered or len(x) <= _FAR_NEIGHBOUR:
+            return []
+        x, rows = (
+            x / x.std(axis=0).clip(TINY**0.5),
+            np.arange(0, len(x), -(-len(x) // _SAMPLED_ROWS)),
+        )
+        distance, index = spatial.KDTree(x).query(x[rows], [2, _FAR_NEIGHBOUR + 1])
+        # Exact copies do no harm, since they are kept in one fold.
+        is_close = (distance[:, 0] > 0) & (distance[:, 0] < _CLOSE * distance[:, 1])
+        near, far = (labels[index] != labels[rows, None])[is_close].T
+        excess = far.sum() - near.sum()
+        chance = max(_COPIES_Z * np.sqrt(np.sum(near != far)), _EXCESS_AGREEMENT * len(near))
+        if excess <= max(chance, near.sum()):
+            return []
+        finding = (
+            f"About {is_close.mean():.0%} of the rows have a near copy, and {1 - near.mean():.0%} "
+            "of those share its label. A learner can recall such labels from other folds, so its "
+            "errors look too low."
+        )
+        remedy = "Name each row's unit with cov_type='cluster', cov_kwds={'groups': ...}."
+        return [check("near copies", "fail", is_close.mean(), finding, remedy)]
+
 
 class _Surest:
     """The rows with the highest probability of each class, gathered block by block."""
@@ -428,6 +465,11 @@ def has_anchors(fit: Fit) -> Array:
     return _anchors(fit)[0] > _ANCHOR_REACH[0]
 
 
+def rests_on_learner(fit: Fit, estimates: Estimates, rows: Rows) -> bool:
+    """Whether some rates are known only from where a learner's scores level off."""
+    return bool(_Checks(fit, estimates, rows).learner())
+
+
 def basic_checks(
     fit: Fit, estimates: Estimates, rows: Rows, others: Sequence[Solution]
 ) -> tuple[Check, ...]:
@@ -443,6 +485,8 @@ def basic_checks(
         checks.class_sizes(),
         *checks.sparse_cells(),
         *checks.penalty(),
+        *checks.learner(),
+        *checks.near_copies(),
     )
 
 

@@ -16,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import expit
 
 from .._utils.linalg import Array
 from ..likelihood.loglike import split
@@ -26,11 +27,14 @@ from ..optimize.large import lbfgs
 from ..optimize.problem import Problem
 
 _FLOOR = 0.01  # ε, one vote of a hundred trees: keeps a probability of 0 from being an outlier
-_RIDGE_PER_EQUATION, _RIDGE_PER_ROW = 20.0, 0.25  # docs/learners.md has the evidence
+_LINEAR_FLOOR = 0.002  # of a class's share: the linear logit rules it out by at most 500 to 1
+_RIDGE_PER_EQUATION = 20.0  # a much lighter ridge overfits, and understates the errors
+_RIDGE_PER_ROW = 0.25  # of a mean class: a cap, so that small classes are not flattened
 _MOST_COMPONENTS = 50  # of the linear logit, so that it costs little beside the learner
 _NO_VARIANCE = 1e-9  # of a component of standardised columns: only rounding is left
-_ROUGH_TOLERANCE, _MOST_STEPS = 0.1, 50  # it can stop early, since its scores are calibrated again
-_START_ACCURACY = 0.8
+_ROUGH_TOLERANCE = 0.1  # the linear logit can stop early, since its scores are calibrated again
+_MOST_STEPS = 50  # for the same reason
+_START_ACCURACY = 0.8  # the share of labels that its starting values take to be kept
 
 
 def linear_logit(features: Array, labels: Array, weights: Array | None, n_classes: int) -> Array:
@@ -65,6 +69,23 @@ def fold_design(proba: Array, linear: Array | None, features: Array) -> Array:
         np.zeros_like(ratios) if linear is None else linear[:, 0] + features @ linear[:, 1:].T
     )
     return np.column_stack([np.ones(len(logs)), ratios, log_odds])
+
+
+def rule_design(design: Array, used: Array | None, shares: Array) -> Array:
+    """The columns `used` of `fold_design`, on the scale on which a classifier calibrates them.
+
+    With two classes the learner's log p becomes −√(2 / p), a Box-Cox transform with the same slope
+    at p = 1/2. A class's probability then falls faster than any power of p, as in a probit. The
+    linear score is bounded, so that outliers do not pass for its surest rows. With more classes
+    both would blur the high scores that set a class apart from its neighbours, so neither is done.
+    """
+    if len(shares) > 2:
+        return design
+    full = np.zeros((3, len(design)))
+    full[used] = design.T
+    learner, linear = expit([[-full[1], full[1]], [-full[2], full[2]]])
+    scores = np.array([-np.sqrt(2 / learner), np.log(linear + _LINEAR_FLOOR * shares[:, None])])
+    return np.vstack([full[0], scores[:, 1] - scores[:, 0]])[used].T
 
 
 def score_names(labels: Sequence[str]) -> list[str]:

@@ -14,6 +14,7 @@ from .._utils.limits import MAX_DENSE_PARAMETERS
 from .._utils.linalg import Array
 from ..inference.covariance.survey_design import Sampling
 from ..inference.uncertainty import Uncertainty
+from ..learners.scores import rule_design
 from ..postestimation.class_distributions import within_classes
 from ..specification.predictor import Predictor
 from ..specification.spec import Layout, Rows
@@ -44,6 +45,7 @@ class Scorer:
     predictor: Predictor
     estimator: Any = None
     columns: Array | None = None  # the design's columns that the estimator sees
+    shares: Array | None = None  # of the classes, if both read a learner's `rule_design`
 
     def score(self, design: Array, protected: int) -> Array:
         """A score that rises away from the protected class, for complete rows."""
@@ -55,18 +57,22 @@ class Scorer:
             return np.ravel(self.estimator.decision_function(features))
         return np.asarray(self.estimator.predict_proba(features))[:, 1]
 
+    def scores(self, rule: Rule, design: Array) -> Array:
+        """What `Rule.decide` reads, with NaN where a covariate is missing."""
+        complete, learner = ~np.isnan(design).any(axis=1), self.predictor.layout.learner
+        out = np.full((1 if rule.costs is None else len(rule.goal.classes), len(design)), np.nan)
+        design = design if complete.all() else design[complete]
+        if learner is not None and self.shares is not None:
+            design = rule_design(design, learner.used, self.shares)
+        if rule.costs is not None:
+            out[:, complete] = self.predictor.proba(design)
+        elif len(design):
+            out[:, complete] = self.score(design, rule.goal.protected)
+        return out
+
     def classify(self, rule: Rule, design: Array) -> Array:
         """The class of each row, and −1 where a covariate is missing."""
-        complete = ~np.isnan(design).any(axis=1)
-        out = np.full(len(design), -1)
-        design = design if complete.all() else design[complete]
-        if rule.costs is not None:
-            out[complete] = rule.goal.error_types.decide(self.predictor.proba(design), rule.costs)
-        elif len(design):
-            protected = rule.goal.protected
-            rejected = self.score(design, protected) > rule.threshold
-            out[complete] = np.where(rejected, 1 - protected, protected)
-        return out
+        return rule.decide(self.scores(rule, design))
 
 
 @dataclass
@@ -135,6 +141,10 @@ class RuleBuilder:
         margins, shares = partial(self._margins, goal, problem), self.proportions
         rule = build_rule(problem, goal, shares, solve, covariance, on_infeasible, "cx", margins)
         return rule, Scorer(self.predictor)
+
+    def finished(self, rule: Rule, scorer: Scorer, label: str) -> tuple[Rule, Scorer]:
+        """The rule and its scorer, with whatever else this kind of fit can say of them."""
+        return rule, scorer
 
     def _train(self, estimator: Any, train: Array, is_other: Array) -> Scorer:
         """A copy of the user's classifier, trained to tell the rows not of the protected class."""

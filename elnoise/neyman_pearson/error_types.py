@@ -56,6 +56,12 @@ class ErrorTypes:
             np.maximum(best, gain, out=best)
         return choice
 
+    def cost_matrix(self, costs: Array) -> Array:
+        """C, as true classes × predictions."""
+        matrix = np.zeros((self.n_classes, self.n_classes))
+        np.add.at(matrix, self.true, costs[:, None] * self.made(np.arange(self.n_classes)))
+        return matrix
+
     def made(self, choice: Array) -> Array:
         """Types × rows: whether the prediction would be that error, in a row of that class."""
         return (choice == self.called[:, None]) == self.is_cell[:, None]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._utils.errors import ConvergenceWarning, DataError, ELNoiseError, listing, warn
-from .._utils.linalg import Array
+from .._utils.linalg import Array, generator, indicators
 from .._utils.types import ClassMatrix
 from ..inference.bias import second_order_bias
 from ..inference.covariance.survey_design import standard_errors
@@ -25,6 +25,10 @@ from .rules import Goal, Rule, build_rule, find_solver, normal_margins
 
 _FEWEST_HELD_OUT = 2  # rows of each label, to have a variance
 _MOST_BIAS = 0.5  # in standard errors: a larger second-order term is itself not to be trusted
+_MOST_KEPT_CLASSES = 20  # for a rule to keep T, whose covariance has K⁴ entries
+_DRAWS = 10  # antithetic pairs of coefficients; their errors vary little
+_AMPLE = 200  # rows of the smallest class for each column, past which optimism is negligible
+_TOO_HOPEFUL = 1.15  # times a limit; the draws show about half of the excess on new rows
 
 
 class Classification(RuleBuilder):
@@ -42,6 +46,13 @@ class Classification(RuleBuilder):
         """The plug-in problem on the training rows."""
         proba = self.predictor.proba(self.rows.design)
         return NPProblem.plug_in(proba, self.rows.weights, goal.weights, goal.limits, goal.cells)
+
+    @property
+    def label_masses(self) -> Array:
+        """Classes × rows: each row's share of the rows that have the class's label."""
+        masses = indicators(self.rows.labels, self.layout.n_classes)
+        masses *= 1.0 if self.rows.weights is None else self.rows.weights
+        return masses / masses.sum(axis=1, keepdims=True).clip(ROUNDING)
 
     @property
     def _few_clusters(self) -> tuple[int | None, float]:
@@ -67,11 +78,58 @@ class Classification(RuleBuilder):
         bias = replace(problem, masses=masses.masses).errors(costs) - problem.errors(costs)
         return margins + bias.clip(0, _MOST_BIAS * standard_errors(np.asarray(cov)))
 
+    def finished(self, rule: Rule, scorer: Scorer, label: str) -> tuple[Rule, Scorer]:
+        """Add the errors on the noisy labels, and T. Warn if the model's errors are too hopeful."""
+        layout, transition = self.layout, self.quantities.transition
+        choice = scorer.classify(rule, self.rows.design)
+        rule = replace(rule, noisy_errors=rule.goal.error_types.rates(self.label_masses, choice))
+        if transition[layout.is_error].any():
+            rule = replace(rule, label=label)
+        if self._has_one_table and layout.n_classes <= _MOST_KEPT_CLASSES and self.fit.affordable:
+            cells = self.quantities.jacobian[layout.n_params : layout.n_params + layout.n_cells]
+            cov = self.uncertainty.of_estimates(cells)
+            rule = replace(rule, transition=transition, transition_cov=cov)
+        if rule.method == "cx" and rule.feasible and layout.learner is None:
+            rule = replace(rule, notes=rule.notes + self._optimism(rule.goal, choice))
+        return rule, scorer
+
+    def _optimism(self, goal: Goal, choice: Array) -> tuple[str, ...]:
+        """Warn if a limit is passed on average over normal draws of the coefficients.
+
+        The rule suits the fitted coefficients better than any others, the true ones included.
+        """
+        fit, rows, errors = self.fit, self.rows, []
+        is_ample = fit.problem.sample.total * self.proportions.min() > _AMPLE * rows.design.shape[1]
+        is_tuned = self.estimates.retvals.get("cv_path") is not None
+        if is_ample or is_tuned or not (fit.solution.converged and fit.affordable):
+            return ()
+        cov = fit.sandwich(np.eye(len(fit.theta)))
+        draws = generator(None).multivariate_normal(
+            0 * fit.theta, cov, _DRAWS, "ignore", method="eigh"
+        )
+        for theta in fit.theta + np.vstack([draws, -draws]):
+            proba = Predictor(self.layout, fit.scale(theta)).proba(rows.design)
+            masses = NPProblem.plug_in(proba, rows.weights, goal.weights, goal.limits).masses
+            errors.append(goal.error_types.rates(masses, choice))
+        worst = np.nanargmax(ratios := np.mean(errors, axis=0) / goal.limits)
+        if ratios[worst] < _TOO_HOPEFUL:
+            return ()
+        note = (
+            f"The in-sample error on {goal.keys[worst]!r} is too hopeful: with so few rows for "
+            f"each coefficient, expect {ratios[worst] * goal.limits[worst]:.2g} or more on new "
+            "rows. Fit with l2='cv', or give delta=."
+        )
+        warn(note)
+        return (note,)
+
+    @property
+    def _has_one_table(self) -> bool:
+        """Whether one square, constant T describes the noise."""
+        return not (self.layout.noise.varies or self.layout.raters or self.layout.non_classes)
+
     def _split(self, method: str, parts: list[int]) -> list[list[Array]]:
         """Each observed label's rows, at random, in the given number of equal parts."""
-        layout = self.layout
-        is_plain = not (layout.noise.varies or layout.raters or layout.non_classes)
-        if not is_plain or not self.sampling.independent:
+        if not self._has_one_table or not self.sampling.independent:
             raise ELNoiseError(
                 f"method={method!r} corrects held-out errors with one M, and treats rows as "
                 "independent and equally weighted, so it does not suit several labels, "

@@ -111,6 +111,18 @@ class Rule:
     errors_cov: Array | None  # None if it cost too much
     notes: tuple[str, ...] = ()
     verdict: str | None = None  # of the diagnostics of the fit that it came from
+    noisy_errors: Array | None = None  # on the training rows, with their labels taken as true
+    label: str | None = None  # the name of those labels, unless they were taken to be clean
+    transition: Array | None = None  # T, where it can correct held-out labels
+    transition_cov: Array | None = None  # of its cells, by rows
+
+    def decide(self, scores: Array) -> Array:
+        """Each row's class, from its probabilities or its one score; −1 where those are NaN."""
+        if self.costs is not None:
+            choice = self.goal.error_types.decide(scores, self.costs)
+        else:
+            choice = (scores[0] > self.threshold) != self.goal.protected
+        return np.where(np.isnan(scores).any(axis=0), -1, choice.astype(int))
 
 
 def _eased(problem: NPProblem, start: Array, costs: Array) -> Array:
@@ -304,7 +316,7 @@ def _guarantee(goal: Goal, feasible: bool) -> str:
     if not feasible:
         return "None: the limits are infeasible, and this rule does not meet them."
     if goal.delta is None:
-        return "Each limit is met on average: about half of all samples exceed a binding one."
+        return "Each limit is met on average: up to half of all samples exceed a binding one."
     return (
         f"Each limit holds with probability {1 - goal.delta:g} in large samples, allowing for "
         "the estimation of the noise rates."

@@ -15,9 +15,10 @@ from .._utils.errors import ELNoiseError, check_fraction, warn
 from .._utils.limits import MAX_GRID, check_limit
 from .._utils.progress import progress
 from ..inference.intervals import normal_quantile
+from ..specification.inputs import Inputs
 from . import cutting_plane
 from .arguments import Weights
-from .builder import RuleBuilder
+from .from_learner import Builder, builder_for
 from .rules import NO_COVARIANCE, Goal, held_out_solver
 
 
@@ -39,7 +40,7 @@ def _read_grid(grid: Mapping[Any, Any]) -> list[dict[Any, float]]:
 
 
 def tradeoff(
-    builder: RuleBuilder, grid: Mapping[Any, Any], weights: Weights, alpha: float
+    builder: Builder, inputs: Inputs, grid: Mapping[Any, Any], weights: Weights, alpha: float
 ) -> pd.DataFrame:
     """The least objective at each combination of limits, with a pointwise 1 − `alpha` band.
 
@@ -48,6 +49,7 @@ def tradeoff(
     """
     points, z = _read_grid(grid), normal_quantile(alpha, builder.sampling.t_df)
     first = builder.goal(points[0], weights)
+    builder = builder_for(first, builder, inputs)
     problem, names = builder.problem(first), first.names(builder.layout.labels)
     solve = held_out_solver if problem.held_out else cutting_plane.solve
 
@@ -59,8 +61,8 @@ def tradeoff(
             errors = problem.error_types.rates(problem.masses, choice).clip(0, 1)
             if (cov := builder.model_covariance(goal, choice)) is not None:
                 spread = np.sqrt(max(answer.costs @ cov @ answer.costs, 0))
-        value = goal.weights @ errors
-        lower, upper = np.clip([value - z * spread, value + z * spread], 0, goal.weights.sum())
+        value = first.weights @ errors
+        lower, upper = np.clip([value - z * spread, value + z * spread], 0, first.weights.sum())
         return (
             {f"alpha[{names[kind]}]": goal.limits[kind] for kind in goal.limited}
             | {"feasible": answer.feasible, "objective": value, "std_err": spread}

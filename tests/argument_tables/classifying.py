@@ -43,9 +43,16 @@ def rows(data, results, aipw, folder):
     yield (
         "NPClassifier.evaluate",
         rule.evaluate,
-        {"data": data, "true_labels": "true"},
-        {"data": data[:99], "true_labels": "noisy"},
+        {"data": data, "true_labels": data["true"][::3], "noisy_labels": "noisy"},
+        {
+            "data": data.assign(x1=0.0),
+            "true_labels": "true",
+            "noisy_labels": 1 - data["noisy"],
+            "validation_prob": 0.2 + 0.3 * data["true"],
+            "level": 0.5,
+        },
     )
+    yield "NPClassifier.scores", rule.scores, {"data": data}, {"data": data[:9]}
     for name, usual, others in (
         ("np_roc", [0.1, 0.2], {"alpha": [0.1, 0.3], "protected": 1}),
         ("np_tradeoff", {0: [0.1, 0.2]}, {"alpha": {0: [0.1, 0.3]}, "weights": {1: 3}}),

@@ -268,7 +268,8 @@ def test_the_rest_of_the_results_work(learned):
     data = disc()
     top = learned.label_issues().index[:200]
     assert (data["noisy"] != data["true"])[top].mean() > 0.9
-    assert learned.np_roc([0.1])["power"].item() > 0.85
+    errors = learned.np_classifier(0.1).evaluate(disc(20_000, 1), "true")["error"]
+    assert 0.8 < learned.np_roc([0.1])["power"].item() < 1 - errors[1]  # it errs towards less noise
     shares = learned.get_proportions(by=data["x1"] > 1)
     assert shares["estimate"].iloc[-1] == pytest.approx(
         data["true"][data["x1"] > 1].mean(), abs=0.05

@@ -19,6 +19,7 @@ from ...data.categories import find_label
 from ...diagnostics.checks import verdict, with_status
 from ...neyman_pearson.arguments import Limits, Weights
 from ...neyman_pearson.builder import Trainable
+from ...neyman_pearson.from_learner import builder_for
 from ...neyman_pearson.rules import ON_INFEASIBLE, SOLVERS
 from ...neyman_pearson.tradeoff import tradeoff
 from ..logit_state import LogitState
@@ -108,6 +109,7 @@ def np_classifier(
     builder = self._rule_builder(generator(rng))
     goal = builder.goal(alpha, weights)
     goal = replace(goal, delta=None if delta is None else check_fraction("delta", delta))
+    builder = builder_for(goal, builder, self._inputs)
     if method == "umbrella":
         rule, scoring = builder.umbrella(goal, scorer, confusion, confusion_bounds)
     elif any(value is not None for value in (scorer, confusion, confusion_bounds)):
@@ -115,6 +117,7 @@ def np_classifier(
     else:
         build = builder.plug_in if method == "cx" else builder.held_out
         rule, scoring = build(goal, solver, on_infeasible)
+    rule, scoring = builder.finished(rule, scoring, self._spec.response)
     checks = self._all_checks
     if self.converged and with_status(checks, "fail"):
         warn(
@@ -157,7 +160,7 @@ def np_tradeoff(
     [False, True]
     """
     builder = self._rule_builder(generator(None))
-    return tradeoff(builder, alpha, weights, 1 - check_fraction("level", level))
+    return tradeoff(builder, self._inputs, alpha, weights, 1 - check_fraction("level", level))
 
 
 def np_roc(
