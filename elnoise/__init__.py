@@ -17,6 +17,8 @@ from ._utils.errors import (
 from .classifier import NPClassifier, np_rule
 from .glm import NoisyGLM
 from .model import ELNoisyLogit
+from .ordinal import NoisyOrderedModel, NoisyOrderedResults
+from .phreg import NoisyPHReg, NoisyPHRegResults
 from .report.document import Report
 from .results import ELNoisyLogitResults
 from .results.aipw import AIPWResults
@@ -56,6 +58,10 @@ __all__ = [
     "NPClassifier",
     "NoisyGLM",
     "NoisyGLMResults",
+    "NoisyOrderedModel",
+    "NoisyOrderedResults",
+    "NoisyPHReg",
+    "NoisyPHRegResults",
     "Prediction",
     "Report",
     "ReportFrame",

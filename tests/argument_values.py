@@ -12,7 +12,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import elnoise
 import elnoise.sklearn
-from elnoise import ELNoisyLogit, NoisyGLM
+from elnoise import ELNoisyLogit, NoisyGLM, NoisyOrderedModel, NoisyPHReg
+from elnoise.results.base import BaseResults
 from elnoise.sklearn import ELNoisyClassifier
 
 DIGITS = 7  # enough to show any argument here, and too few to show rounding
@@ -40,7 +41,7 @@ def _(value):
     return [seen(value.to_numpy()), [axis.tolist() for axis in value.axes]]
 
 
-@seen.register(elnoise.ELNoisyLogitResults | elnoise.AIPWResults | elnoise.NoisyGLMResults)
+@seen.register(BaseResults)
 def _(value):
     steps = getattr(value, "mle_retvals", {})
     search = [steps.get(name) for name in ("iterations", "start_objectives")]
@@ -49,7 +50,7 @@ def _(value):
 
 for kind, parts in {
     ELNoisyLogit: lambda model: model.fit(n_starts=1),
-    NoisyGLM: lambda model: model.fit(),
+    **dict.fromkeys((NoisyGLM, NoisyPHReg, NoisyOrderedModel), lambda model: model.fit()),
     ELNoisyClassifier: lambda fitted: [fitted.results_, fitted.classifier_],
     elnoise.NPClassifier: lambda rule: [str(rule), rule.multipliers],
     elnoise.Prediction: lambda prediction: prediction.summary_frame(),

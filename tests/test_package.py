@@ -20,7 +20,8 @@ from support import ROOT
 
 LAYERS = ["_utils", "likelihood", "optimize", "data", "formula", "specification", "inference"]
 LAYERS += ["postestimation", "diagnostics", "learners", "mle", "engine", "bias_analysis"]
-LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model", "glm"]
+LAYERS += ["neyman_pearson", "report", "saving", "classifier", "results", "model"]
+LAYERS += ["regression", "glm", "phreg", "ordinal"]
 LAYERS += ["datasets", "sklearn", "__init__", "__main__"]
 # A model's specification holds its learner, so that record stands in the specification's layer.
 LOWER = {("learners", n): "specification" for n in ("basis", "estimators", "row_keys", "scores")}

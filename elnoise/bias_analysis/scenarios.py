@@ -5,22 +5,26 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from .._utils.errors import ELNoiseError, warn
+from .._utils.errors import ConstraintError, ELNoiseError, listing, warn
 from .._utils.limits import MAX_REPLICATES, check_limit
 from .._utils.linalg import TINY, Array
 from ..data import frames
 from ..inference.covariance.bootstrap import Run
 from ..inference.intervals import COLUMNS
+from ..specification.restrictions import find_variables, shadowed
+from ..specification.spec import Layout
 
 _BRACKET = 10.0  # standard errors round the scenarios, within which any quantile lies
 _NO_WIDTH = 1e-9  # keeps that bracket open where every standard error is 0
 _MOST_STEPS = 500  # a mixture with point masses is a staircase, on which the search only halves
+_ROUNDING = 1e-8  # a smaller statistic is that of the estimated rates themselves
 ANALYSIS = "bias_analysis"  # in the attrs of the frame of scenarios: what its report needs to know
 _NORMAL_POINTS = special.ndtri((np.arange(200) + 0.5) / 200)
 
@@ -72,6 +76,71 @@ def read_scenarios(rates: Any, run: Run) -> pd.DataFrame:
             "are numbers, lists or scipy distributions, or as a data frame with a scenario in each "
             "row."
         ) from None
+
+
+def _rate_variables(name: str, layout: Layout) -> list[int]:
+    """The cells of T that an assumed rate sets: one, or the same one of every label."""
+    variables = find_variables(name, layout)
+    if not all(0 <= variable - layout.n_params < layout.n_cells for variable in variables):
+        raise ConstraintError(
+            f"sensitivity assumes rates such as {layout.cell_name(0, 1)!r}; {name!r} is not one."
+            + shadowed(str(name), layout)
+        )
+    return variables
+
+
+def assumed_cells(assumed: pd.DataFrame, layout: Layout) -> tuple[dict[str, list[int]], Array]:
+    """The cells of T that each assumed rate sets, and their values as scenarios × cells."""
+    cells = {name: _rate_variables(name, layout) for name in assumed.columns}
+    variables = [variable for name in assumed.columns for variable in cells[name]]
+    if len(set(variables)) < len(variables):
+        twice = max(variables, key=variables.count)
+        raise ConstraintError(
+            f"{listing([name for name in cells if twice in cells[name]])} name the same rate. Give "
+            "it once: a name with no label or group stands for all of them."
+        )
+    values = assumed.to_numpy(dtype=float).repeat([len(cells[name]) for name in assumed], axis=1)
+    if not len(values) or not ((values >= 0) & (values <= 1)).all():
+        raise ConstraintError(
+            "Assumed rates must lie between 0 and 1. For draws, use a distribution on that range, "
+            "such as scipy.stats.beta."
+        )
+    return cells, values
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One scenario's outcome."""
+
+    columns: Array  # estimate, std_err, lower, upper and unbounded, for each parameter
+    status: str
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    verdict: str = ""
+
+
+def tidy_frame(
+    assumed: pd.DataFrame, names: list[str], refits: list[Refit], alpha: float
+) -> pd.DataFrame:
+    """A row for each scenario and parameter. It warns if some scenarios have no estimate."""
+    if lost := sum(refit.status != "converged" for refit in refits):
+        warn(f"{lost:,} of {len(refits):,} scenarios have no usable fit: see the column 'status'.")
+    each = np.repeat(np.arange(len(assumed)), len(names))
+    frame = assumed.iloc[each].rename_axis("scenario").reset_index()
+    frame["parameter"] = names * len(assumed)
+    columns = np.hstack([refit.columns for refit in refits])
+    frame[COLUMNS] = columns[:4].T
+    statistic = np.array([refit.statistic for refit in refits])
+    statistic[np.abs(statistic) < _ROUNDING] = 0.0
+    frame["statistic"] = statistic[each]
+    frame["pvalue"] = np.array([refit.pvalue for refit in refits])[each]
+    frame = frame.assign(
+        rejected=frame["pvalue"] < alpha,
+        status=np.array([refit.status for refit in refits])[each],
+        diagnostics=np.array([refit.verdict for refit in refits])[each],
+        unbounded=columns[4],
+    )
+    return frame
 
 
 def _total_error(part: pd.DataFrame, alpha: float, is_share: bool) -> list[float]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.errors import ConstraintError, ELNoiseError, listing, warn
+from .._utils.errors import ConstraintError, ELNoiseError, warn
 from .._utils.linalg import TINY, Array, generator, null_space
 from .._utils.parallel import run_all
 from .._utils.progress import progress, showing
@@ -21,7 +21,6 @@ from ..engine.logit.comparisons import naive_estimates
 from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.sandwich import Fit, weighted_parts
 from ..inference.covariance.survey_design import Sampling
-from ..inference.intervals import COLUMNS
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..inference.ratio_tests.chi_bar_square import null_distribution
 from ..inference.ratio_tests.restricted_fit import build_null
@@ -32,35 +31,23 @@ from ..mle.record import estimates_of
 from ..optimize.multistart import is_switched, search
 from ..optimize.polyhedron import unmoved
 from ..specification.preparation import impossible_rows, model_constraints, shortage, solver_forms
-from ..specification.restrictions import find_variables, pinned, shadowed
-from ..specification.spec import Layout, Restrictions, Rows, Spec
+from ..specification.restrictions import pinned
+from ..specification.spec import Restrictions, Rows, Spec
 from ..specification.words import SYMBOLS, at_level, symbols, variable_words
 from . import matrix_method
-from .scenarios import ANALYSIS, distributions, read_scenarios
+from .scenarios import ANALYSIS, Refit, assumed_cells, distributions, read_scenarios, tidy_frame
 
 _ABOVE_FIT = 1e-4  # a statistic this far under 0 is not rounding
-_ROUNDING = 1e-8  # a smaller statistic is that of the estimated rates themselves
 _MANY_SCENARIOS = 20  # with fewer, the closed form's own refits would be most of them
 _SAME_NUMBERS = 1e-4  # relative; a refit's search for the end of a profile stops within this
 _NOT_CONVERGED = "FAILED, do not trust this fit (convergence)"
 
 
-@dataclass(frozen=True)
-class _Refit:
-    """One scenario's outcome."""
-
-    columns: Array  # estimate, std_err, lower, upper and unbounded, for the coefficients and w
-    status: str
-    statistic: float = np.nan
-    pvalue: float = np.nan
-    verdict: str = ""
-
-
-def _divergent(size: int, shares: Array) -> _Refit:
+def _divergent(size: int, shares: Array) -> Refit:
     """A scenario with separation: the slopes have no limit, but the class proportions do."""
     columns = np.full((5, size), np.nan)
     columns[[0, 4], -len(shares) :] = shares
-    return _Refit(columns, "runaway", verdict=_NOT_CONVERGED)
+    return Refit(columns, "runaway", verdict=_NOT_CONVERGED)
 
 
 def _relaxed(
@@ -109,7 +96,7 @@ def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
 
 
 def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
-    """`_Refit.columns` for a scenario that converged, and its verdict."""
+    """`Refit.columns` for a scenario that converged, and its verdict."""
     estimates, n_coef = estimates_of(fit, {}), spec.layout.n_coef
     tables = Tables(
         spec, estimates, LikelihoodUncertainty(estimates, lambda: fit), fit.sampling.t_df
@@ -141,17 +128,17 @@ def _scenario(
     alpha: float,
     values: Array,
     coef: Array | None = None,
-) -> _Refit:
+) -> Refit:
     """The fit under one scenario. Given a finite `coef`, the maximum is sought only from there."""
     layout, problem = fit.layout, fit.problem
     missing = np.full((5, layout.n_coef + layout.n_classes), np.nan)
     try:
         null = build_null(fit, pinned(layout, variables, values))
     except ConstraintError:
-        return _Refit(missing, "invalid")
+        return Refit(missing, "invalid")
     within = null.within(problem)
     if impossible_rows(within, layout):
-        return _Refit(missing, "impossible", np.inf, 0.0)
+        return Refit(missing, "impossible", np.inf, 0.0)
     if coef is None or np.isinf(coef).any():
         solution = null.search(problem, fit.solution)[0]
     else:
@@ -162,7 +149,7 @@ def _scenario(
         and is_switched(within, solution)
         and not is_switched(problem, fit.solution)
     ):
-        return _Refit(missing, "switched")
+        return Refit(missing, "switched")
     statistic = pvalue = np.nan
     if testable and np.isfinite(solution.at.value):
         statistic = 2 * (fit.solution.at.value - solution.at.value)
@@ -172,29 +159,18 @@ def _scenario(
         shares = estimates_of(refit, {}).moments
         return replace(_divergent(missing.shape[1], shares), statistic=statistic, pvalue=pvalue)
     if not solution.converged:
-        return _Refit(missing, solution.status, statistic, pvalue, _NOT_CONVERGED)
+        return Refit(missing, solution.status, statistic, pvalue, _NOT_CONVERGED)
     columns, words = _columns(refit, spec, rows, alpha)
     status = "unidentified" if refit.curvature.flat[: layout.n_coef].any() else "converged"
-    return _Refit(columns, status, statistic, pvalue, words)
-
-
-def _rate_variables(name: str, layout: Layout) -> list[int]:
-    """The cells of T that an assumed rate sets: one, or the same one of every label."""
-    variables = find_variables(name, layout)
-    if not all(0 <= variable - layout.n_params < layout.n_cells for variable in variables):
-        raise ConstraintError(
-            f"sensitivity assumes rates such as {layout.cell_name(0, 1)!r}; {name!r} is not one."
-            + shadowed(str(name), layout)
-        )
-    return variables
+    return Refit(columns, status, statistic, pvalue, words)
 
 
 def _in_closed_form(
-    solved: matrix_method.Solved, refit: Callable[[int], _Refit]
-) -> dict[int, _Refit]:
+    solved: matrix_method.Solved, refit: Callable[[int], Refit]
+) -> dict[int, Refit]:
     """The scenarios that the matrix method solves. A few are refitted, for their diagnostics."""
     columns = solved.columns
-    refits: dict[int, _Refit] = {}
+    refits: dict[int, Refit] = {}
 
     @cache
     def outcome(i: int) -> tuple[str, str] | None:
@@ -205,7 +181,7 @@ def _in_closed_form(
     for kind in (solved.interior, solved.empty):
         for group in matrix_method.alike(np.flatnonzero(kind), solved.margins, outcome):
             if found := outcome(int(group[solved.margins[group, 0].argmin()])):
-                refits |= {i: _Refit(columns[i], found[0], verdict=found[1]) for i in group}
+                refits |= {i: Refit(columns[i], found[0], verdict=found[1]) for i in group}
     for i in np.flatnonzero(solved.separated).tolist():
         refits[i] = _divergent(columns.shape[2], columns[i, 0, -2:])
     return refits
@@ -255,20 +231,8 @@ def sensitivity(
             "each group's, as in {'sensitivity_0': 0.9, 'sensitivity_1': 0.8}."
         )
     assumed = read_scenarios(rates, run)
-    cells = {name: _rate_variables(name, layout) for name in assumed.columns}
-    variables = [variable for name in assumed.columns for variable in cells[name]]
-    if len(set(variables)) < len(variables):
-        twice = max(variables, key=variables.count)
-        raise ConstraintError(
-            f"{listing([name for name in cells if twice in cells[name]])} name the same rate. Give "
-            "it once: a name with no label or group stands for all of them."
-        )
-    values = assumed.to_numpy(dtype=float).repeat([len(cells[name]) for name in assumed], axis=1)
-    if not values.size or not ((values >= 0) & (values <= 1)).all():
-        raise ConstraintError(
-            "Assumed rates must lie between 0 and 1. For draws, use a distribution on that range, "
-            "such as scipy.stats.beta."
-        )
+    cells, values = assumed_cells(assumed, layout)
+    variables = [variable for own in cells.values() for variable in own]
     base, testable = _relaxed(fit, spec, rows, restriction, pinned(layout, variables, values[0]))
     notes = []
     if testable and (failure := _failed_verdict(base, rows)):
@@ -282,7 +246,7 @@ def sensitivity(
     rows = replace(rows, columns={}, features=None)
     shared = replace(base, layout=bare), replace(spec, layout=bare), rows
     work = partial(_scenario, *shared, testable, variables, alpha)
-    done: dict[int, _Refit] = {}
+    done: dict[int, Refit] = {}
     if not testable and len(values) >= _MANY_SCENARIOS:
         solved = matrix_method.solve(base, rows, spec.nobs, variables, values, alpha)
         if solved is not None:
@@ -295,24 +259,8 @@ def sensitivity(
     refits = [done[i] for i in range(len(values))]
     if any(refit.statistic < -_ABOVE_FIT for refit in refits):
         warn("A scenario fits better than the model, which is at a local maximum. Raise n_starts.")
-    if lost := sum(refit.status != "converged" for refit in refits):
-        warn(f"{lost:,} of {len(refits):,} scenarios have no usable fit: see the column 'status'.")
     names = layout.param_names[: layout.n_coef] + layout.proportion_names
-    each = np.repeat(np.arange(len(assumed)), len(names))
-    frame = assumed.iloc[each].rename_axis("scenario").reset_index()
-    frame["parameter"] = names * len(assumed)
-    columns = np.hstack([refit.columns for refit in refits])
-    frame[COLUMNS] = columns[:4].T
-    statistic = np.array([refit.statistic for refit in refits])
-    statistic[np.abs(statistic) < _ROUNDING] = 0.0
-    frame["statistic"] = statistic[each]
-    frame["pvalue"] = np.array([refit.pvalue for refit in refits])[each]
-    frame = frame.assign(
-        rejected=frame["pvalue"] < alpha,
-        status=np.array([refit.status for refit in refits])[each],
-        diagnostics=np.array([refit.verdict for refit in refits])[each],
-        unbounded=columns[4],
-    )
+    frame = tidy_frame(assumed, names, refits, alpha)
     is_reported = np.isin(np.arange(len(names)), np.arange(len(names))[layout.reported])
     frame = frame[np.tile(is_reported, len(assumed))].reset_index(drop=True)
     frame.attrs = _analysis(fit, spec, rates, cells)

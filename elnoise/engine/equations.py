@@ -36,6 +36,7 @@ class RegressionEquations:
     data: Regression  # its weights are not used
     engine: Engine
     has_many_terms: bool  # whether the outcome model leaves some columns out
+    start: Array | None = None  # for Newton's method, in place of the plug-in fit
 
     @classmethod
     def of(cls, inputs: GLMInputs, engine: Engine) -> RegressionEquations:
@@ -64,7 +65,17 @@ class RegressionEquations:
     def regression(self) -> Regression:
         """The weighted regression whose score equations these are."""
         correction = None if self._leverage is None else self._leverage.correction
-        return replace(self.weighted(self.engine.pseudo_outcomes), correction=correction)
+        data = replace(self.weighted(self.engine.pseudo_outcomes), correction=correction)
+        if not data.family.has_risk_sets or self._start is None:
+            return data
+        return data.family.stabilised(data, self.weighted(self.engine.posterior), self._start)
+
+    @cached_property
+    def _start(self) -> Array | None:
+        """Starting values, if negative weights may give the objective more than one maximum."""
+        if self.start is not None or self.data.family.is_linear or self.engine.is_exact:
+            return self.start
+        return None if self.plug_in is None or self.plug_in.divergent.any() else self.plug_in.coef
 
     @cached_property
     def plug_in(self) -> Solution | None:
@@ -82,9 +93,9 @@ class RegressionEquations:
         """The estimate, if there is one."""
         if self.data.family.is_linear or self.engine.is_exact:
             return self.regression.fit()
-        if self.plug_in is None or self.plug_in.divergent.any():
+        if self._start is None:
             return self.plug_in
-        return self._one_step if self.is_one_step else self.regression.fit(self.plug_in.coef)
+        return self._one_step if self.is_one_step else self.regression.fit(self._start)
 
     @property
     def solved(self) -> Solution:
@@ -115,12 +126,13 @@ class RegressionEquations:
             params, jacobian = self._params(fit)
             return params - self.params, family.estfun(data, fit.coef, jacobian @ fit.bread)
 
+        is_refitted = not (family.is_linear or family.has_risk_sets or self.is_one_step)
         return Linearised(
             forms @ self.params,
             family.estfun(data, coef, bread),
             rest=None if extra is None else lambda rows: bread @ extra(rows),
             n_coef=len(forms),
-            refit=None if family.is_linear or self.is_one_step or contrasts is not None else refit,
+            refit=refit if is_refitted and contrasts is None else None,
         )
 
     def second_order(self) -> Array:

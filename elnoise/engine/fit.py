@@ -1,24 +1,28 @@
-"""``NoisyGLM.fit``: pseudo-outcomes, the regression on them, its covariance and its checks."""
+"""A regression's ``fit``: its pseudo-outcomes, estimates, covariance and checks."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._utils.errors import IdentificationError, listing
+from .._utils.errors import ELNoiseError, IdentificationError, listing
 from .._utils.linalg import Array
-from ..diagnostics.checks import Check, check, warn_of
+from ..diagnostics.checks import Check, check
 from ..diagnostics.missing_labels import labelled_only
+from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.survey_design import Sampling, standard_errors
 from ..specification.inputs import no_rows
+from .augmented import RESPONSE
 from .comparisons import PlainFit, plain_fit
-from .core import EngineOptions
+from .core import Engine, EngineOptions
+from .corrected_score import OutsideRates
 from .equations import RegressionEquations
 from .families.glm import GLM
 from .families.links import DISTRIBUTIONS
 from .inputs import GLMInputs
+from .sample import Sample
 from .validated.covariates import count_off_median
 from .validated.first_stage import Validation, first_stage, validation_checks
 from .validated.outcome_model import standardised
@@ -27,6 +31,7 @@ from .validated.positivity import LEAST_PER_COEFFICIENT
 # The gap between the root and the one-step estimator, in standard errors, from which to warn. The
 # root's bias is somewhat larger, and a bias of 0.5 takes the coverage of a 95% interval to 92%.
 _MOST_BIAS = 0.3
+_NO_INFORMATION = 1e-6  # in events, along a standardised column; less is rounding
 _LEAST_EXPECTED = 1  # validated rows expected at a level, for the chi-square approximation
 
 
@@ -51,8 +56,26 @@ class GLMFit:
     validation: Validation | None
 
 
+def _outside_rates(inputs: GLMInputs, sampling: Sampling) -> OutsideRates:
+    rows, spec = inputs.labelled.kept_rows, inputs.spec
+    counts = np.ones(len(rows.labels)) if rows.counts is None else rows.counts
+    weights = counts if rows.weights is None else rows.weights
+    sample = Sample(spec.joint.n_classes, rows.labels, counts, weights, sampling)
+    return OutsideRates(sample, len(spec.names), spec.rates, inputs.kept_copies.extra["group"])
+
+
+def outcome_strata(inputs: GLMInputs) -> dict[str, Array | bool]:
+    """The rows in which no corrected count may be negative: each value of a 0/1 outcome, or all."""
+    copies, name = inputs.kept_copies, "status" if inputs.spec.family.has_risk_sets else "outcome"
+    if copies.response_varies or not np.isin(copies.table[RESPONSE], (0, 1)).all():
+        return {"all the rows": True}
+    return {f"the rows whose {name} is {y}": copies.table[RESPONSE] == y for y in (0, 1)}
+
+
 def rebuild_equations(inputs: GLMInputs, fit: GLMFit) -> RegressionEquations:
     """The equations of a fit that was saved."""
+    if inputs.spec.rates:
+        return RegressionEquations.of(inputs, _outside_rates(inputs, fit.sampling))
     n_params, by_label = len(inputs.spec.names), fit.estimates.retvals["by_label"]
     if fit.validation is None:
         raise no_rows()
@@ -94,6 +117,15 @@ def _names(inputs: GLMInputs, mask: Array) -> str:
 
 
 def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
+    if inputs.spec.family.has_risk_sets:
+        data = equations.weighted(equations.engine.posterior)
+        values, directions = np.linalg.eigh(data.evaluate(np.zeros(data.rank))[2])
+        if values[0] < _NO_INFORMATION:
+            parts = np.abs(data.to_user @ directions[:, 0]) * np.ptp(data.copies.table[:-2], axis=1)
+            raise IdentificationError(
+                f"{_names(inputs, parts >= parts.max() / 2)} does not vary within any risk set, as "
+                "when it is constant within strata, so it has no hazard ratio. Drop the term."
+            )
     if (solution := equations.solution) is None:
         family = inputs.spec.family
         if (
@@ -106,6 +138,12 @@ def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
                 "fitted risks reach the boundary. For risk ratios use the Poisson family, and for "
                 "risk differences the Gaussian (a linear model), whose sandwich standard errors "
                 "are valid for a 0/1 response; or use get_margeff on the logit."
+            )
+        if inputs.spec.rates:
+            raise IdentificationError(
+                "The corrected equations have no solution: the rates contradict the data at some "
+                "values of the covariates, where errors would explain all the labels of a class. "
+                "Assume more accurate labels, merge rare classes, or drop terms."
             )
         raise IdentificationError(
             "The estimating equations have no solution: the validated rows are too few to settle "
@@ -171,29 +209,48 @@ def _stray_answers(inputs: GLMInputs) -> list[Check]:
     return [check("other answers", "note", len(others), finding, remedy, in_summary=True)]
 
 
-def run_glm(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
-    """Fit from the validated rows, and warn if a check does not pass."""
-    n_coef, cov_type = _check_enough(inputs), options.cov_type
-    stage = first_stage(inputs.labelled, options, len(inputs.spec.names))
-    engine, sample = stage.engine, stage.engine.sample
-    equations = RegressionEquations.of(inputs, engine)
+def _solved(
+    inputs: GLMInputs, engine: Engine, run: Run
+) -> tuple[RegressionEquations, GLMEstimates]:
+    """The estimates and their covariance, from any source of pseudo-outcomes."""
+    equations, sampling = RegressionEquations.of(inputs, engine), engine.sample.sampling
     _check_solved(inputs, equations)
-    cov_info = sample.sampling.describe()
-    if cov_type == "bootstrap":
-        cov, counts = engine.bootstrap(equations.linearised(), equations.replicate, stage.run)
-        cov_info |= counts
+    if sampling.cov_type == "bootstrap":
+        cov, counts = engine.bootstrap(equations.linearised(), equations.replicate, run)
     else:
-        cov = engine.cov(equations.linearised())
+        cov, counts = engine.cov(equations.linearised()), {}
+    cov_info = sampling.describe() | counts
+    return equations, GLMEstimates(equations.params, cov, sampling.cov_type, cov_info, {})
+
+
+def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
+    """The fit by augmented inverse-probability weighting."""
+    n_coef = _check_enough(inputs)
+    stage = first_stage(inputs.labelled, options, len(inputs.spec.names))
+    (equations, estimates), sample = _solved(inputs, stage.engine, stage.run), stage.engine.sample
     part = sample.validated_part(stage.is_weighted)
     alone = plain_fit(equations, part, sample.validated, part.known)
     others = _omitted_columns(inputs, sample.selection_prob, sample.counts)
     checks = (
         *validation_checks(stage, n_coef, others),
-        *_checks(inputs, equations, alone, cov),
+        *_checks(inputs, equations, alone, estimates.cov),
         *_stray_answers(inputs),
         *labelled_only(inputs.labelled.spec, "validate some of them"),
     )
-    warn_of(checks)
-    retvals = stage.retvals | {"validated": alone.columns}
-    estimates = GLMEstimates(equations.params, cov, cov_type, cov_info, retvals)
+    estimates = replace(estimates, retvals=stage.retvals | {"validated": alone.columns})
     return GLMFit(estimates, checks, sample.sampling, stage.validation), equations
+
+
+def from_rates(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
+    """The fit by the corrected score."""
+    if options.validation_prob is not None or options.auxiliary is not None:
+        raise ELNoiseError(
+            "validation_prob= and auxiliary= are for validated rows. Leave them out."
+        )
+    sampling, run = options.read(inputs.labelled)
+    engine = _outside_rates(inputs, replace(sampling, t_df=sampling.design_df))
+    if reason := engine.contradiction(outcome_strata(inputs), inputs.labelled.spec.classes):
+        raise IdentificationError(reason)
+    equations, estimates = _solved(inputs, engine, run)
+    checks = (*engine.checks(), *labelled_only(inputs.labelled.spec, "validate some of them"))
+    return GLMFit(estimates, checks, engine.sample.sampling, None), equations

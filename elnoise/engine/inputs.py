@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils.errors import DataError, check_choice, listing
+from .._utils.errors import DataError, check_choice, listing, warn
 from .._utils.limits import MAX_CELLS, MAX_DENSE_PARAMETERS, check_limit
 from .._utils.linalg import Array
 from ..data import frames
@@ -26,14 +26,26 @@ from ..specification.inputs import (
     tallies,
     usable_rows,
 )
+from ..specification.labels import noise_groups
 from ..specification.readers import FormulaReader
 from ..specification.spec import Rows
 from .augmented import RESPONSE, Copies
 from .misclassified import Joint, Misclassified, by_column, read_misclassified
+from .rates import Rates, read_rates
 from .regression import Family, Regression
 from .sample import Labelled, LabelSpec
 from .validated.covariates import class_covariates
 
+_IN_THE_FORMULA = "Write it in the formula, as offset(...), so that it follows the true class."
+_NOT_CORRECTED = {  # why an argument cannot be a misclassified column
+    "offset": _IN_THE_FORMULA,
+    "exposure": _IN_THE_FORMULA,
+    "noise_by": "The groups must be known without error.",
+    "strata": "Only covariates are corrected: put it in the formula.",
+    "entry": "Only covariates are corrected.",
+    "status": "A misclassified event indicator cannot be corrected: a missed or false event also "
+    "changes the time and who is at risk. For the risk by a fixed time, use NoisyGLM.",
+}
 _FEWER_COPIES = "Merge some classes, or drop their interactions."
 
 
@@ -52,6 +64,7 @@ class GLMSpec:
     offsets: dict[str, str | None]  # "offset" and "exposure" if given, with their columns' names
     to_user: Array  # the matrix from the solver's preconditioned coefficients to the user's
     unbalanced: Array  # the design's columns that the outcome model leaves out
+    rates: tuple[Rates, ...] = ()  # of each misclassified column, if no row is validated
 
     @property
     def names(self) -> list[str]:
@@ -134,7 +147,8 @@ class Arguments:
         reader = FormulaReader(self.formula, frame, self.caller, list(self.skip), True)
         if unused := [column.name for column in columns if not reader.reads(column.name)]:
             raise DataError(
-                f"validated= names {listing(unused)}, which the formula does not use. Write the "
+                f"{'validated= names' if columns[0].known.max() >= 0 else 'The rates name'} "
+                f"{listing(unused)}, which the formula does not use. Write the "
                 "misclassified column in the formula, and give validated={that column: its true "
                 "values}."
             )
@@ -234,10 +248,68 @@ def _covariates(
     """The columns that margins need. One that is a term of its own shares the table's memory."""
     columns = reader.columns(design, np.ones(copies.table.shape[1], dtype=bool))
     for j in copies.fixed:
-        name = design.names[j]
+        name = design.names[j - copies.width]  # the table may lack the intercept
         if name in columns and columns[name].dtype == float:
             columns[name] = pd.Series(copies.table[j], name=name, copy=False)
     return {name: values for name, values in columns.items() if name not in skip}
+
+
+def _sources(arguments: Arguments, source: Source) -> dict[Any, Any]:
+    """Each misclassified column's true values or, if it has outside rates, None."""
+    options = arguments.options
+    outside = [own for own in (options.constraints, options.validation_counts) if own is not None]
+    if bool(outside) == (options.validated is not None) or not (
+        outside or options.noise_by is None
+    ):
+        raise DataError(
+            "Give validated=, or else outside rates: rates=, validation_counts= or both, with any "
+            "noise_by=. Validated rows need no outside rates, and their errors may differ by group."
+        )
+    if not all(isinstance(own, Mapping) and own for own in outside):
+        raise DataError(
+            "rates= and validation_counts= must be dicts by misclassified column, such as "
+            "rates={'smoker': 'sensitivity = 0.8, specificity = 0.95'}."
+        )
+    columns = {name: None for own in outside for name in own}
+    columns = columns or by_column(options.validated, arguments.formula, source)
+    for what, value in {
+        **arguments.offsets,
+        **arguments.given,
+        "noise_by": options.noise_by,
+    }.items():
+        name = value if isinstance(value, str) else getattr(value, "name", None)
+        if name in columns and (name is value or value.equals(source.frame.get(name))):
+            raise DataError(f"{what}= is the misclassified column {name!r}. {_NOT_CORRECTED[what]}")
+    return columns
+
+
+def _without_intercept(design: DesignInfo, constant: Array) -> DesignInfo:
+    """The design of a model whose thresholds or baseline hazard take the intercept's place."""
+    if "Intercept" in design.terms and len(design.names) > 1:
+        terms = {name: (a - 1, b - 1) for name, (a, b) in design.terms.items() if a}
+        return replace(design, names=design.names[1:], terms=terms, pieces=design.pieces[1:])
+    if constant.any():
+        raise DataError(
+            "This model has no intercept, so it needs a covariate, and its terms must not add up "
+            "to a constant. Remove any '0 +' or '- 1': the intercept is dropped by itself."
+        )
+    return design
+
+
+def _as_trials(copies: Copies, family: Family, weights: dict[str, Array]) -> dict[str, Array]:
+    """The trials, which are taken out of `weights`, if a proportion has them as freq_weights."""
+    y, counts = copies.table[RESPONSE], weights.get("freq_weights")
+    is_binomial = getattr(family, "name", None) == "Binomial" and not copies.response_varies
+    if counts is None or not is_binomial or not (y % 1).any() or copies.extra:
+        return {}
+    if not np.allclose(y * counts, np.round(y * counts)):
+        return {}
+    warn(
+        "The response is a proportion of freq_weights, so those are taken as each row's trials, "
+        "which share one true class. Write that as 'successes + failures ~ ...'. If each trial has "
+        "a class of its own, give the successes and the failures separate rows."
+    )
+    return {"trials": weights.pop("freq_weights")}
 
 
 def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
@@ -245,7 +317,7 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     options, offsets, frame = arguments.options, arguments.offsets, frames.as_frame(data)
     check_choice("missing", options.missing, ("drop", "raise"))
     source = frames.select(frame, subset)
-    options = replace(options, validated=by_column(options.validated, arguments.formula, source))
+    options = replace(options, validated=_sources(arguments, source))
     per_row = [*offsets.values(), *arguments.given.values(), *options.validated.values()]
     skip = [subset] if isinstance(subset, str) else []
     skip += [name for v in per_row for name in replace(options, validated=v).own_columns(frame)]
@@ -255,32 +327,56 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     responses, (design, build) = reader.responses(everyone), reader.learn(everyone)
     family, outcome = arguments.family.for_response(responses, design.has_offset or bool(offsets))
     response = str(responses[0].name)
+    if family.has_risk_sets and any(column.name in reader.response_columns for column in columns):
+        raise DataError(f"The time {response!r} is misclassified. {_NOT_CORRECTED['entry']}")
     if not design.names:
         raise DataError("The formula has no term. For a mean, write 'y ~ 1'.")
+    weights, with_intercept = read_weights(source, options), design
+    total = combined_weights(weights, everyone)[1]
     check_limit("coefficients", len(design.names), MAX_DENSE_PARAMETERS, "Merge some levels.")
     joint, labels, known = Joint.of(columns)
     remedy = "Merge rare classes and stray answers. A continuous column cannot be corrected."
     size = (joint.n_classes - 1) * len(joint.codes)
     check_limit("parameters for the outcome model", size, MAX_DENSE_PARAMETERS, remedy)
+    _varying(reader, design, columns, (joint.n_copies, len(labels)))  # refuse it before it is built
+    basis = find_basis(build()[:, : len(design.names)], total, design.names, needs_constant=False)
+    if family.has_intercept:
+        to_user = basis.to_user if basis.constant.any() else basis.rotation
+        design = replace(design, constant=basis.constant if basis.constant.any() else None)
+    else:
+        design = _without_intercept(design, basis.constant)
+        to_user = basis.rotation[-len(design.names) :]
     given = {name: source.values(value, name) for name, value in arguments.given.items()}
     coded, offset = partial(family.coded, given=given), read_offsets(source, offsets, family)
     copies = _copies(reader, design, columns, joint, coded, offset)
-    weights = read_weights(source, options)
-    counts, total = combined_weights(weights, everyone)
-    basis = find_basis(build()[:, : len(design.names)], total, design.names, needs_constant=False)
-    design = replace(design, constant=basis.constant if basis.constant.any() else None)
-    covariates = _covariates(reader, design, copies, [column.name for column in columns])
+    covariates = _covariates(reader, with_intercept, copies, [column.name for column in columns])
     del reader, build  # they hold the design, which the table repeats
     if not copies.response_varies:
         warn_of_codes(copies.table[RESPONSE], response)
     for column in columns:
         column.warn_of_misreads()
 
-    repeats = np.ones(len(labels)) if counts is None else counts
+    repeats = weights.get("freq_weights", np.ones(len(labels))).round()
     copies = replace(copies, extra=family.extra(responses, given, repeats))
-    to_user = basis.to_user if basis.constant.any() else basis.rotation
-    regression = _regression(copies, family, to_user, repeats[None])
-    predictors, unbalanced = class_covariates(regression, design, response, labels, known)
+    extra, (counts, total) = (
+        copies.extra | _as_trials(copies, family, weights),
+        combined_weights(weights, everyone),
+    )
+    predictors, unbalanced, rates = [("Intercept", np.ones(len(labels)))], np.arange(0), []
+    if known.max() >= 0:
+        copies, repeats = (
+            replace(copies, extra=extra),
+            np.ones(len(labels)) if counts is None else counts,
+        )
+        regression = _regression(copies, family, to_user, repeats[None])
+        predictors, unbalanced = class_covariates(regression, design, response, labels, known)
+    else:
+        codes, groups, noise_by = np.zeros(len(labels), dtype=int), tuple[str, ...](), None
+        if options.noise_by is not None:
+            by = source.values(options.noise_by, "noise_by")
+            (codes, groups), noise_by = noise_groups(by), str(by.name or "noise_by")
+        copies = replace(copies, extra=extra | {"group": codes})
+        rates = [read_rates(column, options, noise_by, groups) for column in columns]
     matrix = np.array([values for _, values in predictors]).T
     rows = Rows(source.index, labels, matrix, None, counts, total, known, covariates)
     values = joint.names(columns)
@@ -309,5 +405,6 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
         {name: value if isinstance(value, str) else None for name, value in offsets.items()},
         to_user,
         unbalanced,
+        tuple(rates),
     )
     return GLMInputs(spec, copies, Labelled(label_spec, rows, source))

@@ -26,7 +26,7 @@ from ..formula.r_syntax import aliases_in, translate
 
 _MOST_FRACTIONS = 11  # a scale of 0 to 1 in tenths
 _IF_TRUTH_IS_CONTINUOUS = (
-    "NoisyGLM corrects misclassification, by refitting each row under each of a few classes, and "
+    "This model corrects misclassification, by refitting each row under each of a few classes, and "
     "cannot correct measurement error in a continuous variable. Cut both columns into the same "
     "classes, or use regression calibration."
 )
@@ -95,8 +95,11 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     if not has_label.any():
         raise DataError(f"The column {name!r} has no value in the rows used. Check the subset.")
     label = frames.plain(column, source.rows[has_label])  # with no gaps, booleans stay booleans
-    truth = source.values(truth, what, partial=True)
-    _check_discrete(truth, what, _IF_TRUTH_IS_CONTINUOUS)
+    is_validated = truth is not None  # if not, the classes are the label's own values
+    truth = source.values(truth if is_validated else name, what, partial=True)
+    _check_discrete(
+        truth, what if is_validated else f"The column {name!r}", _IF_TRUTH_IS_CONTINUOUS
+    )
     if label.dtype.kind != "O":  # text may hold any number of stray answers
         _check_discrete(label, f"The column {name!r}", _IF_LABEL_IS_CONTINUOUS)
     codes, found = sorted_levels(label)
@@ -126,9 +129,8 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     position[order + others] = np.arange(len(order + others))
     labels = np.full(len(has_label), len(order + others))
     labels[has_label] = position[said][codes]
-    return Misclassified(
-        name, classes, (*(values[j] for j in others), NO_LABEL), labels, position[known]
-    )
+    known = position[known] if is_validated else np.full(len(known), -1)
+    return Misclassified(name, classes, (*(values[j] for j in others), NO_LABEL), labels, known)
 
 
 def _agreement(label: pd.Series, truth: pd.Series) -> float:
@@ -199,8 +201,11 @@ class Joint:
         shape, rows = [len(column.values) for column in columns], columns[0].known >= 0
         labels = np.ravel_multi_index([column.labels for column in columns], shape)
         known = np.ravel_multi_index([column.known[rows] for column in columns], shape)
-        found = np.unique(np.append(pd.unique(labels), known))
-        codes, is_true = np.column_stack(np.unravel_index(found, shape)), np.isin(found, known)
+        true = known
+        if not rows.any():  # with outside rates, every combination of classes may be true
+            true = np.ravel_multi_index(tuple(np.indices([size - 1 for size in shape])), shape)
+        found = np.unique(np.append(pd.unique(labels), true))
+        codes, is_true = np.column_stack(np.unravel_index(found, shape)), np.isin(found, true)
         has_classes = (codes < [len(column.classes) for column in columns]).all(axis=1)
         order = np.lexsort((~is_true, ~has_classes))
         position, classes = np.argsort(order), np.full(len(rows), -1)

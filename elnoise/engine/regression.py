@@ -40,6 +40,7 @@ class Family:
     """
 
     has_intercept: ClassVar[bool] = True
+    has_risk_sets: ClassVar[bool] = False  # whether a row's score depends on the other rows
 
     @property
     def is_linear(self) -> bool:
@@ -85,6 +86,10 @@ class Family:
     def start(self, data: Regression) -> Array:
         """Starting values, on the solver's scale."""
         return np.zeros(data.rank)
+
+    def stabilised(self, data: Regression, plug_in: Regression, coef: Array) -> Regression:
+        """`data` without terms that its negative weights make unstable; `plug_in` has none."""
+        return data
 
     def evaluate(self, data: Regression, coef: Array) -> Evaluation:
         """The objective whose gradient is Σ weight U; −∞ if `coef` is not allowed."""

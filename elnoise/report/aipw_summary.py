@@ -65,7 +65,7 @@ def comparison_table(
 ) -> tuple[Table, list[str]]:
     """The three fits side by side, with the first `n_ratios` rows as odds ratios."""
     frame = frame.copy()
-    for fit in ("corrected", "validated", "naive"):
+    for fit in frame.columns.intersection(["corrected", "validated", "naive"]):
         pair = frame.columns.get_indexer([fit, f"{fit}_std_err"])
         log_odds = frame.iloc[:n_ratios, pair].set_axis(["estimate", "std_err"], axis=1)
         frame.iloc[:n_ratios, pair] = as_odds_ratios(log_odds).to_numpy()
@@ -76,12 +76,13 @@ def comparison_table(
         "validated_std_err": "its std err",
         "naive": "uncorrected",
     }
-    shown = frame[list(columns)].rename(columns=columns)
+    shown = frame.filter(list(columns)).rename(columns=columns)
     shown, notes = trimmed(
         shown, None if full else _MOST_COMPARED, "comparisons", "compare_naive()"
     )
     subject = f"{ratios}, beside" if n_ratios else "Beside"
-    return Table(f"{subject} the validated rows alone and the uncorrected labels", shown), notes
+    alone = "the validated rows alone and " if "validated" in frame else ""
+    return Table(f"{subject} {alone}the uncorrected labels", shown), notes
 
 
 def aipw_parts(

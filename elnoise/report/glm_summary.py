@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import pandas as pd
 
 from ..diagnostics.checks import verdict
 from ..engine.fit import GLMFit
 from ..engine.inputs import GLMInputs
+from ..engine.rates import Rates
 from ..engine.validated.covariates import term_widths
 from ..inference.intervals import as_odds_ratios
 from ..specification.words import SYMBOLS
@@ -15,6 +19,13 @@ from .summaries import check_notes, covariance, observations, shortened
 from .tables import Table, facts, headed, plural
 
 _MOST_LEVELS = 25  # columns of a term; one with more, as of fixed effects, is left out
+
+
+def _rate_facts(rates: Sequence[Rates]) -> dict[str, str]:
+    """Where the outside rates come from."""
+    counted, by = sum(own.sizes.sum() for own in rates), rates[0].layout.noise_by
+    source = f"counted on {counted:,.0f} rows of another study" if counted else "taken as known"
+    return {"Rates": source + (f", by {by}" if by else "")}
 
 
 def glm_parts(
@@ -35,13 +46,14 @@ def glm_parts(
         "Misclassified": ", ".join(map(str, spec.classes)),
         **{name.title(): column or "as given" for name, column in spec.offsets.items()},
         "Observations": observations(inputs.labelled.spec),
-        **validation_facts(retvals),
+        **(_rate_facts(spec.rates) if spec.rates else validation_facts(retvals)),
         "Covariance": covariance(fit.estimates, df),
         "Diagnostics": verdict(fit.checks),
     }
     shown = (term_widths(spec.design) <= _MOST_LEVELS) | full
     shown |= not shown.any()
-    params, comparison = params[shown], comparison[shown]
+    shown_own = np.full(len(spec.family.own_names), not ratios)  # thresholds have no ratio
+    params, comparison = (frame[np.append(shown, shown_own)] for frame in (params, comparison))
     if ratios:
         params = as_odds_ratios(params).drop(columns="std_err")
     params = headed(params, alpha, df).rename(columns={"estimate": (ratios or "estimate").lower()})
@@ -59,12 +71,18 @@ def glm_parts(
     notes = {
         f"{(~shown).sum():,} coefficients of terms with many levels are not shown. For them use "
         "params or summary(full=True).": not shown.all(),
+        "A threshold after the first is the log of its step from the one before.": (
+            shown_own[1:].any()
+        ),
         "The standard errors of ratios are by the delta method.": ratios,
         "The validated rows alone are weighted by one over their selection probabilities, which "
-        "differ.": retvals["validated_weighted"],
+        "differ.": retvals.get("validated_weighted"),
         "A blank in the comparison has no finite estimate.": comparison.isna().any(axis=None),
         "The estimates are of what the true values would give. They assume that the validated "
-        "values are right and that rows were validated with the probabilities above.": True,
+        "values are right and that rows were validated with the probabilities above.": (
+            not spec.rates
+        ),
     }
     shown_notes = check_notes(fit.checks) + [n for n, applies in notes.items() if applies] + cuts
-    return "Regression corrected by validated rows (AIPW)", tables, shown_notes
+    source = "outside rates (corrected score)" if spec.rates else "validated rows (AIPW)"
+    return f"Regression corrected by {source}", tables, shown_notes

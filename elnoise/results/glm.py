@@ -11,10 +11,19 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._utils.errors import ConstraintError, DataError, ELNoiseError, check_choice, listing
-from .._utils.linalg import Array
+from .._utils.errors import (
+    ConstraintError,
+    DataError,
+    ELNoiseError,
+    check_choice,
+    check_fraction,
+    listing,
+)
+from .._utils.linalg import Array, Seed
 from .._utils.parallel import one_thread
 from .._utils.types import Contrast, NewData, PerRow
+from ..bias_analysis.regression import regression_sensitivity
+from ..bias_analysis.scenarios import ANALYSIS, distributions
 from ..data import frames
 from ..diagnostics.checks import Check, clusters_check
 from ..engine.comparisons import accuracy, uncorrected
@@ -27,6 +36,7 @@ from ..engine.predictions import Weighted, averaged, regression_margins, weighte
 from ..engine.validated.allocation import Planning
 from ..engine.validated.covariates import term_widths
 from ..inference import intervals
+from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.survey_design import standard_errors
 from ..inference.uncertainty import USUAL_ALPHA, ClassMoments
 from ..inference.wald import LinearHypothesis
@@ -39,10 +49,12 @@ from ..report.tables import checked_ratio, plural
 from ..saving.files import restore
 from ..specification.inputs import no_rows
 from ..specification.new_data import new_design
+from ..specification.words import at_level
 from .from_pseudo_outcomes import FromPseudoOutcomes
 from .mixins import Effects, TrueClass, WaldTests
 from .outputs.prediction import Prediction
 from .outputs.report_frame import ReportFrame
+from .outputs.sensitivity import SensitivityFrame
 
 _MEASURES = ["sensitivity", "specificity", "PPV", "NPV"]
 
@@ -160,6 +172,9 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         return self._linear_hypothesis(np.eye(len(self._names))[where], 0.0 * where, name)
 
     def _class_moments(self, groups: Subgroups) -> ClassMoments:
+        spec = self._model_inputs.spec
+        if spec.rates and any(column.name in spec.classes for column in groups.columns):
+            raise DataError("Outside rates do not hold within one label. Use label_accuracy().")
         return self._engine.class_moments
 
     def _margins(self, ratio: bool) -> Margins:
@@ -227,9 +242,10 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         if part == "coef":
             return self._params_table(alpha)
         if part != "proportions":
-            checked_ratio(self._ratio_name)
+            title = plural(checked_ratio(self._ratio_name))
             n_coef = len(self._model_inputs.spec.design.names)
-            return intervals.as_odds_ratios(self._params_table(alpha)[:n_coef])
+            ratios = intervals.as_odds_ratios(self._params_table(alpha)[:n_coef])
+            return ReportFrame(ratios, title=title)
         if "shares" not in self._comparisons:
             raise no_rows()
         value, error = self._comparisons["shares"]
@@ -337,6 +353,57 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
             return Prediction(predicted, errors.T, True, self._df)
         return Prediction(predicted, errors[0], False, self._df, mean.link)
 
+    @one_thread
+    def sensitivity(
+        self,
+        rates: Mapping[str, Any] | pd.DataFrame,
+        *,
+        n_draws: int = 200,
+        alpha: float = 0.05,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+    ) -> SensitivityFrame:
+        """Refit a model with outside rates under other rates: a quantitative bias analysis.
+
+        Parameters
+        ----------
+        rates, n_draws, alpha, rng, n_jobs, disp
+            As for `ELNoisyLogitResults.sensitivity`. Rates that are not named stay as in the model.
+            With several misclassified columns, write a name as ``"smoker: sensitivity"``.
+
+        Returns
+        -------
+        SensitivityFrame
+            A scenario that the data contradict has no estimate, and its ``status`` says why.
+
+        Examples
+        --------
+        >>> from elnoise import NoisyGLM, datasets
+        >>> rates = {"noisy": "sensitivity = 0.9, specificity = 0.9"}
+        >>> res = NoisyGLM.from_formula("x1 ~ noisy", datasets.make_binary(), rates=rates).fit()
+        >>> res.sensitivity({"specificity": [0.8, 1]})["estimate"].round(1).tolist()
+        [0.1, 1.1, 0.1, 0.9]
+        """
+        inputs, spec = self._model_inputs, self._model_inputs.spec
+        if not spec.rates:
+            raise ELNoiseError("sensitivity varies outside rates. Fit with rates= for it.")
+        run = Run.checked("n_draws", n_draws, 1, rng, n_jobs, disp)
+        frame = regression_sensitivity(
+            inputs, self._equations, rates, check_fraction("alpha", alpha), run
+        )
+        frame.attrs[ANALYSIS] = {
+            "formula": spec.formula,
+            "nobs": self.nobs,
+            "df": self._df,
+            "ratio": self._ratio_name,
+            "shares": [],
+            "ancillary": spec.family.own_names,
+            "conventional": dict(zip(self._names, self._naive.T.tolist(), strict=True)),
+            "distributions": distributions(rates),
+        }
+        return SensitivityFrame(at_level(frame, alpha))
+
     def posterior(self) -> pd.DataFrame:
         """Compute the probability of each true class, for the rows of the fit.
 
@@ -394,14 +461,16 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         keys = [(*key, measure) for key in self._classes for measure in _MEASURES[:2]]
         index = pd.MultiIndex.from_tuples(keys, names=["label", "class", None])
         frame = intervals.table(index, *intervals.rate(found[0], found[1], alpha, self._df))
-        return frame[[len(classes[name]) > 2 or k == classes[name][1] for name, k, _ in keys]]
+        references = [own.layout.reference for own in self._model_inputs.spec.rates]
+        negative = dict(zip(classes, references or [0] * len(classes), strict=True))
+        return frame[[len(classes[n]) > 2 or k != classes[n][negative[n]] for n, k, _ in keys]]
 
     @one_thread
     def summary(
         self,
         alpha: float = 0.05,
         *,
-        exponentiate: bool = False,
+        exponentiate: bool | None = None,
         odds_ratios: bool = False,
         digits: int | None = None,
         names: Names | None = None,
@@ -414,7 +483,8 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         alpha : float
             One minus the level of the intervals.
         exponentiate, odds_ratios : bool
-            Either shows exp of the coefficients: odds, risk, rate or hazard ratios.
+            Either shows exp of the coefficients: odds, risk, rate or hazard ratios. A Cox
+            model does so by default.
         digits : int, optional
             The decimals to show.
         names : dict, optional
@@ -434,6 +504,8 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         >>> res.summary().title
         'Regression corrected by validated rows (AIPW)'
         """
+        if exponentiate is None:
+            exponentiate = self._model_inputs.spec.family.has_risk_sets
         ratio = checked_ratio(self._ratio_name) if exponentiate or odds_ratios else None
         params = self._params_table(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
         frames = (params, self._rates(alpha), pd.DataFrame(self.compare_naive()))

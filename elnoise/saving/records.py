@@ -14,10 +14,13 @@ import numpy as np
 from .._utils.linalg import Array
 from ..diagnostics.checks import Check, skipped
 from ..engine.augmented import Copies
+from ..engine.families.cox import Cox
 from ..engine.families.glm import GLM
+from ..engine.families.ordinal import Ordinal
 from ..engine.fit import GLMEstimates, GLMFit
 from ..engine.inputs import GLMSpec
 from ..engine.misclassified import Joint
+from ..engine.rates import Rates
 from ..engine.sample import LabelSpec
 from ..engine.validated.first_stage import Validation
 from ..formula.design_info import DesignInfo, Factor, Piece
@@ -36,6 +39,7 @@ VERSION = 4
 RECORDS: dict[str, Any] = {
     "check": Check,
     "copies": Copies,
+    "cox": Cox,
     "estimates": Estimates,
     "factor": Factor,
     "family": GLM,
@@ -48,8 +52,10 @@ RECORDS: dict[str, Any] = {
     "layout": Layout,
     "learner": LearnedBasis,
     "linear": Linear,
+    "ordinal": Ordinal,
     "piece": Piece,
     "predictor": Predictor,
+    "rates": Rates,
     "recipe": DesignInfo,
     "rows": Rows,
     "rule": Rule,

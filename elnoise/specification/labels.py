@@ -71,6 +71,15 @@ def read_labels(columns: list[pd.Series], classes: Collection[Any] | None) -> La
     return Labels(" + ".join(names), classes, others, codes, names, ratings)
 
 
+def noise_groups(groups: pd.Series) -> tuple[Array, tuple[str, ...]]:
+    """Each row's group of ``noise_by``, and the groups' names."""
+    codes, names = categories.group_codes(groups, "noise_by")
+    check_limit("groups in noise_by", len(names), MAX_LABELS, "For a number, use noise_formula=.")
+    if len(names) < 2:
+        raise DataError(f"noise_by has only one group, {listing(names)}. Leave it out.")
+    return codes, tuple(categories.label_names(names))
+
+
 def by_group(labels: Labels, groups: pd.Series) -> Labels:
     """One label as one for each group, missing in the other groups, so that each has its own T."""
     if labels.raters:
@@ -78,12 +87,8 @@ def by_group(labels: Labels, groups: pd.Series) -> Labels:
             "noise_by= is for one label. With several, split each into a column for each group, "
             "missing in the other groups' rows."
         )
-    codes, names = categories.group_codes(groups, "noise_by")
-    check_limit("groups in noise_by", len(names), MAX_LABELS, "For a number, use noise_formula=.")
-    if len(names) < 2:
-        raise DataError(f"noise_by has only one group, {listing(names)}. Leave it out.")
-    ratings = np.where(codes[:, None] == np.arange(len(names)), labels.codes[:, None], -1)
-    raters = tuple(categories.label_names(names))
+    codes, raters = noise_groups(groups)
+    ratings = np.where(codes[:, None] == np.arange(len(raters)), labels.codes[:, None], -1)
     return replace(labels, raters=raters, ratings=ratings.astype(np.int16))
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import statsmodels.api as sm
 from argument_values import halve, other, refused
+from scipy import stats
 
-from elnoise import NoisyGLM
+from elnoise import NoisyGLM, NoisyOrderedModel, NoisyPHReg
 
 
 def rows(data, results, aipw, folder):
@@ -12,19 +13,44 @@ def rows(data, results, aipw, folder):
     counts, poisson = 1 + data.index % 3, sm.families.Poisson()
     gaps, formula = data.assign(x2=data["x2"].where(data.index > 0)), "y ~ noisy + x2 + site"
     doubled = other({"f": np.negative}, formula="y ~ noisy + f(x2)", eval_env={"f": halve})
+    known = {"validated": None, "rates": {"noisy": "sensitivity = 0.9, specificity = 0.8"}}
+    shared = {"formula": "y ~ noisy", "data": data, "validated": {"noisy": "true"}, "offset": "x1"}
+    shared |= {"subset": data.index > 9, "missing": refused("raise"), "eval_env": doubled}
+    shared |= {"freq_weights": counts, "sampling_weights": counts, "reference": other(1, **known)}
+    shared["rates"] = other({"noisy": "sensitivity = 0.95, specificity = 0.9"}, **known)
+    counted = {"validated": None, "validation_counts": {"noisy": [[90, 10], [10, 90]]}}
+    shared["validation_counts"] = other({"noisy": [[80, 10], [20, 90]]}, **counted)
+    shared["noise_by"] = refused("site")
+    of_cox = {
+        "status": data.index % 2,
+        "entry": data["y"] - 1.5,
+        "strata": "flag",
+        "ties": "breslow",
+    }
+    for kind, own in (
+        (NoisyGLM, {"family": poisson, "exposure": other(counts, family=poisson)}),
+        (NoisyPHReg, of_cox),
+        (NoisyOrderedModel, {"distr": "probit"}),
+    ):
+        usual = {"formula": formula, "data": gaps, "validated": {"noisy": "checked"}}
+        yield f"{kind.__name__}.from_formula", kind.from_formula, usual, shared | own
     yield (
-        "NoisyGLM.from_formula",
-        NoisyGLM.from_formula,
-        {"formula": formula, "data": gaps, "validated": {"noisy": "checked"}},
-        {"formula": "y ~ noisy", "data": data, "validated": {"noisy": "true"}, "family": poisson}
-        | {"subset": data.index > 9, "missing": refused("raise"), "eval_env": doubled}
-        | {"offset": "x1", "exposure": other(counts, family=poisson)}
-        | {"freq_weights": counts, "sampling_weights": counts},
+        "RegressionResults.sensitivity",
+        NoisyGLM.from_formula(formula, data, **known).fit().sensitivity,
+        {"rates": {"sensitivity": stats.beta(90, 10)}, "n_draws": 2},
+        {
+            "rates": {"sensitivity": 0.9},
+            "n_draws": 3,
+            "alpha": 0.1,
+            "rng": 1,
+            "n_jobs": 2,
+            "disp": True,
+        },
     )
     model = NoisyGLM.from_formula(formula, data, {"noisy": "checked"}, poisson)
     bootstrap = other({"n_boot": 4}, cov_type="bootstrap", cov_kwds={"n_boot": 3})
     yield (
-        "NoisyGLM.fit",
+        "RegressionModel.fit",
         model.fit,
         {},
         {"validation_prob": 0.25, "auxiliary": "~ x1", "rng": 1}
