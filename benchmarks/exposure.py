@@ -164,6 +164,7 @@ def many_rows(n, n_classes, width=10):
     label, eta = true.where(rng.random(n) < 0.8, rng.integers(n_classes, size=n)), 0.3 * true
     eta += 0.3 * data["x1"]
     return data.assign(
+        true=true,
         label=label,
         checked=true.where(rng.random(n) < 0.01),
         linear=eta + rng.normal(size=n),

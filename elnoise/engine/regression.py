@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._utils.linalg import TINY, Array, blocks, inverse_root
+from .._utils.linalg import TINY, Array, blocks, inverse_root, solved
 from ..optimize.fractional_logit import EXACT
 from .augmented import Block, Copies
 from .core import Values
@@ -200,17 +200,20 @@ class Regression:
         is_moving = any(move.max() > _STILL_MOVING for move in moves)
         return np.pad(is_moving & (size >= _NAMED * size.max()), (0, len(coef) - self.rank))
 
-    def fit(self, start: Array | None = None) -> Solution | None:
-        """Solve the equations. None if no maximum is found where the parameters are allowed."""
+    def fit(self, start: Array | None = None, tol: float = EXACT) -> Solution | None:
+        """Solve the equations. None if no maximum is found where the parameters are allowed.
+
+        It stops when the Newton decrement is under `tol` times the mean weight.
+        """
         coef = self.family.start(self) if start is None else start
         value, gradient, curvature = self.evaluate(coef)
         n_rows, total = self.weights.shape[1], self.weights.sum()
         for _ in range(_MAXITER if np.isfinite(value) and len(coef) else 0):
-            root = inverse_root(curvature)  # an ascent direction, even where that is indefinite
-            step = root @ (root.T @ gradient)
+            step = solved(curvature, gradient)  # an ascent direction, even where that is indefinite
             unit = abs(value) if self.family.has_scale else total
             is_rounding = np.abs(step).max() <= _ROUNDING * np.abs(coef).max()
-            if gradient @ step <= EXACT * unit / n_rows or is_rounding:
+            if gradient @ step <= tol * unit / n_rows or is_rounding:
+                root = inverse_root(curvature)
                 if np.linalg.eigvalsh(root.T @ curvature @ root)[0] < -0.5:  # a saddle point
                     return None
                 return Solution(coef + step, root @ root.T, self._divergent(coef, step))

@@ -42,6 +42,7 @@ _VARIANCES: dict[str, tuple[float | None, float | None]] = {
 _PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
 _EDGE = 1e-15  # a probability is kept this far under 1, where its variance is 0
 _ROWS_FOR_THE_MEAN = 20_000  # the fitted mean is only a covariate, so a subsample will do
+_ROUGH = 10.0  # and so will one more step from this Newton decrement
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ class GLM(Family):
             return []
         n_rows = data.weights.shape[1]
         rows = np.arange(0, n_rows, max(n_rows // _ROWS_FOR_THE_MEAN, 1))
-        if (fit := data.on(rows, data.weights[:, rows]).fit()) is None or fit.divergent.any():
+        if (fit := data.on(rows, data.weights[:, rows]).fit(tol=_ROUGH)) is None:
             return []
         mean = self._link.inverse(data.copies.linear(data.to_user @ fit.coef, 0))[0]
         columns = [("the fitted mean", mean)]
@@ -195,8 +196,9 @@ class GLM(Family):
     def _binomial_terms(self, y: Array, linear: Array) -> tuple[Array, Array, Array]:
         """With a = f / F and b = f / (1 − F), the score is y a − (1 − y) b."""
         if self.link == "Logit":
-            mean = special.expit(linear)
-            return y * linear - np.logaddexp(0, linear), y - mean, mean * (1 - mean)
+            odds = np.exp(-np.abs(linear))  # of the less likely value
+            mean, log_total = np.where(linear > 0, 1.0, odds) / (1 + odds), np.log1p(odds)
+            return y * linear - linear.clip(0) - log_total, y - mean, odds / (1 + odds) ** 2
         law, log_slope = DISTRIBUTIONS[self.link]
         below, above, density = law.logcdf(linear), law.logsf(linear), law.logpdf(linear)
         a, b, bend = np.exp(density - below), np.exp(density - above), log_slope(linear)
