@@ -14,7 +14,7 @@ from scipy import special
 import elnoise
 from elnoise import NoisyGLM
 
-from harness import arguments, rate, read_data, replicate, run_parts, write_table
+from harness import arguments, quiet, rate, read_data, replicate, run_parts, write_table
 
 FAMILIES = {
     "linear": sm.families.Gaussian(),
@@ -136,6 +136,89 @@ def coverage(options):
     write_table(options, "exposure_coverage", rows, note)
 
 
+def _hard_sample(rng, response, missed, invented, n_validated, tilt=0.0, n=4000):
+    """`response(rng, true, x, g)` gives y, and `missed(y, g)` the rate of false negatives."""
+    x, g = rng.normal(size=n), 1 * (rng.random(n) < 0.1)
+    true = 1 * (rng.random(n) < special.expit(special.logit(0.4) + tilt * x))
+    y = response(rng, true, x, g)
+    label = true ^ (rng.random(n) < np.where(true, missed(y, g), invented))
+    checked = pd.Series(true[:n_validated])
+    return pd.DataFrame({"x": x, "g": g, "y": y, "t": label, "checked": checked})
+
+
+def _mistyped(rng, y, factor=10):
+    return y * np.where(rng.random(len(y)) < 0.01, factor, 1)
+
+
+def _typos(effect, factor):
+    def response(rng, true, x, g):
+        return _mistyped(rng, rng.normal(2 + effect * true + 0.4 * x), factor)
+
+    return (response, lambda y, g: 0.1, 0.15, 400), "linear", "t", effect * (0.99 + factor / 100)
+
+
+def _income(spread, wrong, n_validated):
+    def response(rng, true, x, g):
+        return rng.lognormal(0.4 * true + 0.3 * x, spread)
+
+    truth = np.expm1(0.4) * np.exp((0.3**2 + spread**2) / 2)
+    return (response, lambda y, g: 1.5 * wrong, wrong, n_validated), "linear", "t", truth
+
+
+def _counts(slope, missed, n_validated, change=lambda rng, y: y):
+    def response(rng, true, x, g):
+        return change(rng, rng.poisson(np.exp(0.3 + 0.6 * true + slope * x)))
+
+    return (response, missed, 0.02, n_validated), "Poisson", "t", 0.6
+
+
+def _subgroup(missed, n_validated):
+    def response(rng, true, x, g):
+        return rng.normal(0.5 * true + 0.3 * g + true * g + 0.4 * x)
+
+    arguments = response, lambda y, g: np.where(g, missed, 0.05), 0.03, n_validated, 0.5
+    return arguments, "linear", "g", 0.3
+
+
+# Name: the arguments of `_hard_sample`, the family, and the reported term with its true value.
+HARD = {
+    "Typos": _typos(0.5, 10),
+    "Typos, effect 1.5": _typos(1.5, 10),
+    "Typos, times −10": _typos(0.5, -10),
+    "Typos in counts": _counts(0.3, lambda y, g: 0.1, 400, _mistyped),
+    "Income, log SD 1": _income(1.0, 0.03, 200),
+    "Income, log SD 1.5": _income(1.5, 0.02, 200),
+    "Counts from 0 to hundreds": _counts(1.3, lambda y, g: 0.1, 300),
+    "Missed at high counts": _counts(0.6, lambda y, g: np.where(y >= 7, 0.3, 0.05), 200),
+    "Bad subgroup, 200 validated": _subgroup(0.3, 200),
+    "Bad subgroup, 400 validated": _subgroup(0.3, 400),
+}
+
+
+def hard_draw(rng, design):
+    """One sample's error and standard error."""
+    arguments, family, term, truth = HARD[design]
+    formula, data = f"y ~ t {'* g ' * (term == 'g')}+ x", _hard_sample(rng, *arguments)
+    try:
+        res = NoisyGLM.from_formula(formula, data, {"t": "checked"}, FAMILIES[family]).fit()
+    except elnoise.IdentificationError:
+        return []
+    return [{"error": res.params[term] - truth, "se": res.bse[term], "ok": res.diagnostics().ok}]
+
+
+def hard(options):
+    """Heavy tails, skew, and errors that gather in a few rows."""
+    draws = replicate(hard_draw, [{"design": name} for name in HARD], options.reps, options)
+    rows = []
+    for name, own in draws.groupby("design", sort=False):
+        rmse = np.sqrt((own["error"] ** 2).mean())
+        row = {"Design": name, "ok %": f"{100 * own['ok'].sum() / options.reps:.0f}"}
+        row |= {"Coverage %": rate(own["error"].abs() < 1.96 * own["se"]), "RMSE": f"{rmse:.3f}"}
+        rows.append(row | {"Width": f"{own['se'].median() / rmse:.2f}"})
+    note = f"{options.reps} draws. Width is the median standard error over the RMSE."
+    write_table(options, "exposure_hard", rows, note)
+
+
 def published(options):
     """Pan and Chen's complaints, beside R's dsl."""
     formula = "SendOrNot ~ " + " + ".join(list(DSL)[1:])
@@ -208,9 +291,59 @@ def speed(options):
     write_table(options, "exposure_speed", rows, note)
 
 
+def many_classes(n, n_classes, n_validated=3000):
+    """An exposure whose label is drawn at random in a fifth of the rows."""
+    rng = np.random.default_rng(n_classes)
+    true, x = rng.integers(n_classes, size=n), rng.normal(size=n)
+    label = np.where(rng.random(n) < 0.8, true, rng.integers(n_classes, size=n))
+    columns = {"label": label, "x": x, "y": rng.normal(0.05 * true + x)}
+    return pd.DataFrame(columns | {"checked": pd.Series(true[:n_validated])})
+
+
+def _seconds(work, *arguments):
+    start = time.process_time()
+    with quiet():
+        work(*arguments)
+    return time.process_time() - start
+
+
+def _on_all_copies(data, n_classes):
+    """Least squares on a copy of each row for each class, from the formula."""
+    copies = pd.concat(data.assign(label=k) for k in range(n_classes))
+    return smf.ols("y ~ C(label) + x", copies).fit().bse
+
+
+def _logit(data):
+    return elnoise.ELNoisyLogit.from_formula("label ~ x", data, validated="checked").fit_aipw()
+
+
+def classes(options):
+    """Time and memory with many classes."""
+    rows = []
+    for n, n_classes in ((20_000, 10), (20_000, 30), (20_000, 40), (200_000, 60)):
+        data = many_classes(n, n_classes)
+        call = "y ~ C(label) + x", data, FAMILIES["linear"]
+        row, seconds = {"Rows": f"{n:,}", "Classes": n_classes}, _seconds(ours, *call)
+        row |= {"`NoisyGLM`, s": f"{seconds:.1f}", "`fit_aipw`, s": f"{_seconds(_logit, data):.1f}"}
+        tracemalloc.start()
+        _seconds(ours, *call)
+        row["`NoisyGLM`'s peak, GB"] = f"{tracemalloc.get_traced_memory()[1] / 1e9:.2f}"
+        tracemalloc.stop()
+        if n == 20_000:  # the largest case's copies would take 6 GB
+            row["Its time / least squares"] = (
+                f"{seconds / _seconds(_on_all_copies, data, n_classes):.2f}"
+            )
+        rows.append(row)
+    note = (
+        "CPU seconds, with 3,000 rows validated. Least squares is statsmodels' on all the copies."
+    )
+    write_table(options, "exposure_classes", rows, note)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
     PARTS = {"coverage": coverage, "published": published, "speed": speed}
+    PARTS |= {"hard": hard, "classes": classes}
     parser = arguments(__doc__, PARTS, reps=500)
     parser.add_argument("--rows", type=int, default=1_000_000, help="for the speed table")
     run_parts(PARTS, parser.parse_args())

@@ -71,6 +71,7 @@ class Linearised:
     rest: RowValues | None = None  # the part of a row's influence that does not pass through z
     n_coef: int = 0  # how many of the leading estimates are, or follow from, a regression's
     refit: Refit | None = None  # for those coefficients, if they are not linear in z
+    is_outlier: Array | None = None  # for each row, whether its response lies beyond the fences
 
     def influence(self, rows: slice | Array) -> Array:
         """a, as classes × estimates × rows."""

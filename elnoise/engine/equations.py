@@ -22,9 +22,11 @@ from functools import cached_property
 import numpy as np
 
 from .._utils.linalg import Array
+from .augmented import RESPONSE
 from .core import Engine, Linearised, Values
 from .inputs import GLMInputs
 from .regression import Regression, Solution
+from .validated.covariates import outer_fences
 from .validated.leverage import Leverage
 from .validated.source import ValidatedRows
 
@@ -127,12 +129,15 @@ class RegressionEquations:
             return params - self.params, family.estfun(data, fit.coef, jacobian @ fit.bread)
 
         is_refitted = not (family.is_linear or family.has_risk_sets or self.is_one_step)
+        y = data.copies.table[RESPONSE]
+        low, high = outer_fences(y, self.engine.sample.counts)
         return Linearised(
             forms @ self.params,
             family.estfun(data, coef, bread),
             rest=None if extra is None else lambda rows: bread @ extra(rows),
             n_coef=len(forms),
             refit=refit if is_refitted and contrasts is None else None,
+            is_outlier=None if data.copies.response_varies else (y < low) | (y > high),
         )
 
     def second_order(self) -> Array:

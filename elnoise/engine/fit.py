@@ -24,7 +24,7 @@ from .families.links import DISTRIBUTIONS
 from .inputs import GLMInputs
 from .sample import Sample
 from .validated.covariates import count_off_median
-from .validated.first_stage import Validation, first_stage, validation_checks
+from .validated.first_stage import ENOUGH_ROWS, Validation, first_stage, validation_checks
 from .validated.outcome_model import standardised
 from .validated.positivity import LEAST_PER_COEFFICIENT
 
@@ -200,6 +200,20 @@ def _checks(
     return checks
 
 
+def _small_subgroups(inputs: GLMInputs, rows: Array, counts: Array) -> list[Check]:
+    """A warning if a misclassified column interacts with a subgroup of few validated `rows`."""
+    copies, sizes = inputs.kept_copies.take(rows), np.zeros(len(inputs.spec.names))
+    for j in np.flatnonzero(_is_misclassified(inputs)):
+        changes = (copies.in_copies(j) != copies.table[j]).any(axis=0)
+        sizes[j] = min(counts[rows] @ changes, counts[rows] @ ~changes)
+    is_small = (sizes > 0) & (sizes < ENOUGH_ROWS)
+    if len(rows) == len(counts) or not is_small.any():
+        return []
+    finding = f"A subgroup in {_names(inputs, is_small)} has under {ENOUGH_ROWS} validated rows."
+    remedy = "If its labels are worse than the rest, its intervals are too narrow. Validate more."
+    return [check("validated subgroups", "warn", sizes[is_small].min(), finding, remedy)]
+
+
 def _stray_answers(inputs: GLMInputs) -> list[Check]:
     """A note that names the labels' values that are the true class of no validated row."""
     if not (others := inputs.spec.non_classes):
@@ -234,6 +248,7 @@ def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, R
     checks = (
         *validation_checks(stage, n_coef, others),
         *_checks(inputs, equations, alone, estimates.cov),
+        *_small_subgroups(inputs, sample.validated, sample.counts),
         *_stray_answers(inputs),
         *labelled_only(inputs.labelled.spec, "validate some of them"),
     )

@@ -29,12 +29,12 @@ from ..specification.inputs import (
 from ..specification.labels import noise_groups
 from ..specification.readers import FormulaReader
 from ..specification.spec import Rows
-from .augmented import RESPONSE, Copies
+from .augmented import OFFSET, RESPONSE, Copies
 from .misclassified import Joint, Misclassified, by_column, read_misclassified
 from .rates import Rates, read_rates
 from .regression import Family, Regression
 from .sample import Labelled, LabelSpec
-from .validated.covariates import class_covariates
+from .validated.covariates import class_covariates, is_binary_outcome
 
 _IN_THE_FORMULA = "Write it in the formula, as offset(...), so that it follows the true class."
 _NOT_CORRECTED = {  # why an argument cannot be a misclassified column
@@ -377,6 +377,10 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
             (codes, groups), noise_by = noise_groups(by), str(by.name or "noise_by")
         copies = replace(copies, extra=extra | {"group": codes})
         rates = [read_rates(column, options, noise_by, groups) for column in columns]
+    label_design = matrix_design_info([name for name, _ in predictors])
+    if is_binary_outcome(copies, family, joint.n_classes) and copies.table[OFFSET].any():
+        predictors.append(("offset", copies.table[OFFSET]))  # not balanced on, as in fit_aipw
+        label_design = replace(label_design, offsets=(0,))
     matrix = np.array([values for _, values in predictors]).T
     rows = Rows(source.index, labels, matrix, None, counts, total, known, covariates)
     values = joint.names(columns)
@@ -384,7 +388,7 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     label_spec = LabelSpec(
         classes=values[: joint.n_classes],
         non_classes=values[joint.n_classes :],
-        design=matrix_design_info([name for name, _ in predictors]),
+        design=label_design,
         response=" and ".join(str(column.name) for column in columns),
         observed=observed,
         validated=tallied,

@@ -1,10 +1,13 @@
 """The first stage: its solver, its columns, and the variance that it expects."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from elnoise import ELNoisyLogit, NoisyGLM
 from elnoise._utils.linalg import indicators
 from elnoise.engine.validated.stratified_logit import StratifiedLogit
 from elnoise.inference.covariance.survey_design import Sampling
@@ -39,3 +42,20 @@ def test_a_clusters_own_shift_is_the_dense_newton_step(cluster_size):
     expected = np.einsum("mkj,jm->km", np.reshape(steps, (40, 2, 5)), x)
     shift = logit.own_shift(logit.information(proba), scores, Sampling(groups=groups))
     assert_allclose(shift, expected)
+
+
+@pytest.mark.filterwarnings("ignore::elnoise.IdentificationWarning")
+@pytest.mark.parametrize(
+    ("width", "more"),
+    [(2, "+ rare + offset(x0 * x1)"), pytest.param(25, "+ C(level)", marks=pytest.mark.slow)],
+)
+def test_both_doors_give_one_fit_of_a_misclassified_binary_outcome(width, more):
+    rng = np.random.default_rng(width)
+    data = pd.DataFrame(rng.normal(size=(2000, width))).add_prefix("x")
+    formula, true = f"label ~ {' + '.join(data)} {more}", data["x0"] > rng.logistic(size=2000)
+    data = data.assign(label=1 * (true ^ (rng.random(2000) < 0.1)), known=1 * true[:300])
+    data = data.assign(level=data.index % 4, rare=1 * (data.index % 75 == 0))
+    logit = ELNoisyLogit.from_formula(formula, data, validated="known").fit_aipw()
+    glm = NoisyGLM.from_formula(formula, data, "known", sm.families.Binomial()).fit()
+    names = glm.params.index
+    assert_allclose([glm.params, glm.bse], [logit.params[names], logit.bse[names]], rtol=1e-5)

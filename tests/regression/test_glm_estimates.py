@@ -230,12 +230,13 @@ def test_many_dummies_leave_no_bias_in_a_poisson_model():
 
 
 @pytest.mark.slow
-def test_many_dummies_warn_where_they_bias_a_misclassified_outcomes_logit():
+def test_many_dummies_warn_where_they_bias_the_logit_of_one_of_several_classes():
     data = survey(3000, share=0.1).assign(g=np.arange(3000) % 40)
+    model = {"data": data, "validated": {"u": "u_known"}, "family": BINOMIAL}
     with pytest.warns(IdentificationWarning) as warnings:
-        res = fit("t ~ y + C(g)", data, family=BINOMIAL)
+        res = fit("I(u == 'c') ~ x + C(g)", **model)
     assert any("incidental-parameter" in str(warning.message) for warning in warnings)
-    assert res.params["y"] > fit("t ~ y", data, family=BINOMIAL).params["y"]
+    assert res.params["x"] > fit("I(u == 'c') ~ x", **model).params["x"]
 
 
 @pytest.mark.slow
@@ -246,3 +247,55 @@ def test_a_plan_is_as_precise_as_it_expects():
     res = fit(data=data, validated={"t": more}, options={"validation_prob": plan})
     assert_allclose(res.bse, plan.precision["std_err"], rtol=0.15)
     assert plan.precision.loc["t", "std_err"] < plan.precision.loc["t", "random_std_err"]
+
+
+def test_an_interaction_with_a_subgroup_of_few_validated_rows_warns():
+    rank = DATA["t_known"].notna().cumsum()
+    for subgroup in (rank < 30, rank >= 30):
+        with pytest.warns(IdentificationWarning, match="subgroup in 't:g' has under 30"):
+            assert not fit("y ~ t * g", DATA.assign(g=1 * subgroup)).diagnostics().ok
+    assert fit("y ~ t * g", DATA.assign(g=1 * (rank <= 30))).diagnostics().ok
+
+
+def accuracy(n_draws, response, formula="y ~ t + x", family=None):
+    """The errors of the exposure's coefficient, and its standard errors."""
+
+    def one(seed):
+        rng = np.random.default_rng(seed)
+        x, true = rng.normal(size=4000), 1 * (rng.random(4000) < 0.4)
+        y, truth, wrong = response(rng, true, x)
+        data = pd.DataFrame({"x": x, "y": y, "t": true ^ (rng.random(4000) < wrong)})
+        res = fit(formula, data.assign(t_known=pd.Series(true[:400])), family=family)
+        return res.params["t"] - truth, res.bse["t"]
+
+    return draws(n_draws, one).T
+
+
+@pytest.mark.slow
+def test_typing_errors_in_the_response_leave_the_coverage():
+    def typos(rng, true, x):
+        factor = np.where(rng.random(len(x)) < 0.01, 10, 1)
+        return (2 + 1.5 * true + 0.4 * x + rng.normal(size=len(x))) * factor, 1.5 * 1.09, 0.13
+
+    errors, bse = accuracy(50, typos)
+    assert np.mean(np.abs(errors) < 1.96 * bse) >= 0.92
+
+
+@pytest.mark.slow
+def test_a_skewed_response_gets_intervals_no_wider_than_its_spread_needs():
+    def income(rng, true, x):
+        return np.exp(0.4 * true + 1.5 * rng.normal(size=len(x))), np.expm1(0.4) * np.e**1.125, 0.01
+
+    errors, bse = accuracy(50, income)
+    assert 0.8 < np.median(bse) / np.sqrt(np.mean(errors**2)) < 1.25
+
+
+@pytest.mark.slow
+def test_large_counts_where_they_are_expected_are_not_outliers():
+    """With them clipped, the estimate is several times further off."""
+
+    def counts(rng, true, x):
+        return rng.poisson(np.exp(1 + 0.6 * true + 1.3 * x)), 0.6, 0.07
+
+    errors, _ = accuracy(15, counts, family=POISSON)
+    assert np.sqrt(np.mean(errors**2)) < 0.03

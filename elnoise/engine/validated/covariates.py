@@ -1,11 +1,12 @@
-"""The covariates of the outcome model, which predicts the true class for a `NoisyGLM`.
+"""The covariates of the outcome model, which predicts the true class for a regression.
 
 Pseudo-outcomes are most precise if the outcome model's residuals are orthogonal to ("balanced on")
-the difference between a row's scores under two classes. That difference is made of the response,
-the columns that depend on the class, their products, and the other columns. A few validated rows
-cannot support hundreds of covariates, so they are taken in that order. The columns left out are
-summarised by their least squares predictions of the response and of the label, fitted to all the
-rows. No validated class is used to choose them.
+the difference between a row's scores under two classes. For a misclassified binary response that
+difference is the design, which is balanced on as in ``fit_aipw``. Otherwise it is made of the
+response, the columns that depend on the class, their products, and the other columns. A few
+validated rows cannot support hundreds of covariates, so they are taken in that order. The columns
+left out are summarised by their least squares predictions of the response and of the label, fitted
+to all the rows. No validated class is used to choose them.
 """
 
 from __future__ import annotations
@@ -20,13 +21,14 @@ from ..._utils.linalg import Array, blocks, indicators, inverse_root
 from ...formula.design_info import DesignInfo
 from ...likelihood.whitening import independent_columns
 from ..augmented import OFFSET, RESPONSE, Copies
-from ..regression import Regression
+from ..regression import Family, Regression
 
-LEAST_ROWS = 5  # validated rows for each coefficient, and for the rarer values of a column
+_MIN_ROWS = 5  # validated rows for each coefficient, and for the rarer values of a column
 # Fitting c columns to m validated rows leaves a bias of the order c / √m standard errors, so at
 # most √m are balanced on, or this many.
 _FEW_COLUMNS = 12
-_MOST_CANDIDATES = 300
+_MOST_CANDIDATES = 300  # of each kind; this bounds the time spent on choosing among them
+_FAR_OUT = 3.0  # interquartile ranges from a quartile to Tukey's outer fence
 Named = tuple[str, Array]
 
 
@@ -43,16 +45,44 @@ def term_widths(design: DesignInfo) -> Array:
     return widths
 
 
-def _class_columns(copies: Copies, names: list[str], n_classes: int) -> Iterator[Named]:
+def outer_fences(values: Array, counts: Array) -> tuple[float, float]:
+    """Tukey's fences for outliers. Ties at the median, such as many zeros, do not narrow them."""
+    order = np.argsort(values)
+    cumulative = np.cumsum(counts[order])
+    low, median, high = values[order[cumulative.searchsorted(cumulative[-1] * np.arange(1, 4) / 4)]]
+    distances = np.abs(values[values != median] - median)
+    spread = max(high - low, np.median(distances) if len(distances) else 0.0)
+    return low - _FAR_OUT * spread, high + _FAR_OUT * spread
+
+
+def is_binary_outcome(copies: Copies, family: Family, n_classes: int) -> bool:
+    """Whether only the response is misclassified, in two classes, and the model is not linear."""
+    return bool(copies.varying[0] > copies.width and n_classes == 2 and not family.is_linear)
+
+
+def _responses(copies: Copies, counts: Array, n_classes: int, mean: Array | None) -> list[Array]:
+    """The response under each class. One that is not misclassified is clipped at its fences.
+
+    A logit that is linear in the response would be certain of each outlier's class. The upper fence
+    grows with a fitted `mean`, since a large count is no outlier where a large one is expected.
+    """
+    if copies.response_varies:
+        return [copies.column(RESPONSE, k) for k in range(n_classes)]
+    low, high = outer_fences(copies.table[RESPONSE], counts)
+    growth = 1.0 if mean is None or high <= 0 else np.maximum(mean / np.median(mean), 1.0)
+    return [copies.table[RESPONSE].clip(low, high * growth)] * n_classes
+
+
+def _class_columns(copies: Copies, names: list[str], responses: list[Array]) -> Iterator[Named]:
     """Each column that depends on the class, under each class; then those times the response."""
     inner = np.flatnonzero(copies.varying <= copies.width)
     for times_response in (False, True):
-        for v, k in ((v, k) for v in inner for k in range(n_classes)):
+        for v, k in ((v, k) for v in inner for k in range(len(responses))):
             name, values = names[copies.varying[v]], copies.column(copies.varying[v], k)
             if not times_response:
                 yield name, values
             elif values.any():
-                yield f"{name}:{names[-1]}", values * copies.column(RESPONSE, k)
+                yield f"{name}:{names[-1]}", values * responses[k]
 
 
 def _predictions(copies: Copies, targets: Array, counts: Array) -> Array:
@@ -70,13 +100,10 @@ def _predictions(copies: Copies, targets: Array, counts: Array) -> Array:
     return slopes @ copies.table
 
 
-def _independent(candidates: list[Named], rows: Array, counts: Array, most: int) -> list[Named]:
-    """The first `most` columns that are linearly independent on the validated `rows`."""
-    common = [
-        item for item in candidates if count_off_median(item[1][rows], counts[rows]) >= LEAST_ROWS
-    ]
-    design = np.column_stack([np.ones(len(rows)), *(values[rows] for _, values in common)])
-    return [common[j - 1] for j in independent_columns(design, counts[rows])[1 : most + 1]]
+def _independent(candidates: list[Named], rows: Array, counts: Array) -> list[Named]:
+    """The columns that are linearly independent of the earlier ones on the validated `rows`."""
+    design = np.column_stack([values[rows] for _, values in candidates])
+    return [candidates[j] for j in independent_columns(design, counts[rows])]
 
 
 def class_covariates(
@@ -92,31 +119,32 @@ def class_covariates(
     if len(rows) == len(labels):
         return [constant], np.arange(0)
     n_validated, widths, fixed = counts[rows].sum(), term_widths(design), copies.fixed
-    most = min(n_validated / LEAST_ROWS / (n_classes - 1), max(n_validated**0.5, _FEW_COLUMNS))
-    most = max(int(most) - 1, 1)
-    responses = [
-        copies.column(RESPONSE, k) for k in range(n_classes if copies.response_varies else 1)
-    ]
-    first = [(response, values) for values in responses]
-    uncorrected = replace(regression, weights=indicators(labels, len(copies.by_class)) * counts)
-    first += regression.family.predictors(uncorrected)
-    narrow = sorted(fixed[widths[fixed] <= most], key=lambda j: widths[j])
-    plain = [(names[j], copies.table[j]) for j in narrow]
-    class_columns = _class_columns(copies, [*names, "offset", response], n_classes)
-    rest = [*islice(class_columns, _MOST_CANDIDATES), *plain[:_MOST_CANDIDATES]]
-    rest += [] if copies.width in copies.varying else [("offset", copies.table[OFFSET])]
 
-    def choice(candidates: list[Named]) -> tuple[list[Named], Array]:
-        chosen = [constant, *_independent(candidates, rows, counts, most)]
+    def choice(candidates: list[Named], most: int, min_rows: int) -> tuple[list[Named], Array]:
+        common = [c for c in candidates if count_off_median(c[1][rows], counts[rows]) >= min_rows]
+        chosen = _independent([constant, *common], rows, counts)[:most]
         is_left_out = np.ptp(copies.table, axis=1) > 0
         for _, values in chosen[1:]:
             is_left_out &= (copies.table != values).any(axis=1)
         return chosen, fixed[is_left_out[fixed]]
 
-    chosen, left_out = choice(first + rest)
+    if is_binary_outcome(copies, regression.family, n_classes):
+        return choice([(names[j], copies.table[j]) for j in fixed], len(fixed) + 1, 1)
+    most = min(n_validated / _MIN_ROWS / (n_classes - 1), max(n_validated**0.5, _FEW_COLUMNS))
+    most = max(int(most), 2)
+    uncorrected = replace(regression, weights=indicators(labels, len(copies.by_class)) * counts)
+    fitted = regression.family.predictors(uncorrected)
+    responses = _responses(copies, counts, n_classes, dict(fitted).get("the fitted mean"))
+    first = [*((response, values) for values in responses), *fitted]
+    narrow = sorted(fixed[widths[fixed] < most], key=lambda j: widths[j])
+    plain = [(names[j], copies.table[j]) for j in narrow]
+    class_columns = _class_columns(copies, [*names, "offset", response], responses)
+    rest = [*islice(class_columns, _MOST_CANDIDATES), *plain[:_MOST_CANDIDATES]]
+    rest += [] if copies.width in copies.varying else [("offset", copies.table[OFFSET])]
+    chosen, left_out = choice(first + rest, most, _MIN_ROWS)
     if not len(left_out):
         return chosen, left_out
     targets = np.vstack([responses[0], indicators(labels, n_classes)[1:]])
     targets -= (targets @ counts / counts.sum())[:, None]
     predicted = [("the other terms", values) for values in _predictions(copies, targets, counts)]
-    return choice(first + predicted + rest)
+    return choice(first + predicted + rest, most, _MIN_ROWS)

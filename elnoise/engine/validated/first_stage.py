@@ -26,7 +26,7 @@ from .source import ValidatedRows
 
 _SELECTION_TEST_LEVEL = 1e-3  # a sound design should next to never be warned of
 _DIFFERENT_SHARES = 0.01  # a p-value under which the validated rows alone must be weighted
-_ENOUGH_ROWS = 30  # validated rows in all, for the normal approximation
+ENOUGH_ROWS = 30  # validated rows in all, for the normal approximation
 _ENOUGH_PER_COEFFICIENT = 5  # and for each coefficient
 
 
@@ -171,7 +171,7 @@ def first_stage(inputs: Labelled, options: EngineOptions, n_params: int) -> Firs
 
 def is_enough(sample: ValidationSample, n_coef: int) -> bool:
     """Whether so many rows are validated that the normal approximation holds."""
-    needed = max(_ENOUGH_ROWS, _ENOUGH_PER_COEFFICIENT * n_coef)
+    needed = max(ENOUGH_ROWS, _ENOUGH_PER_COEFFICIENT * n_coef)
     return bool(sample.is_complete or sample.counts[sample.validated].sum() >= needed)
 
 

@@ -1,4 +1,4 @@
-"""The allowance for misclassified rows that validation did not find.
+"""The small-sample variance correction for misclassified rows that validation did not find.
 
 A sandwich variance comes from the misclassified rows that were found. With few of them it is too
 small just when the estimate is furthest off, as a Wald interval for a proportion near 0 is. So each
@@ -19,6 +19,8 @@ be of class k, it would have moved the estimate by
    unseen rows would also add much of its information. So the regression is refitted with them. The
    coefficient gains the larger of their variance at the refit and (its shift / 1.96)², less the
    fall in the variance from the rows found.
+5. Rows with an outlying response would make u far too large, so they have c = 0. Their part of the
+   variance is instead at least Σ p r d², where r is the classes' shares under the row's label.
 
 Each estimate has its own number of unseen rows, so these steps give only the diagonal of a
 covariance matrix. The correlations are taken from Σ p d d'.
@@ -27,24 +29,24 @@ covariance matrix. The correlations are taken from Σ p d d'.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import TINY, Array, blocks
-from ..core import Refit, Values
+from ..._utils.linalg import TINY, UNDERFLOW, Array, blocks
+from ..core import Linearised
 from .influence import Influence
 
-# With none found the interval reaches 1.96 √2 rows, near the rule of three. Five found are enough.
-_UNSEEN, _ENOUGH = 2.0, 5.0
-_AT_UPPER_LIMIT = 1.96 / np.sqrt(_UNSEEN)  # turns the unseen rows into their 95% upper limit
+_MAX_UNSEEN = 2.0  # with none found the interval reaches 1.96 √2 rows, near the rule of three
+_ENOUGH_FOUND = 5.0  # the usual count from which a Wald interval needs no correction
+_AT_UPPER_LIMIT = 1.96 / np.sqrt(_MAX_UNSEEN)  # turns the unseen rows into their 95% upper limit
 _ADDED_ROWS = 4.0  # join the validated rows and share their weight, as in Agresti and Coull's n + 4
 
 
 def unseen_rows(n_found: Array) -> Array:
     """How many misclassified rows are added to those found."""
-    return _UNSEEN * np.maximum(1 - n_found / _ENOUGH, 0.0)
+    return _MAX_UNSEEN * np.maximum(1 - n_found / _ENOUGH_FOUND, 0.0)
 
 
 @dataclass(frozen=True)
@@ -52,75 +54,92 @@ class _Changes:
     """The changes d of some estimates, on a subsample `rows` with the weights `factor`."""
 
     influence: Influence
-    effects: Values
+    estimate: Linearised
     rows: Array
     factor: Array
-    n_coef: int  # the leading estimates that are a regression's coefficients
-
-    @cached_property
-    def _size(self) -> int:
-        return self.effects(self.rows[:1]).shape[1]
 
     def _blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """Positions among `rows`, d as classes × estimates × rows, and p times the rows' counts."""
         sample, q = self.influence.targeted.sample, self.influence.targeted.fitted
-        for block in blocks(len(self.rows), sample.n_classes * self._size):
+        for block in blocks(len(self.rows), sample.n_classes * len(self.estimate.value)):
             rows = self.rows[block]
-            a, p, counts = self.effects(rows), sample.selection_prob[rows], sample.counts[rows]
+            a, p = self.estimate.influence(rows), sample.selection_prob[rows]
             a -= np.einsum("kjm,km->jm", a, q[:, rows])
-            a *= sample.weights[rows] / counts * (1 / p - 1)
-            yield block, a, p * counts * self.factor[block]
+            a *= sample.weights[rows] / sample.counts[rows] * (1 / p - 1)
+            yield block, a, p * sample.counts[rows] * self.factor[block]
 
     @cached_property
     def sums(self) -> tuple[Array, Array, Array]:
-        """Σ p |d|, Σ p d d', and Σ p c d² / Σ p c |d| with c = weight (1/p − 1)."""
-        sample = self.influence.targeted.sample
-        c = (sample.weights / sample.counts * (1 / sample.selection_prob - 1))[self.rows]
-        (first, c_first), c_second = np.full((2, self._size), TINY), np.full(self._size, TINY**2)
-        second = TINY**2 * np.eye(self._size)
+        """Σ p |d|, Σ p d d', and u. Errors come in clusters, so u has the design effect in it."""
+        sample, estimate = self.influence.targeted.sample, self.estimate
+        size, rows = len(estimate.value), self.rows
+        weight = (sample.weights / sample.counts * (1 / sample.selection_prob - 1))[rows]
+        is_kish = (np.arange(size)[:, None] < estimate.n_coef) & (len(sample.x) > 1)
+        is_usual = np.ones(len(rows)) if estimate.is_outlier is None else ~estimate.is_outlier[rows]
+        (first, c_first), c_second = np.full((2, size), TINY), np.full(size, TINY**2)
+        second = TINY**2 * np.eye(size)
         for block, d, expected in self._blocks():
+            c = np.where(is_kish, 1.0, weight[block]) * (is_usual[block] * expected)
             second += sum(part @ part.T for part in d * np.sqrt(expected))
-            first += (np.abs(d, out=d) @ expected).sum(axis=0)
-            c_first += (d @ (c[block] * expected)).sum(axis=0)
-            c_second += (np.square(d, out=d) @ (c[block] * expected)).sum(axis=0)
-        return first, second, c_second / c_first
-
-    @cached_property
-    def one_row(self) -> Array:
-        """u. Misclassified rows come in clusters, so it is multiplied by the design effect."""
-        first, second, u = self.sums
-        if len(self.influence.targeted.sample.x) > 1:
-            u = np.where(np.arange(len(u)) < self.n_coef, np.diag(second) / first, u)
-        return u * self.influence.design_effect
+            total = np.abs(d, out=d).sum(axis=0)
+            first += total @ expected
+            c_first += np.einsum("jm,jm->j", total, c)
+            c_second += np.einsum("jm,jm->j", np.square(d, out=d).sum(axis=0), c)
+        return first, second, c_second / c_first * self.influence.design_effect
 
     @cached_property
     def found(self) -> Array:
-        """The part of the sandwich variance that comes from the validated rows' residuals."""
-        targeted, total = self.influence.targeted, np.zeros(self._size)
-        sample = targeted.sample
-        scale = targeted.weights / np.sqrt(sample.counts[sample.validated])
-        for block in blocks(len(scale), sample.n_classes * self._size):
-            residuals = self.influence.residuals[:, block] * scale[block]
-            terms = np.einsum("kjm,km->jm", self.effects(sample.validated[block]), residuals)
-            total += np.einsum("jm,jm->j", terms, terms)
-        return total * self.influence.design_effect
+        """The part of the sandwich variance that comes from the validated rows among `rows`."""
+        influence, total = self.influence, np.zeros(len(self.estimate.value))
+        sample, places = influence.targeted.sample, influence.place[self.rows]
+        scale, places = (
+            influence.targeted.weights / np.sqrt(sample.counts[sample.validated]),
+            places[places >= 0],
+        )
+        for own in (places[block] for block in blocks(len(places), sample.n_classes * len(total))):
+            terms = self.estimate.terms(sample.validated[own])
+            total += (
+                self.estimate.weighted(terms, influence.residuals[:, own] * scale[own]) ** 2
+            ).sum(axis=1)
+        return total * influence.design_effect
 
     @cached_property
     def unseen(self) -> Array:
         """The number of unseen rows for each estimate."""
-        return unseen_rows(self.found / self.one_row**2)
+        return unseen_rows(self.found / self.sums[2] ** 2)
 
     @property
     def one_added_row(self) -> Array:
-        """u n / (n + 4), where n validated rows bear on the estimate."""
-        return self.one_row / (1 + _ADDED_ROWS * self.one_row / self.sums[0])
+        """The change from one added row: u n / (n + 4), where n validated rows bear on it."""
+        return self.sums[2] / (1 + _ADDED_ROWS * self.sums[2] / self.sums[0])
+
+    def below_floor(self) -> Array:
+        """How far `found` is below its expectation, if the label alone tells these rows' classes.
+
+        It is multiplied by the likelihood ratio of that hypothesis to the outcome model, at most 1,
+        so that it fades where validated rows show that the outliers do belong to one class.
+        """
+        sample, q = self.influence.targeted.sample, self.influence.targeted.fitted
+        shares = np.array([np.bincount(sample.labels, own * sample.weights) for own in q])
+        shares /= shares.sum(axis=0) + TINY
+        expected = sum(
+            np.einsum("kjm,km->j", d**2, shares[:, sample.labels[self.rows[block]]] * p)
+            for block, d, p in self._blocks()
+        )
+        seen = self.rows[sample.known[self.rows] >= 0]
+        alone, modelled = (
+            shares[sample.known[seen], sample.labels[seen]],
+            q[sample.known[seen], seen],
+        )
+        log_ratio = sample.counts[seen] @ np.log((alone + UNDERFLOW) / (modelled + UNDERFLOW))
+        return np.maximum(expected - self.found, 0.0) * np.exp(min(log_ratio, 0.0))
 
     def with_unseen_rows(self) -> Array:
         """The pseudo-outcomes of `rows` with unseen rows put in, in proportion to |d|.
 
         All the coefficients are refitted at once, with the largest of their numbers of unseen rows.
         """
-        targeted, n_coef = self.influence.targeted, self.n_coef
+        targeted, n_coef = self.influence.targeted, self.estimate.n_coef
         unseen = self.unseen[:n_coef]
         count = (
             _AT_UPPER_LIMIT * unseen * unseen.max() / unseen.sum() * self.influence.design_effect
@@ -135,29 +154,31 @@ class _Changes:
         return z
 
 
-def allowance(
-    influence: Influence, effects: Values, n_coef: int = 0, refit: Refit | None = None
-) -> Array:
-    """The matrix to add to the sandwich, for estimates whose a_ik are given by `effects`.
+def unseen_error_variance(influence: Influence, estimate: Linearised) -> Array:
+    """The matrix to add to the sandwich.
 
-    The first `n_coef` are a regression's coefficients, for which a subsample of the rows will do.
-    Without any, an estimate may be a small subgroup's, so every row is read.
+    For a regression's coefficients a subsample of the rows will do. Any other estimate may be a
+    small subgroup's, so every row is read.
     """
-    sample = influence.targeted.sample
+    sample, n_coef = influence.targeted.sample, estimate.n_coef
     if sample.is_complete:
-        return np.zeros((effects(slice(0, 1)).shape[1],) * 2)
-    rows, factor = (
-        sample.thinned() if n_coef else (np.arange(sample.n_rows), np.ones(sample.n_rows))
-    )
-    changes = _Changes(influence, effects, rows, factor, n_coef)
+        return np.zeros((len(estimate.value),) * 2)
+    every_row = np.arange(sample.n_rows), np.ones(sample.n_rows)
+    rows, factor = sample.thinned() if n_coef else every_row
+    changes = _Changes(influence, estimate, rows, factor)
     variance = changes.unseen * changes.one_added_row**2
-    if refit is not None and changes.unseen[:n_coef].any():
-        fit = refit(rows, sample.weights[rows] * factor, changes.with_unseen_rows())
+    if estimate.refit is not None and changes.unseen[:n_coef].any():
+        fit = estimate.refit(rows, sample.weights[rows] * factor, changes.with_unseen_rows())
         if fit is not None:
-            shift, after = fit[0], _Changes(influence, fit[1], rows, factor, n_coef)
+            shift, terms = fit
+            after = replace(
+                changes, estimate=replace(estimate, value=shift, terms=terms, jacobian=None)
+            )
             fall = np.maximum(changes.found[:n_coef] - after.found, 0.0)
             at_refit = changes.unseen[:n_coef] * after.one_added_row**2
             bias = np.minimum((shift / 1.96) ** 2, variance[:n_coef])
             variance[:n_coef] = (np.maximum(at_refit, bias) - fall).clip(0)
+    if estimate.is_outlier is not None and len(far := np.flatnonzero(estimate.is_outlier)):
+        variance += _Changes(influence, estimate, far, np.ones(len(far))).below_floor()
     scale = np.sqrt(variance / np.diag(changes.sums[1]))
     return changes.sums[1] * scale * scale[:, None]

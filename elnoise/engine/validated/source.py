@@ -14,7 +14,7 @@ from ...inference.intervals import normal_quantile
 from ...inference.uncertainty import USUAL_ALPHA
 from ..core import Engine, Linearised, RowValues, table_ratios
 from .influence import Influence
-from .rare_errors import allowance
+from .rare_errors import unseen_error_variance
 from .sample import ValidationSample
 from .targeting import Targeted, targeted
 
@@ -54,7 +54,7 @@ class ValidatedRows(Engine):
 
     def added_variance(self, estimate: Linearised) -> Array:
         """The small-sample correction for misclassified rows that validation did not find."""
-        return allowance(self.influence, estimate.influence, estimate.n_coef, estimate.refit)
+        return unseen_error_variance(self.influence, estimate)
 
     def resampled(self, seed: np.random.SeedSequence) -> tuple[Self, Array] | None:
         """The outcome model is held fixed, and the targeting step is repeated."""
