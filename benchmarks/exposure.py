@@ -142,7 +142,7 @@ def _hard_sample(rng, response, missed, invented, n_validated, tilt=0.0, n=4000)
     true = 1 * (rng.random(n) < special.expit(special.logit(0.4) + tilt * x))
     y = response(rng, true, x, g)
     label = true ^ (rng.random(n) < np.where(true, missed(y, g), invented))
-    checked = pd.Series(true[:n_validated])
+    checked = np.where(np.arange(n) < n_validated, true, np.nan)
     return pd.DataFrame({"x": x, "g": g, "y": y, "t": label, "checked": checked})
 
 
@@ -297,7 +297,7 @@ def many_classes(n, n_classes, n_validated=3000):
     true, x = rng.integers(n_classes, size=n), rng.normal(size=n)
     label = np.where(rng.random(n) < 0.8, true, rng.integers(n_classes, size=n))
     columns = {"label": label, "x": x, "y": rng.normal(0.05 * true + x)}
-    return pd.DataFrame(columns | {"checked": pd.Series(true[:n_validated])})
+    return pd.DataFrame(columns | {"checked": np.where(np.arange(n) < n_validated, true, np.nan)})
 
 
 def _seconds(work, *arguments):

@@ -193,7 +193,7 @@ def test_small_subgroups_are_no_wider_than_their_own_validated_rows_give():
     data = draw(7, 5000).assign(part=np.arange(5000) % 50)
     frame = model(data, data.index < 300).fit_aipw(0.06).get_proportions(by="part").xs(1, level=1)
     wilson = np.ptp(proportion_confint(3, 6, method="wilson"))
-    assert (frame["upper"] - frame["lower"]).mean() <= wilson
+    assert (frame["upper"] - frame["lower"] <= wilson + 1e-9).all()
     assert ((frame["lower"] < data["gold"].mean()) & (data["gold"].mean() < frame["upper"])).all()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._utils.linalg import TINY, Array, indicators
 from ...inference.covariance.survey_design import standard_errors
-from ...inference.intervals import normal_quantile
+from ...inference.intervals import Columns, normal_quantile, share
 from ...inference.uncertainty import USUAL_ALPHA
 from ..core import Engine, Linearised, RowValues, table_ratios
 from .influence import Influence
@@ -77,6 +77,32 @@ class ValidatedRows(Engine):
         hidden = (empty * limit * table.sum(axis=0)).sum(axis=(1, 2))
         reach = hidden / (hidden + totals + TINY) / normal_quantile(USUAL_ALPHA)
         return ratios, np.where((ratios == 0) | (ratios == 1), reach, errors)
+
+    def narrowed(self, rows: Array, columns: Columns, alpha: float) -> Columns:
+        """A subgroup's intervals for its shares, or Wilson's on its validated rows if narrower.
+
+        That has the centre mean q + Σ V (Y − q) / p ÷ Σ V / p (Hájek's estimate), and is extended
+        to hold the estimate. The rows count as if subsampled to the lowest selection probability.
+        """
+        sample, q, (value, error, lower, upper) = (
+            self.sample,
+            self.targeted.fitted[:, rows],
+            columns,
+        )
+        prob, counts = sample.selection_prob[rows], sample.counts[rows]
+        weights = counts * (sample.known[rows] >= 0) / prob
+        if (
+            self.is_exact
+            or not sample.sampling.independent
+            or (size := weights.sum() * prob.min()) < 1
+        ):
+            return columns
+        centre = q @ counts / counts.sum() + (self.posterior[:, rows] - q) @ weights / weights.sum()
+        centre = centre.clip(0, 1)
+        low, high = share(centre, np.sqrt(centre * (1 - centre) / size), size, alpha)[2:]
+        low, high = np.minimum(low, value), np.maximum(high, value)
+        lower, upper = np.where(high - low < upper - lower, [low, high], [lower, upper])
+        return value, error, lower, upper
 
     def empty_cell_limit(self, labels: Array, alpha: float) -> Array:
         """For each label, the upper limit for the share of a class that none of its rows showed.

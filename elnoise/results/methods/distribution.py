@@ -15,6 +15,7 @@ from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
 from ..._utils.types import Data, PerRow
 from ...data import frames
+from ...engine.validated.source import ValidatedRows
 from ...inference import intervals
 from ...inference.intervals import table
 from ...postestimation.class_distributions import WithinClasses, subgroup_shares
@@ -242,11 +243,13 @@ def get_proportions(
     index = crossed(groups.keys, classes)
     value = value.clip(0, 1)
     value /= value.sum(axis=1, keepdims=True)
-    domains = (self._sampling.domain(np.flatnonzero(groups.codes == g)) for g in range(len(sizes)))
-    rows = [
-        intervals.share(v, e * np.sqrt(factor), n, alpha, df)
-        for (df, factor), v, e, n in zip(domains, value, error, sizes, strict=True)
-    ]
+    engine, rows = getattr(self, "_engine", None), []
+    for group, size in enumerate(sizes):
+        df, factor = self._sampling.domain(own := np.flatnonzero(groups.codes == group))
+        columns = intervals.share(value[group], error[group] * np.sqrt(factor), size, alpha, df)
+        rows.append(
+            engine.narrowed(own, columns, alpha) if isinstance(engine, ValidatedRows) else columns
+        )
     frame, notes = table(index, *np.swapaxes(rows, 0, 1)), []
     if len(lacking := index[frame["std_err"].isna()].droplevel(-1).unique()):
         notes.append(
