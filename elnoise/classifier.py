@@ -306,11 +306,8 @@ class NPClassifier(Saved, Displayed):
         >>> np_rule(proba, {0: 0.15}).summary(digits=2).title
         'Neyman-Pearson classifier'
         """
-        cov, weights = self._rule.errors_cov, self._rule.goal.weights
-        error = np.nan if cov is None else float(standard_errors(cov, weights))
-        return rule_summary(
-            self._rule, self.summary_frame(), error, self.threshold, self.costs, digits
-        )
+        boundary = self.costs if self.threshold is None else self.threshold
+        return rule_summary(self._rule, self.summary_frame(), boundary, digits)
 
 
 @one_thread
@@ -335,9 +332,7 @@ def np_rule(
     alpha : dict or float
         ``{label: limit}`` for all of a class's errors, and ``{(true, called): limit}`` for one
         kind. With two classes, a number protects the first.
-    weights : dict, matrix or "overall", optional
-        As for `ELNoisyLogitResults.np_classifier`.
-    solver, on_infeasible, rng
+    weights, solver, on_infeasible, rng
         As for `ELNoisyLogitResults.np_classifier`.
 
     Returns

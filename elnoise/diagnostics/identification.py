@@ -29,15 +29,18 @@ from .checks import Check, check, grade, untestable
 # The thresholds are rules of thumb, as (warn, fail). docs/calibration.md measures how they do.
 _ENOUGH_KNOWN = 10  # rows of known class that say something about a rate
 _ANCHOR_ROWS = 10.0  # fewer sure rows than this could be so by chance
-_ANCHOR_REACH, _ANCHOR_LOWER_LIMIT = (0.9, 0.75), 0.8
+_ANCHOR_REACH = (0.9, 0.75)  # the probability of their class that those rows reach
+_ANCHOR_LOWER_LIMIT = 0.8  # its lower confidence limit
 _SLOPES_PVALUE = (0.001, 0.05)
 _LEAST_SINGULAR_VALUE = (0.1, 0.01)
 _CONDITION = 1e7  # beyond it the inverse has lost half its digits
 _INFLATION = (5.0, 20.0)
-_CLASS_ROWS, _TYPO_ROWS = (20.0, 3.0), 3
+_TYPO_ROWS = 3  # a label in so few rows may be a typing error
+_CLASS_ROWS = (20.0, 3.0)  # in the smallest class, where the rates are known
 _NOISY_CLASS_ROWS = (40.0, 3.0)  # one label with estimated rates says about half as much
 _RATED_CLASS_ROWS = (20.0, 1.0)  # several labels can show that a single row is of a class
-_SAME_MAXIMUM, _CLOSE_RIVAL = 0.01, 2.0  # gaps in log-likelihood; 2 is about a 5% test's
+_SAME_MAXIMUM = 0.01  # a gap in log-likelihood that the solver's tolerance can leave
+_CLOSE_RIVAL = 2.0  # about the gap at which a 5% test rejects
 _RICH = 50  # patterns that count as plenty, or 3 times those needed
 _NAMED_SHARE = 0.01  # of a flat direction, for a parameter to be named in it
 _SAMPLED_ROWS = 500  # whose neighbours are found, in the search for near copies
@@ -402,13 +405,10 @@ class _Checks:
     def near_copies(self) -> list[Check]:
         """McNemar's test of whether very close rows share labels more often than neighbours do."""
         x, labels = self.rows.features, self.rows.labels
-        is_table = isinstance(x, np.ndarray) and x.dtype == float and np.isfinite(x).all()
-        if x is None or not is_table or self.fit.sampling.clustered or len(x) <= _FAR_NEIGHBOUR:
+        if x is None or self.fit.sampling.clustered or len(x) <= _FAR_NEIGHBOUR:
             return []
-        x, rows = (
-            x / x.std(axis=0).clip(TINY**0.5),
-            np.arange(0, len(x), -(-len(x) // _SAMPLED_ROWS)),
-        )
+        x = x / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+        rows = np.arange(0, len(x), -(-len(x) // _SAMPLED_ROWS))
         distance, index = spatial.KDTree(x).query(x[rows], [2, _FAR_NEIGHBOUR + 1])
         # Exact copies do no harm, since they are kept in one fold.
         is_close = (distance[:, 0] > 0) & (distance[:, 0] < _CLOSE * distance[:, 1])

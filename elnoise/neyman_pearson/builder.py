@@ -26,9 +26,8 @@ from .umbrella import DEFAULT_DELTA
 # The covariance's work grows with the square of the parameters. Past this many it takes far longer
 # than the rule, so it is computed only if delta needs it.
 ROUTINE_PARAMETERS = 1_000
-# The same for the numbers held for each row, K² for each error type in a class: routinely,
-# and at most.
-_ROUTINE_TERMS, _MOST_TERMS = 4_000, 20_000
+_ROUTINE_TERMS = 4_000  # the same for the numbers held for each row, K² for each error in a class
+_MOST_TERMS = 20_000  # past this they take too much memory, even for delta
 
 
 class Trainable(Protocol):

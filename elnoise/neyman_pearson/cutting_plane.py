@@ -19,11 +19,13 @@ from .lagrangian import HUGE_COST, ROUNDING, DualSolution, NPProblem
 
 PAPER_BOX = 200.0  # the paper searches for multipliers between 0 and this
 _AT_EDGE = 0.99  # a multiplier past this share of the box may be held back by it
-_BOX_GROWTH, _LARGEST_BOX = 100, 1e12  # beyond that, the weights are lost to rounding
+_BOX_GROWTH = 100  # so that five steps reach the largest box
+_LARGEST_BOX = 1e12  # beyond that, the weights are lost to rounding
 _MOST_PLANES = 5000  # a guard only: five limits take about a hundred
 _CLOSED_GAP = 1e-13  # rounding in the dual, for each unit of the multipliers
 _FINEST_SCALE = 1e-6  # with HiGHS's tolerance of 1e-7, this resolves the closed gap
-_PART_WAY, _NEARLY_CLOSED = 0.4, 1e-7  # the share of a cautious step, and the gap that ends them
+_PART_WAY = 0.4  # the share of the step to the planes' maximum that a damped step takes
+_NEARLY_CLOSED = 1e-7  # under this duality gap the steps are no longer damped
 _USEFUL_PLANE = 0.999  # a plane helps if it leaves less than this share of the gap
 _TIGHTENINGS = 25  # the margins double, so these reach any size from one row's mass
 # The share of the total weight that classes get to part them, where cells leave them tied. It
@@ -145,7 +147,7 @@ def _one_limit(problem: NPProblem) -> DualSolution:
     )
 
 
-def _parted(problem: NPProblem) -> NPProblem | None:
+def _with_tie_breaking(problem: NPProblem) -> NPProblem | None:
     """The problem with a little weight on the classes that have none, if it has cells and those.
 
     Costs on cells can make two such classes equally good calls for most rows. The best rule then
@@ -160,7 +162,7 @@ def _parted(problem: NPProblem) -> NPProblem | None:
 
 def solve(problem: NPProblem) -> DualSolution:
     """The dual's maximum, and a rule beside it that meets every limit without randomising."""
-    planes, parted = _Planes(), _parted(problem)
+    planes, parted = _Planes(), _with_tie_breaking(problem)
     if len(problem.limited) == 1:
         answer = _one_limit(problem)
         if parted is None or not answer.feasible:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.errors import DataError
 from .._utils.linalg import Array, indicators
-from ..inference.covariance.survey_design import standard_errors, validated_shares
+from ..inference.covariance.survey_design import validated_shares
 from .rules import Rule
 
 
@@ -58,7 +58,6 @@ def held_out_errors(
     variance = (squares[types.true] * influence**2).sum(axis=1)
     if labels is not None and (truth < 0).all():  # d joint = −T⁻¹ dT joint
         jacobian = inverse[types.true, :, None] * (influence @ joint.T)[:, None]
-        variance += (
-            standard_errors(np.asarray(rule.transition_cov), jacobian.reshape(len(made), -1)) ** 2
-        )
+        jacobian = jacobian.reshape(len(made), -1)
+        variance += (jacobian @ rule.transition_cov * jacobian).sum(axis=1).clip(0)
     return errors, np.sqrt(variance), counted.sum(axis=1).astype(int)[types.true]

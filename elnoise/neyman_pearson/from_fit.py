@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._utils.errors import ConvergenceWarning, DataError, ELNoiseError, listing, warn
-from .._utils.linalg import Array, generator, indicators
+from .._utils.linalg import TINY, Array, generator, indicators
 from .._utils.types import ClassMatrix
 from ..inference.bias import second_order_bias
 from ..inference.covariance.survey_design import standard_errors
@@ -28,7 +28,7 @@ _MOST_BIAS = 0.5  # in standard errors: a larger second-order term is itself not
 _MOST_KEPT_CLASSES = 20  # for a rule to keep T, whose covariance has K⁴ entries
 _DRAWS = 10  # antithetic pairs of coefficients; their errors vary little
 _AMPLE = 200  # rows of the smallest class for each column, past which optimism is negligible
-_TOO_HOPEFUL = 1.15  # times a limit; the draws show about half of the excess on new rows
+_TOO_HOPEFUL = 1.15  # times a limit; well fitted models stay under 1.1
 
 
 class Classification(RuleBuilder):
@@ -54,28 +54,24 @@ class Classification(RuleBuilder):
         masses *= 1.0 if self.rows.weights is None else self.rows.weights
         return masses / masses.sum(axis=1, keepdims=True).clip(ROUNDING)
 
-    @property
-    def _few_clusters(self) -> tuple[int | None, float]:
-        """The degrees of freedom of a clustered error, and the factor by which it runs small.
-
-        Fitting p parameters takes about p of the clusters' degrees of freedom out of the scores.
-        """
-        if (df := self.sampling.design_df) is None:
-            return self.sampling.t_df, 1.0
-        return df, float(np.sqrt(df / max(df + 1 - self.estimates.n_free, df / 2)))
+    def _errors_at(self, theta: Array, goal: Goal, choice: Array) -> Array:
+        """The model's errors for fixed predictions, at other values of the solver's parameters."""
+        masses = Predictor(self.layout, self.fit.scale(theta)).proba(self.rows.design)
+        masses *= 1.0 if self.rows.weights is None else self.rows.weights
+        return goal.error_types.rates(masses / masses.sum(axis=1, keepdims=True).clip(TINY), choice)
 
     @cached_property
-    def _unbiased(self) -> Array:
-        """The rows' probabilities, once the estimates' second-order bias is taken off."""
-        params = self.fit.scale(self.fit.theta - second_order_bias(self.fit))
-        return Predictor(self.layout, params).proba(self.rows.design)
+    def _bias(self) -> Array:
+        return second_order_bias(self.fit)
 
     def _margins(self, goal: Goal, problem: NPProblem, costs: Array, delta: float) -> Array:
-        """t standard errors, and what the estimates' bias takes off each error."""
-        cov, (df, factor) = self.model_covariance(goal, problem.decide(costs)), self._few_clusters
-        margins = normal_margins(delta, cov, df) * factor
-        masses = NPProblem.plug_in(self._unbiased, self.rows.weights, goal.weights, goal.limits)
-        bias = replace(problem, masses=masses.masses).errors(costs) - problem.errors(costs)
+        """t standard errors, and what the estimates' second-order bias takes off each error."""
+        choice, df = problem.decide(costs), self.sampling.design_df
+        cov = self.model_covariance(goal, choice)
+        margins = normal_margins(delta, cov, df or self.sampling.t_df)
+        if df:  # fitting p parameters takes about p of the clusters' degrees of freedom
+            margins *= np.sqrt(df / max(df + 1 - self.estimates.n_free, df / 2))
+        bias = self._errors_at(self.fit.theta - self._bias, goal, choice) - problem.errors(costs)
         return margins + bias.clip(0, _MOST_BIAS * standard_errors(np.asarray(cov)))
 
     def finished(self, rule: Rule, scorer: Scorer, label: str) -> tuple[Rule, Scorer]:
@@ -98,28 +94,23 @@ class Classification(RuleBuilder):
 
         The rule suits the fitted coefficients better than any others, the true ones included.
         """
-        fit, rows, errors = self.fit, self.rows, []
-        is_ample = fit.problem.sample.total * self.proportions.min() > _AMPLE * rows.design.shape[1]
-        is_tuned = self.estimates.retvals.get("cv_path") is not None
-        if is_ample or is_tuned or not (fit.solution.converged and fit.affordable):
+        fit, least_class = self.fit, self.fit.problem.sample.total * self.proportions.min()
+        is_ample = least_class > _AMPLE * self.rows.design.shape[1]
+        if is_ample or not (fit.solution.converged and fit.affordable):
             return ()
-        cov = fit.sandwich(np.eye(len(fit.theta)))
-        draws = generator(None).multivariate_normal(
-            0 * fit.theta, cov, _DRAWS, "ignore", method="eigh"
-        )
-        for theta in fit.theta + np.vstack([draws, -draws]):
-            proba = Predictor(self.layout, fit.scale(theta)).proba(rows.design)
-            masses = NPProblem.plug_in(proba, rows.weights, goal.weights, goal.limits).masses
-            errors.append(goal.error_types.rates(masses, choice))
+        variances, axes = np.linalg.eigh(fit.sandwich(np.eye(len(fit.theta))))
+        draws = generator(None).normal(0, variances.clip(0) ** 0.5, (_DRAWS, len(axes))) @ axes.T
+        errors = [self._errors_at(fit.theta + draw, goal, choice) for draw in (*draws, *-draws)]
         worst = np.nanargmax(ratios := np.mean(errors, axis=0) / goal.limits)
         if ratios[worst] < _TOO_HOPEFUL:
             return ()
+        is_tuned = self.estimates.retvals.get("cv_path") is not None
         note = (
-            f"The in-sample error on {goal.keys[worst]!r} is too hopeful: with so few rows for "
-            f"each coefficient, expect {ratios[worst] * goal.limits[worst]:.2g} or more on new "
-            "rows. Fit with l2='cv', or give delta=."
-        )
-        warn(note)
+            f"The in-sample error on {goal.keys[worst]!r} may be too hopeful: with coefficients so "
+            f"uncertain, it averages {ratios[worst] * goal.limits[worst]:.2g}. "
+        ) + ("Give a small delta=." if is_tuned else "Fit with l2='cv', or give a small delta=.")
+        if not is_tuned:  # the draws ignore that a tuned ridge offsets much of the optimism
+            warn(note)
         return (note,)
 
     @property

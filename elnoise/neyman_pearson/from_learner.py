@@ -6,8 +6,8 @@ flat towards lower rates, with more of the class in the tail of the scores, and 
 settle the matter. So the rule does not take the maximum. It calibrates the scores again:
 
 1. Each other class j gains c √(n min(w_j, w_k)) / (K − 1) rows that are rightly labelled, as in
-   the paper's diagonal penalty. This lowers a rate by a fixed number of standard errors where it
-   is well determined, and by more of them where it is not.
+   the paper's diagonal penalty. This lowers a rate by a number of standard errors that does not
+   fall with n, and that is larger where the rate is poorly determined.
 2. Two classes' scores are put on the scale of `rule_design`. Otherwise a rare class would be
    spread thinly over all the other rows, where it would use up the limit.
 """
@@ -47,9 +47,8 @@ class LearnerClassification(Classification):
 
     def finished(self, rule: Rule, scorer: Scorer, label: str) -> tuple[Rule, Scorer]:
         """As for the first calibration, but with the second's T, and with what the rule assumes."""
-        rule, scorer = self.first.finished(
-            rule, replace(scorer, shares=self.first.proportions), label
-        )
+        scorer = replace(scorer, shares=self.first.proportions)
+        rule = self.first.finished(rule, scorer, label)[0]
         if rule.transition is not None:
             rule = replace(rule, transition=self.quantities.transition)
         return replace(rule, guarantee=rule.guarantee + f" {_BASIS}" * rule.feasible), scorer
@@ -60,17 +59,15 @@ class LearnerClassification(Classification):
         A label's other classes are misclassified more often than its own, so that bound holds
         for the true class too. Cells have no such bound. Limits are lowered on the logit scale.
         """
-        masses, made = self.label_masses, problem.error_types.made(problem.decide(costs))
-        noisy = (masses * made[: len(masses)]).sum(axis=1)
-        influence = masses * (made[: len(masses)] - noisy[:, None])
-        cov = self.sampling.meat([(np.arange(masses.shape[1]), influence)])
+        margins, masses = super()._margins(goal, problem, costs, delta), self.label_masses
+        classes = np.arange(len(masses))
+        made = problem.decide(costs) != classes[:, None]
+        noisy = (masses * made).sum(axis=1)
+        cov = self.sampling.meat([(np.arange(made.shape[1]), masses * (made - noisy[:, None]))])
         upper = noisy + normal_margins(delta, cov, self.sampling.design_df)
-        error, upper = np.clip(
-            [problem.errors(costs)[: len(masses)], upper], ROUNDING, 1 - ROUNDING
-        )
+        error, upper = np.clip([problem.errors(costs)[classes], upper], ROUNDING, 1 - ROUNDING)
         most = (special.logit(upper) - special.logit(error)).clip(0) * error * (1 - error)
-        margins = super()._margins(goal, problem, costs, delta)
-        margins[: len(most)] = np.minimum(margins[: len(most)], np.where(noisy, most, np.inf))
+        margins[classes] = np.minimum(margins[classes], np.where(noisy, most, np.inf))
         return margins
 
 

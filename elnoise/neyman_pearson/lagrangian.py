@@ -19,8 +19,9 @@ _SORT_ROUNDING = ROUNDING / 10  # so that what a sort accepts passes that test
 TINY_COST = 1e-100  # wins ties with a cost of 0, and nothing else
 HUGE_COST = 1e200  # stands for infinity, with room to multiply by a score
 _TINY_SHARE = 1e-300  # keeps a class that has no probability anywhere from dividing by 0
-# Raising costs in turn overshoots by a share that starts small and grows, to 60% by the last turn.
-_TURNS, _FIRST_OVERSHOOT, _OVERSHOOT_GROWTH = 150, 1e-4, 1.06
+_TURNS = 150  # of raising the costs one at a time
+_FIRST_OVERSHOOT = 1e-4  # the share by which a turn overshoots at first, so that it loses little
+_OVERSHOOT_GROWTH = 1.06  # takes that share to 60% by the last turn, which ends any cycle
 
 
 @dataclass(frozen=True)

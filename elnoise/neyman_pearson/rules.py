@@ -37,11 +37,13 @@ NO_COVARIANCE = (
     "would cost far more than the rule. Measure the errors on known labels with evaluate()."
 )
 
-_SWEEPS, _SETTLED_COSTS = 30, 1e-6  # resetting held-out costs ends when they move by only nudges
+_MAX_SWEEPS = 30  # of the coordinate descent on held-out costs, as a guard against cycling
+_COST_TOLERANCE = 1e-6  # it has converged when the costs move by only nudges
 # Tightening the limits for delta, on the logit scale.
 _TIGHTENINGS = 10  # it usually settles in two or three
 _FREE_TURNS = 3  # after these a limit may only fall, so that they cannot oscillate
-_MAY_BE_TOO_TIGHT, _MAY_BE_TOO_LOOSE = 0.02, 2e-3  # settled; the unsafe side is the stricter
+_MAY_BE_TOO_TIGHT = 0.02  # the tolerance on the safe side
+_MAY_BE_TOO_LOOSE = 2e-3  # and the stricter one on the unsafe side
 _LARGEST_SHIFT = 30.0  # takes any limit to 0 in effect
 _LEAST_VARIANCE = 1e-12  # for e(1 − e), at an error of 0 or 1
 # The search for the nearest limits.
@@ -49,10 +51,12 @@ _STEPS_IN_ONE = 10_000  # they are given to four decimals
 _HIGHEST_LIMIT = 0.9999
 _ROUGH_STEP = 0.01  # the first try, where the LP's shortfall is only a lower bound
 _MOST_TRIED_ALONE = 3  # of the tightest limits, as the one cause
-_BISECTIONS, _WORTH_BISECTING = 3, 1e-3
-# A tight limit is costly if raising it a little would save two fifths of the objective, and a
-# twentieth of the worst possible one. A loose limit that costs as much is the ordinary trade-off.
-_TIGHT_LIMIT, _RELAXATION, _COSTLY_SHARE, _COSTLY_GAIN = 0.05, 0.02, 0.4, 0.05
+_BISECTIONS = 3  # each solves the problem again, and halves the excess over the nearest limits
+_WORTH_BISECTING = 1e-3  # a smaller relaxation is near enough already
+_TIGHT_LIMIT = 0.05  # a looser limit that costs much is the ordinary trade-off
+_RELAXATION = 0.02  # a tight limit is costly if raising it by this much would save both ...
+_COSTLY_SHARE = 0.4  # this share of the objective, and
+_COSTLY_GAIN = 0.05  # this share of the worst possible objective
 _NOTABLE_MISS = 1e-6  # less than any one row's mass in a sample of ordinary size
 _SMALLEST_SHARE = 1e-100  # keeps cost / share finite
 _MOST_COVARIED = 2_000  # errors in a sampling covariance; its work grows with their square
@@ -125,20 +129,20 @@ class Rule:
         return np.where(np.isnan(scores).any(axis=0), -1, choice.astype(int))
 
 
-def _eased(problem: NPProblem, start: Array, costs: Array) -> Array:
+def _coordinate_descent(problem: NPProblem, start: Array, costs: Array) -> Array:
     """The best rule met while each limited cost in turn is reset to the least that will do.
 
     Raising a class's cost only adds to the other errors, so raising alone finds the least costs.
     Raising a cell's cost can also lower them, and leave an earlier cost higher than it need be.
     """
     candidates, costs = [costs], start.copy()
-    for _ in range(_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         before = costs.copy()
         for kind in problem.limited:
             least = problem.least_cost(kind, costs) * (1 + NUDGE)
             if least < HUGE_COST:
                 costs[kind] = max(least, start[kind])
-        if np.allclose(costs, before, rtol=_SETTLED_COSTS, atol=0):
+        if np.allclose(costs, before, rtol=_COST_TOLERANCE, atol=0):
             break
     candidates.append(problem.raised(costs))
     feasible = [rule for rule in candidates if problem.meets(rule)]
@@ -152,7 +156,7 @@ def held_out_solver(problem: NPProblem) -> DualSolution:
     start = problem.costs(np.zeros(len(problem.limited)))
     costs = problem.raised(start)
     if problem.cells and len(problem.limited) > 1:
-        costs = _eased(problem, start, costs)
+        costs = _coordinate_descent(problem, start, costs)
     multipliers, feasible = (costs - start)[problem.limited], problem.meets(costs)
     if not feasible:
         multipliers *= min(cutting_plane.PAPER_BOX / max(multipliers.max(), TINY_COST), 1.0)

@@ -16,15 +16,10 @@ def fewest_rows(alpha: float, delta: float) -> int:
     return int(np.ceil(np.log(delta) / np.log1p(-alpha) - ROUNDING))
 
 
-def error_bounds(size: int, delta: float) -> Array:
-    """For each k, the error that the k-th score as threshold exceeds with probability `delta`."""
-    rank = np.arange(1, size + 1)
-    return 1 - special.betaincinv(rank, size - rank + 1, delta)
-
-
 def order_index(size: int, alpha: float, delta: float, discount: Array | float = 0.0) -> int | None:
-    """The least k whose bound, less `discount`, is at most `alpha`; None if there is none."""
-    safe = error_bounds(size, delta) - discount <= alpha + ROUNDING
+    """The least k whose error, less `discount`, passes `alpha` with probability `delta` at most."""
+    rank = np.arange(1, size + 1)  # at the k-th score, 1 − error is Beta(k, n − k + 1)
+    safe = 1 - special.betaincinv(rank, size - rank + 1, delta) - discount <= alpha + ROUNDING
     return int(safe.argmax()) + 1 if safe.any() else None
 
 

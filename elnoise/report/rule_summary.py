@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..inference.covariance.survey_design import standard_errors
 from ..neyman_pearson.rules import NO_COVARIANCE, Rule
 from .document import Report, Table, facts
 
@@ -13,28 +14,23 @@ _MOST_SHOWN_CLASSES = 10  # a larger table of costs would not fit on a page
 
 
 def rule_summary(
-    rule: Rule,
-    frame: pd.DataFrame,
-    error: float,
-    threshold: float | None,
-    costs: pd.DataFrame | None,
-    digits: int | None,
+    rule: Rule, frame: pd.DataFrame, boundary: float | pd.DataFrame | None, digits: int | None
 ) -> Report:
-    """The report of a classifier; `frame` has a row for each class, and then for each cell."""
+    """The report of a classifier, given its errors and its threshold or matrix of costs."""
     goal, notes = rule.goal, list(rule.notes)
     items = {
         "Method": _METHODS[rule.method],
         "Guarantee": rule.guarantee,
         "Objective": f"{goal.weights @ rule.errors:.4f}",
     }
-    if threshold is not None:
-        items["Predicts"] = f"{goal.classes[1]} where the score is above {threshold:.4g}"
+    if isinstance(boundary, float):
+        items["Predicts"] = f"{goal.classes[1]} where the score is above {boundary:.4g}"
     if rule.verdict is not None:
         items["Diagnostics"] = rule.verdict
     if rule.errors_cov is None:
         notes.append(NO_COVARIANCE)
     else:
-        items["Objective"] += f" (std err {error:.4f})"
+        items["Objective"] += f" (std err {standard_errors(rule.errors_cov, goal.weights):.4f})"
     frame = frame.rename(columns={"std_err": "std err", "working_limit": "tightened"})
     if "noisy_error" in frame:
         frame.insert(2, "on noisy labels", frame.pop("noisy_error"))
@@ -44,10 +40,8 @@ def rule_summary(
     if goal.cells:
         frame.index = pd.Index(goal.names([str(label) for label in goal.classes]), name="true")
         notes.insert(0, "A row a->b is the probability that true class a is classified as b.")
-    parts = [
-        facts("", items),
-        Table("Estimated errors by true class", frame.dropna(axis=1, how="all")),
-    ]
-    if threshold is None and costs is not None and len(costs) <= _MOST_SHOWN_CLASSES:
-        parts.append(Table("Costs of each prediction, by true class", costs))
+    table = Table("Estimated errors by true class", frame.dropna(axis=1, how="all"))
+    parts = [facts("", items), table]
+    if isinstance(boundary, pd.DataFrame) and len(boundary) <= _MOST_SHOWN_CLASSES:
+        parts.append(Table("Costs of each prediction, by true class", boundary))
     return Report("Neyman-Pearson classifier", parts, tuple(notes), digits=digits)
