@@ -13,9 +13,10 @@ from ._utils.linalg import Seed
 from ._utils.parallel import one_thread
 from ._utils.types import Data, PerRow
 from .diagnostics.checks import warn_of
+from .engine.arguments import Arguments
 from .engine.core import EngineOptions
 from .engine.fit import from_rates, from_validated
-from .engine.inputs import Arguments, GLMInputs, read_regression
+from .engine.inputs import GLMInputs, read_regression
 from .engine.regression import Family
 from .results.glm import RegressionResults
 from .results.outputs.validation_plan import ValidationPlan

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,7 @@ class Misclassified:
 
 
 def _check_discrete(values: pd.Series, what: str, remedy: str) -> None:
+    """Refuse a column with so many different values that it must be a measurement."""
     levels = frames.distinct(values.dropna())[1]
     has_fractions = values.dtype.kind == "f" and bool((np.array(levels) % 1).any())
     is_numeric = values.dtype.kind in "fi" and is_measurement(levels)
@@ -89,6 +90,7 @@ def _check_discrete(values: pd.Series, what: str, remedy: str) -> None:
 
 
 def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
+    """Read one misclassified column, and its true values unless `truth` is None."""
     what = f"validated[{name!r}]"
     column = frames.column(source.frame, name)
     has_label = ~source.take(frames.is_missing(column))
@@ -97,11 +99,10 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     label = frames.plain(column, source.rows[has_label])  # with no gaps, booleans stay booleans
     is_validated = truth is not None  # if not, the classes are the label's own values
     truth = source.values(truth if is_validated else name, what, partial=True)
-    _check_discrete(
-        truth, what if is_validated else f"The column {name!r}", _IF_TRUTH_IS_CONTINUOUS
-    )
+    of_label = f"The column {name!r}"
+    _check_discrete(truth, what if is_validated else of_label, _IF_TRUTH_IS_CONTINUOUS)
     if label.dtype.kind != "O":  # text may hold any number of stray answers
-        _check_discrete(label, f"The column {name!r}", _IF_LABEL_IS_CONTINUOUS)
+        _check_discrete(label, of_label, _IF_LABEL_IS_CONTINUOUS)
     codes, found = sorted_levels(label)
     check_spelling(found, name)
     is_categorical = isinstance(label.dtype, pd.CategoricalDtype)
@@ -157,11 +158,8 @@ def by_column(value: Any, formula: str, source: frames.Source) -> dict[Any, Any]
     )
     response = [parsed.columns[alias] for alias in aliases_in(" ".join(parsed.responses))]
     if value is not None and not isinstance(value, Mapping) and len(response) == 1:
-        truth, used = (
-            source.values(value, "validated", partial=True),
-            itertools.chain(*parsed.terms),
-        )
-        covariates = [parsed.columns[alias] for alias in aliases_in(" ".join(used))]
+        truth = source.values(value, "validated", partial=True)
+        covariates = [parsed.columns[a] for a in aliases_in(" ".join(chain(*parsed.terms)))]
         own, *others = (_agreement(source.values(n, str(n)), truth) for n in response + covariates)
         if own > 2 * max([0.0, *others]):
             return {response[0]: value}

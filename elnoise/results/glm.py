@@ -26,12 +26,13 @@ from ..bias_analysis.regression import regression_sensitivity
 from ..bias_analysis.scenarios import ANALYSIS, distributions
 from ..data import frames
 from ..diagnostics.checks import Check, clusters_check
+from ..engine.arguments import read_offsets
 from ..engine.comparisons import accuracy, uncorrected
 from ..engine.core import Engine
 from ..engine.equations import RegressionEquations
 from ..engine.families.links import Link, MeanFunction
 from ..engine.fit import GLMEstimates, GLMFit, rebuild_equations
-from ..engine.inputs import GLMInputs, read_offsets
+from ..engine.inputs import GLMInputs
 from ..engine.predictions import Weighted, averaged, regression_margins, weighted_copies
 from ..engine.validated.allocation import Planning
 from ..engine.validated.covariates import term_widths
