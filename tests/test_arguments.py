@@ -57,7 +57,10 @@ ARGUMENTS = public_arguments()
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
-    """For each function: what to call, its usual arguments, and another value for each argument."""
+    """For each function, its rows: what to call, its usual arguments, and another value for each.
+
+    A method that several classes inherit may have a row for each of them.
+    """
     data = simulate(600, classes=2)
     data["flag"] = data.index % 2
     with caught():
@@ -66,7 +69,8 @@ def table(tmp_path_factory):
         for topic in pkgutil.iter_modules(argument_tables.__path__):
             module = importlib.import_module(f"argument_tables.{topic.name}")
             rows = module.rows(data, results, aipw, tmp_path_factory.mktemp(topic.name))
-            table |= {name: rest for name, *rest in rows}
+            for name, *row in rows:
+                table.setdefault(name, []).append(row)
         return table
 
 
@@ -91,14 +95,20 @@ def outcome(capsys, monkeypatch):
 
 @pytest.mark.slow
 def test_the_table_has_every_public_argument_and_no_other(table):
-    tried = {name: {*others, *WITHOUT_EFFECT.get(name, ())} for name, (*_, others) in table.items()}
-    assert tried == ARGUMENTS
+    assert table.keys() == ARGUMENTS.keys()
+    for name, rows in table.items():
+        for *_, others in rows:
+            assert {*others, *WITHOUT_EFFECT.get(name, ())} == ARGUMENTS[name], name
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", ARGUMENTS)
 def test_no_argument_is_ignored(table, outcome, function):
-    call, usual, others = table[function]
+    for row in table[function]:
+        check_row(outcome, *row)
+
+
+def check_row(outcome, call, usual, others):
     before, ignored = {}, []
     for name, given in others.items():
         change = given if isinstance(given, Other) else other(given)

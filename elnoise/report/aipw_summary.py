@@ -11,7 +11,7 @@ import pandas as pd
 from ..diagnostics.checks import verdict
 from ..inference.estimates import ON_BOUND
 from ..inference.intervals import as_odds_ratios
-from .document import Table, facts
+from .document import ReportParts, Table, facts
 from .summaries import (
     Figures,
     check_notes,
@@ -87,8 +87,8 @@ def comparison_table(
 
 def aipw_parts(
     figures: Figures, comparison: pd.DataFrame, odds_ratios: bool, full: bool
-) -> tuple[list[Table], list[str]]:
-    """The tables and the notes. `comparison` is the results' ``compare_naive()``."""
+) -> ReportParts:
+    """The title, tables and notes. `comparison` is the results' ``compare_naive()``."""
     estimates, layout = figures.estimates, figures.spec.layout
     tables, cuts = estimate_tables(figures, odds_ratios, full)
     beside, more_cuts = comparison_table(comparison, layout.n_coef if odds_ratios else 0, full)
@@ -112,4 +112,5 @@ def aipw_parts(
         "classes are right and that rows were validated with the probabilities above."
     ] = True
     shown = check_notes(figures.checks) + [note for note, applies in notes.items() if applies]
-    return [_facts(figures, comparison["worth"]), *tables, beside], shown + cuts + more_cuts
+    tables = [_facts(figures, comparison["worth"]), *tables, beside]
+    return "Logit corrected by validated rows (AIPW)", tables, shown + cuts + more_cuts

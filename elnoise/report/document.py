@@ -34,6 +34,9 @@ Tabular: TypeAlias = (
 )
 
 
+ReportParts: TypeAlias = tuple[str, list[Table], list[str]]  # the title, the tables and the notes
+
+
 def _as_frame(table: Any) -> Any:
     """A column, or a polars or Arrow table, as a frame. Counts with a gap stay whole."""
     frame = frames.as_pandas(table)

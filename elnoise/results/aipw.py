@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from .._utils.errors import ConstraintError, ELNoiseError, check_fraction
+from .._utils.errors import ConstraintError, ELNoiseError
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Hypothesis
@@ -24,15 +24,11 @@ from ..engine.validated.sample import ValidationSample
 from ..engine.validated.source import ValidatedRows
 from ..neyman_pearson.from_validated import ValidatedClassification
 from ..report.aipw_summary import aipw_parts
-from ..report.document import Report
-from ..report.renaming import Names
-from ..specification.restrictions import find_variable, parse
+from ..report.document import ReportParts
 from ..specification.scale import Scale
-from ..specification.words import described
 from .from_pseudo_outcomes import FromPseudoOutcomes, NoLikelihoodError
-from .logit import LogitResults
+from .mixins import LogitResults
 from .outputs.hypothesis_tests import ELTestResult
-from .outputs.report_frame import ReportFrame
 
 __all__ = ["AIPWResults", "NoLikelihoodError"]  # pickles look for the error here
 
@@ -102,10 +98,8 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
 
     def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
         retvals = self._estimates.retvals | {"naive": self._naive}
-        return state | {
-            "validation": None,
-            "estimates": replace(state["estimates"], retvals=retvals),
-        }
+        estimates = replace(state["estimates"], retvals=retvals)
+        return state | {"validation": None, "estimates": estimates}
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Self:
@@ -144,9 +138,7 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         Parameters
         ----------
         hypothesis : str, list of str or array_like
-            The null hypothesis: linear restrictions on rates, coefficients or proportions
-            (``"T[1|1] <= 0.8"``, ``"x1 = 0"``, ``"w[1] = 0.3"``); ``"no_noise"``, ``"symmetric"``,
-            ``"uniform"`` or ``"shared"``; or a matrix for T, NaN where free.
+            As for `ELNoisyLogitResults.el_test`, except ``"constant_noise"``.
         method : {"asymptotic"}
             The reference. With two or more inequalities it errs on the side of a high p-value.
 
@@ -173,83 +165,13 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
                 "'constant_noise' is about a model of the noise, and fit_aipw() has none. Test it "
                 "on fit() with noise_formula=."
             )
-        restrictions = parse(hypothesis, self._layout)
-        if not len(restrictions):
-            raise ConstraintError(f"{hypothesis!r} restricts nothing here, so there is no test.")
+        restrictions = self._null_hypothesis(hypothesis)
         return ELTestResult(self._hypotheses.test(restrictions), str(restrictions), None, self)
 
-    @one_thread
-    def conf_int_el(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
-        """Compute a confidence interval by inverting `el_test`.
+    def _el_interval(self, variable: int, alpha: float) -> tuple[float, float]:
+        return self._hypotheses.interval(variable, alpha)
 
-        Parameters
-        ----------
-        name : str
-            A coefficient, any cell of T such as ``"T[1|1]"``, or a proportion such as ``"w[1]"``.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        lower, upper : float
-            A rate with no validated row in its cell has the exact limit of `conf_int`.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> data = datasets.make_binary()
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
-        >>> lower, upper = model.fit_aipw().conf_int_el("w[1]")
-        >>> bool(lower < data["true"].mean() < upper)
-        True
-        """
-        variable = find_variable(name, self._layout)
-        return self._hypotheses.interval(variable, check_fraction("alpha", alpha))
-
-    def _reported(self, frame: ReportFrame) -> ReportFrame:
-        return described(frame.iloc[self._layout.reported], self._layout)
-
-    @one_thread
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        exponentiate: bool = False,
-        odds_ratios: bool = False,
-        digits: int | None = None,
-        names: Names | None = None,
-        full: bool = False,
-    ) -> Report:
-        """Report the estimates, beside those of the validated rows alone and of the labels.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the level of the intervals.
-        exponentiate, odds_ratios : bool
-            Either shows odds ratios, with their intervals and p-values, in place of log odds.
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables, as ``{"bmi": "Body mass index"}``.
-        full : bool
-            Cut no table.
-
-        Returns
-        -------
-        Report
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> data = datasets.make_binary()
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
-        >>> model.fit_aipw().summary().title
-        'Logit corrected by validated rows (AIPW)'
-        """
-        figures = self._figures(check_fraction("alpha", alpha), full)
-        tables, notes = aipw_parts(
-            figures, self.compare_naive()._plain(), exponentiate or odds_ratios, full
+    def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
+        return aipw_parts(
+            self._figures(alpha, full), self.compare_naive()._plain(), as_ratios, full
         )
-        title = "Logit corrected by validated rows (AIPW)"
-        return Report(title, tables, notes, digits=digits, names=names)

@@ -14,7 +14,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
-from .._utils.errors import DataError, ELNoiseError, listing
+from .._utils.errors import DataError, ELNoiseError, check_fraction, listing
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Contrast
@@ -28,7 +28,8 @@ from ..inference.uncertainty import ClassMoments
 from ..inference.wald import LinearHypothesis
 from ..postestimation.margins import Margins
 from ..postestimation.subgroups import Subgroups
-from ..report.document import Displayed
+from ..report.document import Displayed, Report, ReportParts
+from ..report.renaming import Names
 from ..saving.files import File, Saved
 from ..specification.inputs import SampleInputs
 from ..specification.restrictions import by_parameter
@@ -41,11 +42,12 @@ from .stargazer import register_with_stargazer
 class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     """The state of any results object, and what is read straight from it.
 
-    Each kind supplies the methods that are not implemented here. The mixins of `mixins` use them.
+    Each kind supplies the methods that are not implemented here. Those of `mixins` use them.
     """
 
     scale = 1.0
     _ratio_name: str | None  # what exp(coefficient) is called, if it has a name
+    _shows_ratios = False  # whether the summary shows those by default
     # Packages recognise a ResultsWrapper. This one is labelled already, and wraps nothing.
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
@@ -75,6 +77,11 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     @property
     def _is_slope(self) -> Array:
         """For each coefficient, whether a plot shows it."""
+        raise NotImplementedError
+
+    @property
+    def _naive(self) -> Array:
+        """The estimates and standard errors of the fit that takes the labels as true."""
         raise NotImplementedError
 
     def _params_table(self, alpha: float) -> pd.DataFrame:
@@ -121,8 +128,11 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         """The specification tests, which run only when the verdict is asked for."""
         return ()
 
-    def compare_naive(self) -> ReportFrame:
-        """Compare the fit with the one that takes the labels as true."""
+    def _reported(self, frame: ReportFrame) -> ReportFrame:
+        """The rows of `compare_naive` that are shown."""
+        return frame
+
+    def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
         raise NotImplementedError
 
     @property
@@ -141,13 +151,6 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     def _statistics(self) -> Array:
         errors = self._std_errors
         return self._estimates.params / np.where(errors > 0, errors, np.nan)
-
-    def _beside_naive(self, naive: Array) -> dict[str, Any]:
-        """The columns of `compare_naive`, from the naive estimates and their standard errors."""
-        ours = self._compared()
-        columns = {"naive": naive[0], "naive_std_err": naive[1], "corrected": ours["estimate"]}
-        columns["corrected_std_err"] = ours["std_err"]
-        return columns | {"change": ours["estimate"] - naive[0]}
 
     def _find_label(self, name: str, argument: str) -> int:
         """The position of one of a row's labels."""
@@ -313,6 +316,85 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         'ok'
         """
         return Diagnostics(self._all_checks)
+
+    @one_thread
+    def compare_naive(self) -> ReportFrame:
+        """Compare the fit with the one that takes the labels, or their majority vote, as true.
+
+        Both fits have the same rows, weights, ridge and clusters. The naive standard errors are
+        never bootstrapped.
+
+        Returns
+        -------
+        ReportFrame
+            For each coefficient (and a noisy logit's proportions): ``naive`` and ``corrected``,
+            each with its ``_std_err``, and the ``change``. NaN stands for no finite estimate
+            (separation). An AIPW fit adds ``validated``, the fit to the validated rows alone, which
+            are weighted if their probabilities differ; and ``worth``, the number of validated rows
+            that alone would be as precise.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.compare_naive().loc[["x1", "w[1]"], ["naive", "corrected"]].round(2)
+              naive  corrected
+        x1     0.76       1.73
+        w[1]   0.50       0.48
+        """
+        naive, ours, title = self._naive, self._compared(), "The corrected fit beside the naive one"
+        columns = {"naive": naive[0], "naive_std_err": naive[1], "corrected": ours["estimate"]}
+        columns |= {"corrected_std_err": ours["std_err"], "change": ours["estimate"] - naive[0]}
+        if (alone := self._estimates.retvals.get("validated")) is not None:
+            title = "The corrected fit beside the naive and validated ones"
+            columns |= {"validated": alone[0], "validated_std_err": alone[1]}
+            columns["worth"] = self._spec.n_validated * (alone[1] / ours["std_err"]) ** 2
+        return self._reported(ReportFrame(columns, title=title))
+
+    @one_thread
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool | None = None,
+        odds_ratios: bool = False,
+        digits: int | None = None,
+        names: Names | None = None,
+        full: bool = False,
+    ) -> Report:
+        """Report the fit, its verdict, the coefficients and the labels' accuracy.
+
+        A noisy logit adds its class proportions. A regression or an AIPW fit adds the fits to the
+        uncorrected labels and to any validated rows alone.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        exponentiate, odds_ratios : bool
+            Either shows exp of the coefficients: odds, risk, rate or hazard ratios, with their
+            intervals and p-values. A Cox model does so by default.
+        digits : int, optional
+            The decimals to show.
+        names : dict, optional
+            Names to show for the variables, as ``{"bmi": "Body mass index"}``.
+        full : bool
+            Shorten no table, and compute the standard errors even where that is slow.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> res.summary(exponentiate=True, digits=2, names={"x1": "Age"}).tables[1].index.tolist()
+        ['Intercept', 'Age', 'x2', 'x3']
+        """
+        as_ratios = odds_ratios or (self._shows_ratios if exponentiate is None else exponentiate)
+        parts = self._summary_parts(check_fraction("alpha", alpha), as_ratios, full)
+        return Report(*parts, digits=digits, names=names)
 
     def remove_data(self) -> None:
         """Drop every training row, keeping the summary, the diagnostics and predictions.

@@ -43,9 +43,8 @@ def _coefficient_tables(
         kind = str(fit.ratio) if exponentiate else "Coefficient"
         for (event, reference), frame in fit.equations.items():
             scale = "" if exponentiate else f", {fit.link} link"
-            caption = plural(kind) + (
-                f": class {event} against {reference}" if of_logits else scale
-            )
+            about = f": class {event} against {reference}" if of_logits else scale
+            caption = plural(kind) + about
             own = groups.setdefault((caption, kind.lower() if exponentiate else "estimate"), {})
             own[name] = frame
     return [
@@ -136,10 +135,8 @@ def compare_fits(
         Either shows exp of the coefficients: odds, risk, rate or hazard ratios.
     alpha : float
         One minus the level of the intervals.
-    digits : int, optional
-        The decimals to show.
-    names : dict, optional
-        Names to show for the variables, as for `Report`.
+    digits, names
+        As for `Report`.
 
     Returns
     -------

@@ -11,7 +11,6 @@ from .._utils.linalg import Array
 from ..engine.core import Engine
 from ..engine.validated.source import ValidatedRows
 from .base import BaseResults
-from .outputs.report_frame import ReportFrame
 
 _OF_A_LIKELIHOOD = (
     *("llf", "llnull", "llr", "llr_pvalue", "prsquared", "aic", "bic", "profile_el", "el_weights"),
@@ -33,15 +32,6 @@ class FromPseudoOutcomes(BaseResults):
     @property
     def _engine(self) -> Engine:
         raise NotImplementedError
-
-    @property
-    def _naive(self) -> Array:
-        """The estimates and standard errors of the fit that takes the labels as true."""
-        raise NotImplementedError
-
-    def _reported(self, frame: ReportFrame) -> ReportFrame:
-        """The rows of `compare_naive` that are shown."""
-        return frame
 
     def _posterior(self) -> Array:
         return self._engine.posterior
@@ -91,30 +81,3 @@ class FromPseudoOutcomes(BaseResults):
         """
         z, classes = self._engine.pseudo_outcomes, self._labels.class_index("true")
         return pd.DataFrame(z.T, self._rows.index, classes, copy=True)
-
-    def compare_naive(self) -> ReportFrame:
-        """Set the fit beside that of the labels, and that of the validated rows alone.
-
-        Returns
-        -------
-        ReportFrame
-            For each coefficient (and a noisy logit's proportions): ``naive``, ``corrected`` and
-            ``validated``, each with its ``_std_err``; the ``change`` from the naive value; and
-            ``worth``, the number of validated rows that alone would be as precise. The validated
-            rows are weighted if their probabilities differ. NaN stands for no finite estimate.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> data = datasets.make_binary()
-        >>> model = ELNoisyLogit.from_formula("noisy ~ x1", data, validated=data["true"][:300])
-        >>> bool(model.fit_aipw().compare_naive().loc["w[1]", "worth"] > 300)
-        True
-        """
-        columns, title = self._beside_naive(self._naive), "The corrected fit beside the naive one"
-        if (alone := self._estimates.retvals.get("validated")) is not None:
-            title = "The corrected fit beside the naive and validated ones"
-            columns |= {"validated": alone[0], "validated_std_err": alone[1]}
-            gain = (alone[1] / columns["corrected_std_err"]) ** 2
-            columns["worth"] = self._spec.n_validated * gain
-        return self._reported(ReportFrame(columns, title=title))

@@ -43,16 +43,15 @@ from ..inference.uncertainty import USUAL_ALPHA, ClassMoments
 from ..inference.wald import LinearHypothesis
 from ..postestimation.margins import Margins
 from ..postestimation.subgroups import Subgroups
-from ..report.document import Report
+from ..report.document import ReportParts
 from ..report.glm_summary import glm_parts
-from ..report.renaming import Names
 from ..report.tables import checked_ratio, plural
 from ..saving.files import restore
 from ..specification.inputs import no_rows
 from ..specification.new_data import new_design
 from ..specification.words import at_level
 from .from_pseudo_outcomes import FromPseudoOutcomes
-from .mixins import Effects, TrueClass, WaldTests
+from .mixins import CommonMethods
 from .outputs.prediction import Prediction
 from .outputs.report_frame import ReportFrame
 from .outputs.sensitivity import SensitivityFrame
@@ -60,7 +59,7 @@ from .outputs.sensitivity import SensitivityFrame
 _MEASURES = ["sensitivity", "specificity", "PPV", "NPV"]
 
 
-class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
+class RegressionResults(FromPseudoOutcomes, CommonMethods):
     """The results of any regression model. Each family's class only gives them a name."""
 
     _without_likelihood = (
@@ -76,6 +75,7 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         labelled, ratio = self._model_inputs.labelled, self._model_inputs.spec.family.ratio
         super().__init__(model, labelled, labelled.spec, fit.estimates, fit.checks, fit.sampling)
         self._validation, self._ratio_name = fit.validation, ratio and ratio.capitalize()
+        self._shows_ratios = self._model_inputs.spec.family.has_risk_sets
         if equations is not None:
             self._equations = equations
 
@@ -466,53 +466,12 @@ class RegressionResults(FromPseudoOutcomes, WaldTests, Effects, TrueClass):
         negative = dict(zip(classes, references or [0] * len(classes), strict=True))
         return frame[[len(classes[n]) > 2 or k != classes[n][negative[n]] for n, k, _ in keys]]
 
-    @one_thread
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        exponentiate: bool | None = None,
-        odds_ratios: bool = False,
-        digits: int | None = None,
-        names: Names | None = None,
-        full: bool = False,
-    ) -> Report:
-        """Report the estimates, the labels' accuracy, and the two uncorrected fits.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the level of the intervals.
-        exponentiate, odds_ratios : bool
-            Either shows exp of the coefficients: odds, risk, rate or hazard ratios. A Cox
-            model does so by default.
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables, as ``{"bmi": "Body mass index"}``.
-        full : bool
-            Show terms with many levels too.
-
-        Returns
-        -------
-        Report
-
-        Examples
-        --------
-        >>> from elnoise import NoisyGLM, datasets
-        >>> data = datasets.make_binary().assign(checked=lambda d: d["true"][:300])
-        >>> res = NoisyGLM.from_formula("x1 ~ noisy + x2", data, {"noisy": "checked"}).fit()
-        >>> res.summary().title
-        'Regression corrected by validated rows (AIPW)'
-        """
-        if exponentiate is None:
-            exponentiate = self._model_inputs.spec.family.has_risk_sets
-        ratio = checked_ratio(self._ratio_name) if exponentiate or odds_ratios else None
+    def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
+        ratio = checked_ratio(self._ratio_name) if as_ratios else None
         params = self._params_table(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
         frames = (params, self._rates(alpha), pd.DataFrame(self.compare_naive()))
         fit = replace(self._fit, checks=self._all_checks)
-        title, tables, notes = glm_parts(self._model_inputs, fit, *frames, alpha, ratio, full)
-        return Report(title, tables, notes, digits=digits, names=names)
+        return glm_parts(self._model_inputs, fit, *frames, alpha, ratio, full)
 
 
 class NoisyGLMResults(RegressionResults):

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from .._utils.errors import ConstraintError, check_fraction
 from .._utils.limits import MAX_DENSE_PARAMETERS
 from .._utils.linalg import Array, indicators
-from .._utils.types import Contrast
+from .._utils.parallel import one_thread
+from .._utils.types import Contrast, Hypothesis
 from ..diagnostics.checks import Check
 from ..engine.validated.allocation import Planning, logit_effects
 from ..engine.validated.sample import ValidationSample
@@ -34,9 +36,10 @@ from ..report.tables import ODDS_RATIO, plural
 from ..saving.files import restore
 from ..specification.inputs import Inputs
 from ..specification.predictor import Predictor
-from ..specification.restrictions import parse_contrast, pinned
+from ..specification.restrictions import find_variable, parse, parse_contrast, pinned
 from ..specification.scale import Scale
-from ..specification.spec import Spec
+from ..specification.spec import Restrictions, Spec
+from ..specification.words import described
 from .base import BaseResults
 from .outputs.report_frame import ReportFrame
 
@@ -145,9 +148,20 @@ class LogitState(BaseResults):
         """A grid over one or two variables, the EL ratio on it, and its critical value."""
         raise NotImplementedError
 
+    def _el_interval(self, variable: int, alpha: float) -> tuple[float, float]:
+        raise NotImplementedError
+
     def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str]:
         """The validation sample so far, its scale, each class's probability, and a note."""
         raise NotImplementedError
+
+    def _null_hypothesis(self, hypothesis: Hypothesis) -> Restrictions:
+        if not len(restrictions := parse(hypothesis, self._layout)):
+            raise ConstraintError(f"{hypothesis!r} restricts nothing here, so there is no test.")
+        return restrictions
+
+    def _reported(self, frame: ReportFrame) -> ReportFrame:
+        return described(frame.iloc[self._layout.reported], self._layout)
 
     def _compared(self) -> pd.DataFrame:
         return pd.concat([self.summary_frame("coef"), self.summary_frame("proportions")])
@@ -199,9 +213,8 @@ class LogitState(BaseResults):
         layout, quantities = self._layout, self._quantities
         if self._uncertainty.is_cheap or (full and layout.n_params <= MAX_DENSE_PARAMETERS):
             params = self._tables.params(alpha).assign(z=self.tvalues, pvalue=self.pvalues)
-            rates, shares = (
-                self._tables.part(part, alpha) for part in ("transition", "proportions")
-            )
+            rates = self._tables.part("transition", alpha)
+            shares = self._tables.part("proportions", alpha)
         else:
             params = self.params.to_frame("estimate")
             rates = pd.DataFrame({"estimate": quantities.transition.ravel()}, layout.cell_names())
@@ -320,9 +333,34 @@ class LogitState(BaseResults):
         >>> res.label_accuracy()["sensitivity"].round(2).tolist()
         [0.88, 0.91]
         """
-        return ReportFrame(
-            label_accuracy(self._spec, self._quantities), title="Accuracy of the labels"
-        )
+        accuracy = label_accuracy(self._spec, self._quantities)
+        return ReportFrame(accuracy, title="Accuracy of the labels")
+
+    @one_thread
+    def conf_int_el(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
+        """Compute a confidence interval by inverting the empirical likelihood ratio test.
+
+        Parameters
+        ----------
+        name : str
+            A coefficient, any cell of T such as ``"T[1|1]"``, or a proportion such as ``"w[1]"``.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+            A limit is infinite if the data never reject in that direction. After ``fit_aipw``, a
+            rate with no validated row in its cell has the exact limit of `conf_int`.
+
+        Examples
+        --------
+        >>> from elnoise import ELNoisyLogit, datasets
+        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
+        >>> [round(float(end), 2) for end in res.conf_int_el("T[1|1]")]
+        [0.87, 0.94]
+        """
+        return self._el_interval(find_variable(name, self._layout), check_fraction("alpha", alpha))
 
     def _state_without_rows(self) -> dict[str, Any]:
         state, uncertainty, tilt = self._state(), self._uncertainty, self._estimates.tilt

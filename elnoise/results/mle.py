@@ -13,7 +13,6 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModel
 
 from .._utils.errors import (
-    ConstraintError,
     ConvergenceWarning,
     ELNoiseError,
     check_choice,
@@ -47,15 +46,12 @@ from ..neyman_pearson.from_fit import Classification
 from ..postestimation.label_issues import ranking_posterior
 from ..postestimation.posteriors import posterior, row_posterior
 from ..postestimation.residuals import label_residuals, null_llf
-from ..report.document import Report
-from ..report.renaming import Names
+from ..report.document import ReportParts
 from ..report.summaries import estimate_tables, fit_facts, fit_notes
 from ..specification.inputs import Inputs
-from ..specification.restrictions import find_variable, parse
 from ..specification.scale import Scale
 from ..specification.spec import Restrictions
-from ..specification.words import described
-from .logit import LogitResults
+from .mixins import LogitResults
 from .outputs.hypothesis_tests import ELTestResult, FitTestResult
 from .outputs.report_frame import ReportFrame
 from .outputs.sensitivity import SensitivityFrame
@@ -161,9 +157,8 @@ class ELNoisyLogitResults(LogitResults):
         fit, done = self._fit, {item.name for item in self._checks}
         checks: tuple[Check, ...] = ()
         if "convergence" not in done:  # of a file of format 1, only the check of the starts is kept
-            checks = tuple(
-                c for c in first_checks(fit, self._estimates, self._rows) if c.name not in done
-            )
+            first = first_checks(fit, self._estimates, self._rows)
+            checks = tuple(item for item in first if item.name not in done)
         return checks + later_checks(fit, self._estimates, self._rows, self._checks + checks)
 
     @property
@@ -186,11 +181,8 @@ class ELNoisyLogitResults(LogitResults):
         It holds ``converged``, ``status``, ``iterations``, ``history`` (the objective at each
         iteration), ``start_objectives`` and, for ``l2="cv"``, ``cv_path`` (rows of l2 and score).
         """
-        return {
-            "converged": self.converged,
-            "status": self._estimates.status,
-            **self._estimates.retvals,
-        }
+        ending = {"converged": self.converged, "status": self._estimates.status}
+        return ending | self._estimates.retvals
 
     @property
     def llf(self) -> float:
@@ -261,10 +253,8 @@ class ELNoisyLogitResults(LogitResults):
     def resid_dev(self) -> pd.Series | pd.DataFrame:
         """The deviance residual of each observed label's indicator."""
         observed, fitted = label_residuals(self._predictor, self._rows)
-        deviance = -2 * (
-            special.xlogy(observed, fitted) + special.xlogy(1 - observed, (1 - fitted).clip(0))
-        )
-        values = np.sign(observed - fitted) * np.sqrt(np.abs(deviance))
+        llf = special.xlogy(observed, fitted) + special.xlogy(1 - observed, (1 - fitted).clip(0))
+        values = np.sign(observed - fitted) * np.sqrt(np.abs(2 * llf))
         return self._per_row(values, self._layout.answer_index())
 
     @property
@@ -285,12 +275,8 @@ class ELNoisyLogitResults(LogitResults):
 
     def _curve_notes(self, ratio: Ratio) -> list[str]:
         """The link test's finding, if the hypothesis is that there is no misclassification."""
-        layout = self._layout
-        errors = layout.is_error
-        if (
-            ratio.restricted is None
-            or not ratio.restricted.problem.constraints.zero_cells[errors].all()
-        ):
+        restricted, errors = ratio.restricted, self._layout.is_error
+        if restricted is None or not restricted.problem.constraints.zero_cells[errors].all():
             return []
         checks = [item for item in self._all_checks if item.name == link_test.NAME]
         return [
@@ -307,9 +293,8 @@ class ELNoisyLogitResults(LogitResults):
         return value, float(standard_errors(cov)[0])
 
     def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
-        return profile_grid(
-            self._for_inference(), variables, [self._point(v) for v in variables], alpha
-        )
+        fit = self._for_inference()
+        return profile_grid(fit, variables, [self._point(v) for v in variables], alpha)
 
     @one_thread
     def el_test(
@@ -362,9 +347,7 @@ class ELNoisyLogitResults(LogitResults):
         ('chi-square', 0.17)
         """
         check_choice("method", method, ("asymptotic", "bootstrap"))
-        restrictions = parse(hypothesis, self._layout)
-        if not len(restrictions):
-            raise ConstraintError(f"{hypothesis!r} restricts nothing here, so there is no test.")
+        restrictions = self._null_hypothesis(hypothesis)
         run, own = Run.checked("n_boot", n_boot, 2, rng, n_jobs, disp), self._estimates.restriction
         ratio = ratio_test(self._for_inference(), restrictions, method == "bootstrap", run)
         restricted = None
@@ -373,37 +356,6 @@ class ELNoisyLogitResults(LogitResults):
         full = self if ratio.improved is None else self._derived_results(ratio.improved, own)
         ratio = replace(ratio, notes=(*ratio.notes, *self._curve_notes(ratio)))
         return ELTestResult(ratio, str(restrictions), restricted, full)
-
-    @one_thread
-    def conf_int_el(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
-        """Compute a confidence interval by inverting the empirical likelihood ratio test.
-
-        Parameters
-        ----------
-        name : str
-            A coefficient, any cell of T such as ``"T[1|1]"``, or a proportion such as ``"w[1]"``.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        lower, upper : float
-            An end is infinite if the data never reject in that direction.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> [round(float(end), 2) for end in res.conf_int_el("T[1|1]")]
-        [0.87, 0.94]
-        """
-        variable, fit = find_variable(name, self._layout), self._for_inference()
-        if fit.problem.penalised:
-            warn("The fit is penalised, and this interval does not allow for the penalty's bias.")
-        error = self._point(variable)[1]
-        return self._likelihood.bounds.interval(
-            variable, check_fraction("alpha", alpha), error
-        ).ends
 
     @one_thread
     def test_fit(self) -> FitTestResult:
@@ -455,10 +407,8 @@ class ELNoisyLogitResults(LogitResults):
         """
         if not self._layout.raters:
             raise ELNoiseError("test_independence needs several labels, as in 'a + b + c ~ x'.")
-        return ReportFrame(
-            pair_tests(self._for_inference(), self._rows),
-            title="Independence of the labels' errors",
-        )
+        tests = pair_tests(self._for_inference(), self._rows)
+        return ReportFrame(tests, title="Independence of the labels' errors")
 
     @one_thread
     def sensitivity(
@@ -513,31 +463,6 @@ class ELNoisyLogitResults(LogitResults):
         )
         return SensitivityFrame(frame, notes=notes)
 
-    @one_thread
-    def compare_naive(self) -> ReportFrame:
-        """Compare the fit with the logit that takes the labels, or their majority vote, as true.
-
-        Returns
-        -------
-        ReportFrame
-            For each coefficient and class proportion: ``naive``, ``naive_std_err``,
-            ``corrected``, ``corrected_std_err`` and ``change``. Both fits have the same rows,
-            weights, ridge and clusters; the naive standard errors are never bootstrapped. A naive
-            coefficient with no finite estimate (separation) is NaN.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.compare_naive().loc[["x1", "w[1]"], ["naive", "corrected"]].round(2)
-              naive  corrected
-        x1     0.76       1.73
-        w[1]   0.50       0.48
-        """
-        columns = self._beside_naive(naive_estimates(self._fit))
-        frame = ReportFrame(columns, title="The corrected fit beside the naive one")
-        return described(frame.iloc[self._layout.reported], self._layout)
-
     def _rule_builder(self, rng: np.random.Generator) -> Classification:
         return Classification(self._row_uncertainty, self._rows, rng)
 
@@ -545,44 +470,17 @@ class ELNoisyLogitResults(LogitResults):
         self._for_inference()
         return planning_basis(self._inputs, self._sampling, self._predictor)
 
-    @one_thread
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        exponentiate: bool = False,
-        odds_ratios: bool = False,
-        digits: int | None = None,
-        names: Names | None = None,
-        full: bool = False,
-    ) -> Report:
-        """Report the fit, its verdict, the coefficients, the noise rates and the class proportions.
+    @property
+    def _naive(self) -> Array:
+        return naive_estimates(self._fit)
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the level of the intervals.
-        exponentiate, odds_ratios : bool
-            Either shows odds ratios, with their intervals and p-values, in place of log odds.
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables, as ``{"bmi": "Body mass index"}``.
-        full : bool
-            Shorten no table, and compute the standard errors even where that is slow.
+    def _el_interval(self, variable: int, alpha: float) -> tuple[float, float]:
+        if self._for_inference().problem.penalised:
+            warn("The fit is penalised, and this interval does not allow for the penalty's bias.")
+        return self._likelihood.bounds.interval(variable, alpha, self._point(variable)[1]).ends
 
-        Returns
-        -------
-        Report
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.summary(exponentiate=True, digits=2, names={"x1": "Age"}).tables[1].index.tolist()
-        ['Intercept', 'Age', 'x2', 'x3']
-        """
-        figures = self._figures(check_fraction("alpha", alpha), full)
-        tables, cuts = estimate_tables(figures, exponentiate or odds_ratios, full)
-        tables, notes = [fit_facts(figures, self.aic, self.bic), *tables], fit_notes(figures) + cuts
-        return Report("Logit with noisy labels", tables, notes, digits=digits, names=names)
+    def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
+        figures = self._figures(alpha, full)
+        tables, cuts = estimate_tables(figures, as_ratios, full)
+        head = fit_facts(figures, self.aic, self.bic)
+        return "Logit with noisy labels", [head, *tables], fit_notes(figures) + cuts

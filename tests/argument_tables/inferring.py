@@ -34,8 +34,8 @@ def rows(data, results, aipw, folder):
         {"hypothesis": "x1 = 2"},
         {"hypothesis": "x1 = 3", "method": refused("bootstrap")},
     )
-    for owner, each in (("ELNoisyLogitResults", results), ("AIPWResults", aipw)):
-        yield f"{owner}.conf_int_el", each.conf_int_el, {"name": "x2"}, {"name": "x1", **level}
+    for each in (results, aipw):
+        yield "LogitState.conf_int_el", each.conf_int_el, {"name": "x2"}, {"name": "x1", **level}
     yield (
         "ELNoisyLogitResults.sensitivity",
         results.sensitivity,

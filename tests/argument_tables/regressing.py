@@ -67,7 +67,7 @@ def rows(data, results, aipw, folder):
     parts = {"part": "rate_ratios", "alpha": 0.1}
     yield "RegressionResults.summary_frame", results.summary_frame, {}, parts
     yield (
-        "RegressionResults.summary",
+        "BaseResults.summary",
         wide.summary,
         {},
         {"alpha": 0.1, "odds_ratios": True, "digits": 1, "names": {"x2": "Age"}, "full": True}

@@ -17,12 +17,9 @@ def rows(data, results, aipw, folder):
     many = simulate(2000, classes=2).assign(group=lambda d: d.index % 85)
     known = many["noisy"][:1900]
     long = fit(many, f"{FORMULA} + C(group)", constraints="no_noise", validated=known)
-    for owner, short, large in (
-        ("ELNoisyLogitResults", results, long),
-        ("AIPWResults", aipw, long.model.fit_aipw()),
-    ):
+    for short, large in ((results, long), (aipw, long.model.fit_aipw())):
         yield (
-            f"{owner}.summary",
+            "BaseResults.summary",
             lambda of=short, **options: of.summary(**options),
             {},
             {**ratios, "full": other(True, of=large), **level, **style},

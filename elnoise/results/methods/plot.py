@@ -248,12 +248,8 @@ def plot_np_roc(
 
     Parameters
     ----------
-    alpha : array_like, optional
-        The limits, as for `np_roc`.
-    protected : label, optional
-        The class whose error is limited, as for `np_roc`.
-    level : float
-        The level of the pointwise band.
+    alpha, protected, level
+        As for `np_roc`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -282,12 +278,8 @@ def plot_np_tradeoff(
 
     Parameters
     ----------
-    alpha : dict
-        The limits, as for `np_tradeoff`. One or two of them must be lists.
-    weights : dict or array_like, optional
-        The objective's weights, as for `np_tradeoff`.
-    level : float
-        The level of the pointwise band, which is drawn when one limit varies.
+    alpha, weights, level
+        As for `np_tradeoff`. One or two limits must be lists; with one, the band is drawn too.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 

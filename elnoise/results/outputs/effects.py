@@ -73,10 +73,8 @@ class MarginalEffects(Displayed):
         ----------
         alpha : float
             One minus the level of the intervals.
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables, as for `Report`.
+        digits, names
+            As for `Report`.
 
         Returns
         -------
@@ -90,10 +88,5 @@ class MarginalEffects(Displayed):
         'Risk ratios for P(true = 1), averaged over the rows'
         """
         table = Table("", headed(self.summary_frame(alpha), alpha, self._df))
-        return Report(
-            self._title,
-            [table],
-            [_RATIO_NOTE] if margins.holds_ratios(self._frame) else [],
-            digits=digits,
-            names=names,
-        )
+        notes = [_RATIO_NOTE] if margins.holds_ratios(self._frame) else []
+        return Report(self._title, [table], notes, digits=digits, names=names)

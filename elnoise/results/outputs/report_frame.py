@@ -86,10 +86,8 @@ class ReportFrame(pd.DataFrame, Exported):
 
         Parameters
         ----------
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables in the row labels, as for `Report`.
+        digits, names
+            As for `Report`.
 
         Returns
         -------

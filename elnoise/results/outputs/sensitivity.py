@@ -75,10 +75,8 @@ class SensitivityFrame(ReportFrame):
         ----------
         exponentiate, odds_ratios : bool
             Either shows the coefficients as odds, risk, rate or hazard ratios, as the model has.
-        digits : int, optional
-            The decimals to show.
-        names : dict, optional
-            Names to show for the variables, as for `Report`.
+        digits, names
+            As for `Report`.
 
         Returns
         -------
@@ -96,9 +94,8 @@ class SensitivityFrame(ReportFrame):
             return super().summary(digits=digits, names=names)
         rows, ratio = self._on_scale(exponentiate or odds_ratios)
         frame = rows._plain()
-        scenarios = frame.drop(columns=[*own, "unbounded"], errors="ignore").drop_duplicates(
-            "scenario"
-        )
+        scenarios = frame.drop(columns=[*own, "unbounded"], errors="ignore")
+        scenarios = scenarios.drop_duplicates("scenario")
         if "pvalue" in scenarios and scenarios["pvalue"].isna().all():  # none was tested
             scenarios = scenarios.drop(columns=["statistic", "pvalue", "rejected"], errors="ignore")
         tables = [Table("Scenarios", scenarios.set_index("scenario"))]
@@ -147,20 +144,16 @@ class SensitivityFrame(ReportFrame):
     ) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """The conventional analysis, systematic error alone and total error, and notes on them."""
         facts, shares = self.attrs.get(ANALYSIS), self._shares()
-        total, systematic, notes = pooled(
-            pd.DataFrame(self), check_fraction("alpha", alpha), shares
-        )
+        alpha = check_fraction("alpha", alpha)
+        total, systematic, notes = pooled(pd.DataFrame(self), alpha, shares)
         analyses = {bias_analysis.SYSTEMATIC: systematic, bias_analysis.TOTAL: total}
         is_share = total.index.isin(shares)
         if facts is not None and set(total.index) <= set(facts["conventional"]):
             value, error = np.reshape([facts["conventional"][n] for n in total.index], (-1, 2)).T
             of_shares = intervals.share(value.clip(0, 1), error, facts["nobs"], alpha, facts["df"])
-            columns = np.where(
-                is_share, of_shares, intervals.wald(value, error, alpha, facts["df"])
-            )
-            analyses = {
-                bias_analysis.CONVENTIONAL: intervals.table(total.index, *columns)
-            } | analyses
+            of_coef = intervals.wald(value, error, alpha, facts["df"])
+            naive = intervals.table(total.index, *np.where(is_share, of_shares, of_coef))
+            analyses = {bias_analysis.CONVENTIONAL: naive} | analyses
         for frame in analyses.values() if exponentiate else ():
             frame.loc[~is_share] = intervals.as_odds_ratios(frame.loc[~is_share])
         return analyses, notes
