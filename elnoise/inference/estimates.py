@@ -21,31 +21,21 @@ FREE, ON_BOUND, FIXED = 0, 1, 2
 _ROUNDING = 1e-14  # of a diagonal rate, which is 1 less the rest of its column
 
 
-@dataclass(frozen=True)
-class Estimates:
-    """What a fit leaves behind, in the user's units. It is saved as it stands."""
+@dataclass(frozen=True, kw_only=True)
+class LogitEstimates:
+    """What any fit of a noisy logit estimates, in the user's units. It is saved as it stands."""
 
     params: Array
     moments: Array  # w or, with a noise formula, the joint table of observed × true
     cov: Array | None  # of params, then moments; None while the rows can give it on demand
     param_state: Array  # FREE, ON_BOUND or FIXED
     cell_state: Array  # the same for the cells of T, answers × true
-    llf: float
-    profile_el: float
     n_free: int
-    status: str
     retvals: dict[str, Any]
     cov_type: str
     cov_info: dict[str, Any]
-    l2: float
-    diag_penalty: Array | None
-    shrunk: Array | None  # a noise formula's sparse cells
-    vanished: Array | None
-    restriction: Restrictions  # the hypothesis of a restricted fit
     share_state: Array | None = None  # None if all are free
-    tilt: Array | None = None  # n q_i, for a fit restricted by moments
-    shrinkage: Shrinkage | None = None
-    temperature: float | None = None  # of several labels' posteriors, if validated rows gave one
+    status: str = "converged"  # or why the solver stopped
 
     @property
     def states(self) -> Array:
@@ -53,6 +43,22 @@ class Estimates:
         shares = self.share_state
         shares = np.full(self.cell_state.shape[1], FREE) if shares is None else shares
         return np.concatenate([self.param_state, self.cell_state.ravel(), shares])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimates(LogitEstimates):
+    """The estimates of a likelihood fit, with its objective, penalties and restrictions."""
+
+    llf: float
+    profile_el: float
+    l2: float
+    diag_penalty: Array | None
+    shrunk: Array | None  # a noise formula's sparse cells, whose slopes have a ridge
+    vanished: Array | None  # and its empty cells, which are fixed at 0
+    restriction: Restrictions  # the hypothesis of a restricted fit
+    tilt: Array | None = None  # n q_i, for a fit restricted by moments
+    shrinkage: Shrinkage | None = None
+    temperature: float | None = None  # of several labels' posteriors, if validated rows gave one
 
     @property
     def penalised(self) -> bool:
@@ -74,7 +80,7 @@ class Quantities:
     Values cost little at any size. Jacobians are sparse, and made when first needed.
     """
 
-    def __init__(self, layout: Layout, estimates: Estimates) -> None:
+    def __init__(self, layout: Layout, estimates: LogitEstimates) -> None:
         self._layout, self._estimates = layout, estimates
         if layout.noise.varies:
             joint = estimates.moments.reshape(-1, layout.n_classes)
@@ -153,9 +159,8 @@ def _states_by_region(fit: Fit) -> tuple[Array, Array]:
 
     params = state(fit.scale.matrix(problem.size))
     if fit.cells is None and not problem.noise.varies:
-        return params, state(problem.constraints.cell_forms.matrix).reshape(
-            -1, fit.layout.n_classes
-        )
+        cells = state(problem.constraints.cell_forms.matrix)
+        return params, cells.reshape(-1, fit.layout.n_classes)
     assert fit.cells is not None
     vanished, own = fit.cells.vanished, problem.noise.cells
     params[problem.n_coef :][np.repeat(vanished, problem.noise.size // len(own))] = ON_BOUND

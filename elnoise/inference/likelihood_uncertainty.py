@@ -30,6 +30,8 @@ from .uncertainty import USUAL_ALPHA, ClassValues, Ends, Uncertainty
 class LikelihoodUncertainty(Uncertainty):
     """The sandwich or the bootstrap, widened for the rates and shares that are on a bound."""
 
+    estimates: Estimates
+
     def __init__(self, estimates: Estimates, fit: Callable[[], Fit]) -> None:
         super().__init__(estimates)
         self._fit = fit

@@ -11,7 +11,7 @@ import pandas as pd
 from .._utils.errors import ELNoiseError, check_choice, check_fraction
 from .._utils.linalg import TINY, Array
 from ..specification.spec import Spec
-from .estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
+from .estimates import FIXED, FREE, ON_BOUND, Estimates, LogitEstimates, Quantities
 from .intervals import as_odds_ratios, normal_quantile, share, table, wald
 from .uncertainty import Uncertainty
 
@@ -21,18 +21,17 @@ _FEW_MISCLASSIFIED = 20  # misclassified rows in a cell; with more, its rate is 
 _LARGE_CROWD = 1000  # parameters; the allowance for skewness needs the covariance of them all
 
 
-def few_misclassified(spec: Spec, estimates: Estimates) -> Array:
+def few_misclassified(spec: Spec, estimates: LogitEstimates) -> Array:
     """The cells of T that rest on few observed misclassified rows, and so are skewed.
 
     An AIPW fit has none: its coefficients and shares do not follow from its rates. Nor has a
     large crowd, whose many rates average their skewness out.
     """
     layout, seen = spec.layout, spec.known_classes
-    few = (
-        layout.is_error & (seen > 0) & (seen < _FEW_MISCLASSIFIED) & (estimates.cell_state == FREE)
-    )
+    is_few = layout.is_error & (seen > 0) & (seen < _FEW_MISCLASSIFIED)
     is_large_crowd = layout.labels_per_row > 1 and layout.n_params > _LARGE_CROWD
-    return few & (np.isfinite(estimates.llf) and not is_large_crowd)
+    applies = isinstance(estimates, Estimates) and not is_large_crowd
+    return is_few & (estimates.cell_state == FREE) & applies
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Tables:
     """Intervals are Student's with `df` degrees of freedom, or normal if that is None."""
 
     spec: Spec
-    estimates: Estimates
+    estimates: LogitEstimates
     uncertainty: Uncertainty
     df: int | None
 
@@ -234,8 +233,6 @@ def label_accuracy(spec: Spec, quantities: Quantities) -> pd.DataFrame:
     names = pd.Index(layout.raters or [spec.response], name=layout.noise_by or "label")
     index = pd.MultiIndex.from_product([names, layout.class_index("class")])
     rows = spec.answer_totals.reshape(len(names), -1).sum(axis=1).round().astype(int)
-    frame = pd.DataFrame(
-        {name: values.ravel().clip(0, 1) for name, values in columns.items()}, index
-    )
+    frame = pd.DataFrame({name: own.ravel().clip(0, 1) for name, own in columns.items()}, index)
     frame.insert(0, "rows", np.repeat(rows, layout.n_classes))
     return frame

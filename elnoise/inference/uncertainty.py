@@ -11,7 +11,7 @@ from .._utils.errors import warn
 from .._utils.linalg import Array
 from ..specification.inputs import no_rows
 from .covariance.survey_design import standard_errors
-from .estimates import ON_BOUND, Estimates
+from .estimates import ON_BOUND, LogitEstimates
 
 Ends = dict[int, tuple[float, float]]  # by a variable's position in `Layout.variable_names`
 # Row positions -> quantities × classes (or 1) × rows.
@@ -23,7 +23,7 @@ USUAL_ALPHA = 0.05
 class Uncertainty:
     """What is known from a stored covariance. Each kind of fit adds what its rows can tell."""
 
-    def __init__(self, estimates: Estimates, ends: Mapping[float, Ends] | None = None) -> None:
+    def __init__(self, estimates: LogitEstimates, ends: Mapping[float, Ends] | None = None) -> None:
         self.estimates, self._ends = estimates, dict(ends or {})
 
     @property

@@ -21,6 +21,7 @@ from scipy import special
 
 from .._utils.linalg import Array, generator
 from ..diagnostics.identification import rests_on_learner
+from ..inference.estimates import Estimates
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..learners.scores import rule_design
 from ..mle.record import estimates_of, restore_fit
@@ -73,9 +74,11 @@ class LearnerClassification(Classification):
 
 def builder_for(goal: Goal, builder: Builder, inputs: Inputs) -> Builder:
     """`builder` or, if its rates rest on a learner, that of the second calibration for `goal`."""
-    estimates, learner, shares = builder.estimates, builder.layout.learner, builder.proportions
+    learner, shares = builder.layout.learner, builder.proportions
     if learner is None or not isinstance(builder, Classification) or builder.layout.noise.varies:
         return builder
+    estimates = builder.estimates
+    assert isinstance(estimates, Estimates)
     if not rests_on_learner(builder.fit, estimates, builder.rows):
         return builder
     rows = replace(builder.rows, design=rule_design(builder.rows.design, learner.used, shares))

@@ -12,7 +12,7 @@ from ..diagnostics.checks import Check, verdict, with_status
 from ..diagnostics.label_agreement import is_wrong_column
 from ..diagnostics.outside_counts import reading
 from ..engine.fit import GLMEstimates
-from ..inference.estimates import FIXED, ON_BOUND, Estimates
+from ..inference.estimates import FIXED, ON_BOUND, Estimates, LogitEstimates
 from ..inference.intervals import as_odds_ratios
 from ..inference.tables import few_misclassified
 from ..specification.spec import SampleSpec, Spec
@@ -35,7 +35,7 @@ class Figures:
     """A fit's numbers. The frames have the columns of `intervals.table`, or only "estimate"."""
 
     spec: Spec
-    estimates: Estimates
+    estimates: LogitEstimates
     checks: Sequence[Check]
     params: pd.DataFrame  # with "z" and "pvalue" too, if there are standard errors
     rates: Rates
@@ -72,7 +72,7 @@ def learner(spec: Spec) -> str | None:
     return None if basis is None else f"{basis.name}, cross-fitted in {len(basis.models)} folds"
 
 
-def covariance(estimates: Estimates | GLMEstimates, df: int | None) -> str:
+def covariance(estimates: LogitEstimates | GLMEstimates, df: int | None) -> str:
     """The kind of covariance, in words."""
     info, parts = estimates.cov_info, [estimates.cov_type]
     if "n_boot" in info:
@@ -96,9 +96,9 @@ def _penalties(estimates: Estimates) -> str:
     return ", ".join(parts)
 
 
-def fit_facts(figures: Figures, aic: float, bic: float) -> Table:
+def fit_facts(figures: Figures, estimates: Estimates, aic: float, bic: float) -> Table:
     """The head of a likelihood fit's summary."""
-    spec, estimates, outside = figures.spec, figures.estimates, figures.spec.outside_counts
+    spec, outside = figures.spec, figures.spec.outside_counts
     n_labels = spec.layout.n_labels
     response = spec.response if n_labels <= _MOST_NAMED else f"{n_labels:,} labels"
     items = {
@@ -208,7 +208,7 @@ def check_notes(checks: Sequence[Check]) -> list[str]:
     return [note.strip() for note in notes]
 
 
-def _assumption(spec: Spec, estimates: Estimates, checks: Sequence[Check]) -> list[str]:
+def _assumption(spec: Spec, estimates: LogitEstimates, checks: Sequence[Check]) -> list[str]:
     if (estimates.cell_state == FIXED).all():
         return []
     parts = ["a correctly specified logit"] if len(spec.layout.design.names) > 1 else []

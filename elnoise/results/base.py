@@ -22,7 +22,7 @@ from ..diagnostics.checks import Check, clusters_check
 from ..engine.fit import GLMEstimates
 from ..engine.validated.allocation import Planning
 from ..inference.covariance.survey_design import Sampling, standard_errors
-from ..inference.estimates import Estimates
+from ..inference.estimates import LogitEstimates
 from ..inference.intervals import two_sided
 from ..inference.uncertainty import ClassMoments
 from ..inference.wald import LinearHypothesis
@@ -57,7 +57,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         model: Any,
         inputs: SampleInputs,
         labels: LabelLayout,
-        estimates: Estimates | GLMEstimates,
+        estimates: LogitEstimates | GLMEstimates,
         checks: Sequence[Check],
         sampling: Sampling,
     ) -> None:

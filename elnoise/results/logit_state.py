@@ -22,7 +22,7 @@ from ..engine.validated.allocation import Planning, logit_effects
 from ..engine.validated.sample import ValidationSample
 from ..inference import wald
 from ..inference.covariance.survey_design import Sampling
-from ..inference.estimates import FIXED, FREE, ON_BOUND, Estimates, Quantities
+from ..inference.estimates import FIXED, FREE, ON_BOUND, LogitEstimates, Quantities
 from ..inference.tables import Tables, label_accuracy, predictive_values
 from ..inference.uncertainty import USUAL_ALPHA, ClassMoments, Ends, Uncertainty
 from ..neyman_pearson.from_fit import Classification
@@ -54,13 +54,13 @@ class LogitState(BaseResults):
     _ratio_name = ODDS_RATIO
     _inputs: Inputs
     _spec: Spec
-    _estimates: Estimates
+    _estimates: LogitEstimates
 
     def __init__(
         self,
         model: LikelihoodModel,
         inputs: Inputs,
-        estimates: Estimates,
+        estimates: LogitEstimates,
         checks: Sequence[Check],
         sampling: Sampling,
         ends: Mapping[float, Ends] | None = None,
@@ -363,15 +363,11 @@ class LogitState(BaseResults):
         return self._el_interval(find_variable(name, self._layout), check_fraction("alpha", alpha))
 
     def _state_without_rows(self) -> dict[str, Any]:
-        state, uncertainty, tilt = self._state(), self._uncertainty, self._estimates.tilt
+        state, uncertainty = self._state(), self._uncertainty
         has_std_errors = uncertainty.is_cheap
         state |= {
             "model": {"spec": self._spec.without_rows(), "rows": None},
-            "estimates": replace(
-                self._estimates,
-                cov=uncertainty.cov if has_std_errors else None,
-                tilt=None if tilt is None else tilt[:0].copy(),
-            ),
+            "estimates": replace(self._estimates, cov=uncertainty.cov if has_std_errors else None),
             "checks": self._all_checks,
             "sampling": self._sampling.without_rows(),
             "ends": {USUAL_ALPHA: uncertainty.ends(USUAL_ALPHA)} if has_std_errors else {},
@@ -380,7 +376,7 @@ class LogitState(BaseResults):
 
     def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
         """`state` without this estimator's other per-row arrays."""
-        return state
+        raise NotImplementedError
 
     def _state(self) -> dict[str, Any]:
         # Nothing that is computed on demand, so that one fit always saves to the same bytes.

@@ -77,6 +77,7 @@ class ELNoisyLogitResults(LogitResults):
     """
 
     _kind = "results"
+    _estimates: Estimates
     _rule_basis = "The class errors rest on the fitted model, so read its diagnostics."
 
     @classmethod
@@ -145,9 +146,10 @@ class ELNoisyLogitResults(LogitResults):
         return state
 
     def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
-        if (shrinkage := self._estimates.shrinkage) is not None:
-            state["estimates"] = replace(state["estimates"], shrinkage=shrinkage.without_rows())
-        return state
+        tilt, shrinkage = self._estimates.tilt, self._estimates.shrinkage
+        tilt = None if tilt is None else tilt[:0].copy()
+        shrinkage = shrinkage and shrinkage.without_rows()
+        return state | {"estimates": replace(state["estimates"], tilt=tilt, shrinkage=shrinkage)}
 
     def _later_checks(self) -> tuple[Check, ...]:
         if self._estimates.tilt is not None:
@@ -482,5 +484,5 @@ class ELNoisyLogitResults(LogitResults):
     def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
         figures = self._figures(alpha, full)
         tables, cuts = estimate_tables(figures, as_ratios, full)
-        head = fit_facts(figures, self.aic, self.bic)
+        head = fit_facts(figures, self._estimates, self.aic, self.bic)
         return "Logit with noisy labels", [head, *tables], fit_notes(figures) + cuts

@@ -6,7 +6,7 @@ a default needs no migration if the default is what older files meant.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from ..engine.sample import LabelSpec
 from ..engine.validated.first_stage import Validation
 from ..formula.design_info import DesignInfo, Factor, Piece
 from ..inference.covariance.survey_design import Sampling
-from ..inference.estimates import ON_BOUND, Estimates
+from ..inference.estimates import ON_BOUND, Estimates, LogitEstimates
 from ..learners.basis import LearnedBasis
 from ..neyman_pearson.arguments import Goal
 from ..neyman_pearson.builder import Scorer
@@ -52,6 +52,7 @@ RECORDS: dict[str, Any] = {
     "layout": Layout,
     "learner": LearnedBasis,
     "linear": Linear,
+    "logit estimates": LogitEstimates,
     "ordinal": Ordinal,
     "piece": Piece,
     "predictor": Predictor,
@@ -78,11 +79,11 @@ class Outcome1:
     tilt: Array | None = None
 
 
-def build_record(tag: str, fields: dict[str, Any]) -> Any:
-    """The record with the given tag and fields."""
+def build_record(tag: str, values: dict[str, Any]) -> Any:
+    """The record with the given tag, and `values` for its fields."""
     if tag == "estimates":
-        fields.pop("df", None)  # format 2's copy of the design's degrees of freedom
-    return (Outcome1 if tag == "outcome" else RECORDS[tag])(**fields)
+        values.pop("df", None)  # format 2's copy of the design's degrees of freedom
+    return (Outcome1 if tag == "outcome" else RECORDS[tag])(**values)
 
 
 def _results_from_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -94,21 +95,15 @@ def _results_from_1(state: dict[str, Any]) -> dict[str, Any]:
     estimates, layout = replace(outcome.estimates, tilt=outcome.tilt), spec.layout
     counts = None if rows is None else rows.counts
     sampling = Sampling(estimates.cov_type, counts, outcome.groups, spec.survey_weighted)
-    checks = tuple(
-        replace(
-            item,
-            in_summary=item.status == "note" and item.name in ("sparse cells", "rates on a bound"),
-        )
-        for item in outcome.checks
-    )
+    shown = {("sparse cells", "note"), ("rates on a bound", "note")}
+    checks = tuple(replace(c, in_summary=(c.name, c.status) in shown) for c in outcome.checks)
     ends: dict[float, dict[int, tuple[float, float]]] = {}
     if rows is not None and outcome.tilt is None:
         checks = tuple(item for item in checks if item.name == "starts")
     else:
         for (observed, true, alpha), pair in state["bound_intervals"].items():
-            ends.setdefault(alpha, {})[int(layout.cell_variables(np.array([observed, true])))] = (
-                pair
-            )
+            variable = int(layout.cell_variables(np.array([observed, true])))
+            ends.setdefault(alpha, {})[variable] = pair
         why = "this fit was saved without its rows, before the checks existed"
         checks += (*(state["slow_checks"] or ()), skipped("the model's assumptions", why, "Refit."))
         if (estimates.cell_state == ON_BOUND).any():
@@ -141,6 +136,9 @@ def migrated(kind: str, state: dict[str, Any], version: int) -> dict[str, Any]:
     if kind.endswith("results"):
         for migration in (_results_from_1, _results_from_2)[version - 1 :]:
             state = migration(state)
+    if kind == "aipw results":  # older files hold a likelihood's record, with its own fields unused
+        own = {f.name: getattr(state["estimates"], f.name) for f in fields(LogitEstimates)}
+        state = state | {"estimates": LogitEstimates(**own)}
     if version == 3 and kind == "glm model":
         state = _glm_model_from_3(state)
     if version == 3 and kind == "glm":

@@ -231,3 +231,9 @@ def test_every_public_class_is_frozen():
     items += opened("format_2_kinds/errors_and_warnings.pickle")
     public = [getattr(elnoise, name) for name in elnoise.__all__] + [ELNoisyClassifier]
     assert set(filter(inspect.isclass, public)) <= {type(item) for item in items}
+
+
+def test_old_aipw_results_drop_the_likelihoods_fields():
+    files = [file for file in FILES if "aipw" in file]
+    old = [item for item in map(opened, files) if isinstance(item, elnoise.AIPWResults)]
+    assert old and not any(hasattr(results._estimates, "llf") for results in old)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..._utils.linalg import Array, generator
 from ...diagnostics.checks import Check, check, warn_of
 from ...diagnostics.missing_labels import labelled_only
 from ...inference.covariance.survey_design import Sampling
-from ...inference.estimates import FREE, ON_BOUND, Estimates
+from ...inference.estimates import FREE, ON_BOUND, LogitEstimates
 from ...likelihood.whitening import Basis
 from ...optimize.constraints import check_dense
 from ...specification.inputs import Inputs
@@ -42,10 +41,10 @@ from .uncertainty import summing_to_one, user_forms
 
 @dataclass(frozen=True)
 class AIPWFit:
-    """All that a call leaves behind."""
+    """The outcome of ``fit_aipw``: what is saved, and the solved equations."""
 
     inputs: Inputs  # without what only the likelihood uses
-    estimates: Estimates
+    estimates: LogitEstimates
     checks: tuple[Check, ...]
     validation: Validation
     equations: Equations
@@ -53,6 +52,7 @@ class AIPWFit:
 
 
 def _without_noise_model(inputs: Inputs) -> Inputs:
+    """The model without its constraints, noise formula and outside counts, which AIPW ignores."""
     spec = inputs.spec
     layout = replace(spec.layout, noise_design=None, noise_cells=None)
     constraints = Restrictions.empty(layout.n_variables)
@@ -80,7 +80,7 @@ def restore_equations(
 
 
 def _unused(spec: Spec) -> list[Check]:
-    """What the model holds that has no part in this fit."""
+    """A note that names the model's arguments which this fit ignores."""
     given = {
         "validation_counts=": spec.outside_counts is not None,
         "constraints=": len(spec.constraints) > 0,
@@ -127,38 +127,14 @@ def _separated_columns(
     return names
 
 
-def _separation(separated: list[str]) -> list[Check]:
-    checks = []
-    if separated:
-        finding = (
-            f"Separation in the validated rows: where {listing(separated)} sets them apart, none "
-            "has one of the classes. Only the other rows' labels keep the coefficient finite."
-        )
-        remedy = "It may be far larger than its interval allows. Validate more of those rows."
-        checks.append(check("separation", "warn", np.nan, finding, remedy))
-    return checks
-
-
-def _estimates(equations: Equations, layout: Layout, scale: Scale, **fields: Any) -> Estimates:
-    """The record, in the user's units and with the off-diagonal rates alone."""
-    n_coef, rates, cells = layout.n_coef, equations.rates, layout.noise.cells
-    cell_state = np.where((rates == 0) | (rates == 1), ON_BOUND, FREE)
-    return Estimates(
-        params=np.append(scale(equations.logit.coef.ravel()), rates[*cells.T]),
-        moments=equations.shares,
-        param_state=np.append(np.full(n_coef, FREE), cell_state[*cells.T]),
-        cell_state=cell_state,
-        llf=np.nan,
-        profile_el=np.nan,
-        n_free=n_coef,
-        status="converged",
-        l2=0.0,
-        diag_penalty=None,
-        shrunk=None,
-        vanished=None,
-        restriction=Restrictions.empty(layout.n_variables),
-        **fields,
+def _separation_check(separated: list[str]) -> list[Check]:
+    """Warn of the columns along which only the unvalidated rows keep a coefficient finite."""
+    finding = (
+        f"Separation in the validated rows: where {listing(separated)} sets them apart, none "
+        "has one of the classes. Only the other rows' labels keep the coefficient finite."
     )
+    remedy = "It may be far larger than its interval allows. Validate more of those rows."
+    return [check("separation", "warn", np.nan, finding, remedy)] if separated else []
 
 
 def check_arguments(inputs: Inputs, options: EngineOptions) -> None:
@@ -189,12 +165,22 @@ def run_aipw(inputs: Inputs, options: EngineOptions) -> AIPWFit:
         cov, counts = stage.engine.bootstrap(equations.linearised(forms), solve, stage.run)
         cov = summing_to_one(cov, equations.shares)
         cov_info |= counts
-    retvals = stage.retvals | {"validated": alone.columns(scale)}
-    fields = {"retvals": retvals, "cov_type": cov_type, "cov_info": cov_info}
-    estimates = _estimates(equations, layout, scale, cov=cov, **fields)
+    rates, cells = equations.rates, layout.noise.cells
+    cell_state = np.where((rates == 0) | (rates == 1), ON_BOUND, FREE)
+    estimates = LogitEstimates(
+        params=np.append(scale(equations.logit.coef.ravel()), rates[*cells.T]),
+        moments=equations.shares,
+        cov=cov,
+        param_state=np.append(np.full(layout.n_coef, FREE), cell_state[*cells.T]),
+        cell_state=cell_state,
+        n_free=layout.n_coef,
+        retvals=stage.retvals | {"validated": alone.columns(scale)},
+        cov_type=cov_type,
+        cov_info=cov_info,
+    )
     checks = (
         *validation_checks(stage, layout.n_coef),
-        *_separation(separated),
+        *_separation_check(separated),
         *_unused(spec),
         *labelled_only(inputs.spec),
     )
@@ -219,9 +205,5 @@ def planning_basis(
         f"The plan rests on the fitted model{f' and on {pilot}' if len(sample.validated) else ''}. "
         "If the model misses some of the noise, the standard errors will be larger than expected."
     )
-    return (
-        sample,
-        scale,
-        predictor.posterior(rows.design, rows.noise_design, rows.all_labels),
-        basis,
-    )
+    posterior = predictor.posterior(rows.design, rows.noise_design, rows.all_labels)
+    return sample, scale, posterior, basis

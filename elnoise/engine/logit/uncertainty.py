@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
-from ...inference.estimates import ON_BOUND, Estimates
+from ...inference.estimates import ON_BOUND, LogitEstimates
 from ...inference.uncertainty import ClassValues, Ends, Uncertainty
 from ...specification.scale import Scale
 from ...specification.spec import Layout
@@ -35,7 +35,10 @@ class AIPWUncertainty(Uncertainty):
     """The sandwich, computed from the rows when first asked for, or a stored bootstrap."""
 
     def __init__(
-        self, estimates: Estimates, layout: Layout, solve: Callable[[], tuple[Equations, Scale]]
+        self,
+        estimates: LogitEstimates,
+        layout: Layout,
+        solve: Callable[[], tuple[Equations, Scale]],
     ) -> None:
         super().__init__(estimates)
         self.layout, self._solve = layout, solve
