@@ -27,7 +27,8 @@ from ..optimize.large import lbfgs
 from ..optimize.problem import Problem
 
 _FLOOR = 0.01  # ε, one vote of a hundred trees: keeps a probability of 0 from being an outlier
-_LINEAR_FLOOR = 0.002  # of a class's share: the linear logit rules it out by at most 500 to 1
+_POWER = -0.6  # λ in `rule_design`: a lower one serves a rare class, at some risk to the limit
+_LINEAR_FLOOR = 0.005  # of a class's share: the linear logit rules it out by at most 200 to 1
 _RIDGE_PER_EQUATION = 20.0  # a much lighter ridge overfits, and understates the errors
 _RIDGE_PER_ROW = 0.25  # of a mean class: a cap, so that small classes are not flattened
 _MOST_COMPONENTS = 50  # of the linear logit, so that it costs little beside the learner
@@ -74,9 +75,9 @@ def fold_design(proba: Array, linear: Array | None, features: Array) -> Array:
 def rule_design(design: Array, used: Array | None, shares: Array) -> Array:
     """The columns `used` of `fold_design`, on the scale on which a classifier calibrates them.
 
-    With two classes the learner's log p becomes −√(2 / p), a Box-Cox transform with the same slope
-    at p = 1/2. A class's probability then falls faster than any power of p, as in a probit. The
-    linear score is bounded, so that outliers do not pass for its surest rows. With more classes
+    With two classes the learner's log p becomes (2p)^λ / λ, a Box-Cox transform with the same
+    slope at p = 1/2. A class's probability then falls faster than any power of p, as in a probit.
+    The linear score is bounded, so that outliers do not pass for its surest rows. With more classes
     both would blur the high scores that set a class apart from its neighbours, so neither is done.
     """
     if len(shares) > 2:
@@ -84,8 +85,8 @@ def rule_design(design: Array, used: Array | None, shares: Array) -> Array:
     full = np.zeros((3, len(design)))
     full[used] = design.T
     learner, linear = expit([[-full[1], full[1]], [-full[2], full[2]]])
-    scores = np.array([-np.sqrt(2 / learner), np.log(linear + _LINEAR_FLOOR * shares[:, None])])
-    return np.vstack([full[0], scores[:, 1] - scores[:, 0]])[used].T
+    scores = [(2 * learner) ** _POWER / _POWER, np.log(linear + _LINEAR_FLOOR * shares[:, None])]
+    return np.vstack([full[0], np.diff(scores, axis=1)[:, 0]])[used].T
 
 
 def score_names(labels: Sequence[str]) -> list[str]:
