@@ -150,6 +150,25 @@ def real(options):
     write_table(options, "regressions_real", rows, note)
 
 
+def wilms(options):
+    """The manual's case-cohort fit, beside R's (survival 3.5-3 and survey 4.1-1)."""
+    _, data, formula, given = real_design("Wilms, Cox")
+    central = data["gold"].where(data.index % np.where(data["relaps"], 2, 10) == 0)
+    prob = central.notna().groupby(data["relaps"]).transform("mean")
+    res = NoisyPHReg.from_formula(formula, data, {"noisy": central}, **given).fit(prob)
+    fits = {
+        "R, all central": [1.380577, 0.087313, 0.5102, 0.079779, 0.065293, 0.014951],
+        "R, all local": [1.254138, 0.093081, 0.447834, 0.080107, 0.074764, 0.014981],
+        "R, two-phase, weighted": [1.406661, 0.187187, 0.64151, 0.156032, 0.100052, 0.029516],
+        "R, two-phase, raked": [1.435527, 0.137897, 0.513104, 0.090147, 0.076824, 0.018132],
+        "`NoisyPHReg`": np.c_[res.params, res.bse],
+    }
+    cells = [[f"{b:.3f} ({se:.3f})" for b, se in np.reshape(v, (3, 2))] for v in fits.values()]
+    rows = pd.DataFrame(cells, list(fits), ["Histology", "Stage", "Age"]).reset_index(names="Fit")
+    note = "Robust standard errors in brackets; R's survival 3.5-3 and survey 4.1-1."
+    write_table(options, "regressions_wilms", rows, note)
+
+
 def seconds(work, repeats=3):
     """The least processor time of some runs."""
     times = []
@@ -198,5 +217,5 @@ def speed(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
-    PARTS = {"coverage": coverage, "real": real, "speed": speed}
+    PARTS = {"coverage": coverage, "real": real, "wilms": wilms, "speed": speed}
     run_parts(PARTS, arguments(__doc__, PARTS, reps=400).parse_args())
