@@ -36,7 +36,7 @@ from .results.regression_table import regression_table
 from .saving import old_names as _old_names
 from .saving.files import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AIPWResults",

@@ -65,6 +65,11 @@ def test_imports_point_one_way():
     assert crossings > 100
 
 
+def test_the_citation_and_the_manual_name_this_version():
+    assert f"\nversion: {elnoise.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"version {elnoise.__version__}." in (ROOT / "docs" / "upgrading.md").read_text()
+
+
 def test_a_folder_can_be_seen_whole():
     sizes = collections.Counter(path.parent for path in SOURCES if path.name != "__init__.py")
     assert max(sizes.values()) <= 15
@@ -164,6 +169,6 @@ def test_the_demonstration_shows_the_readmes_example():
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    summary, rest = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    summary, rest, _ = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     assert summary in done.stdout and rest in done.stdout
     assert re.search(r"Diagnostics +ok\n", summary)
