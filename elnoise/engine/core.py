@@ -28,6 +28,7 @@ from ..inference.covariance.survey_design import Sampling
 from ..specification.auxiliary import Auxiliary
 from .sample import Labelled, Sample
 
+_ALONE = 1e-9  # of the largest eigenvalue of the other clusters' information; less is rounding
 Values = Callable[[slice | Array], Array]  # rows -> classes (or 1) × quantities × rows
 RowValues = Callable[[slice], Array]  # rows -> quantities × rows
 # Rows, weights and pseudo-outcomes -> the coefficients' shift and their influence function; None
@@ -71,6 +72,8 @@ class Linearised:
     rest: RowValues | None = None  # the part of a row's influence that does not pass through z
     n_coef: int = 0  # how many of the leading estimates are, or follow from, a regression's
     refit: Refit | None = None  # for those coefficients, if they are not linear in z
+    # A cluster's rows -> (I − H)⁻¹ for its leverage H, from `deletion`, if those are all of them.
+    deleted: Callable[[Array], Array] | None = None
     is_outlier: Array | None = None  # for each row, whether its response lies beyond the fences
 
     def influence(self, rows: slice | Array) -> Array:
@@ -84,6 +87,16 @@ class Linearised:
             return np.einsum("kjm,km->jm", terms, by_class)
         totals = (terms * by_class[:, None]).reshape(-1, by_class.shape[1])
         return self.jacobian.reshape(len(self.value), -1) @ totals
+
+
+def deletion(whole: Array, remaining: Array, to_user: Array) -> Array:
+    """(I − H)⁻¹ in the user's units, from the information with and without a cluster.
+
+    It turns the cluster's influence into the change from deleting it. A coefficient that the
+    cluster alone informs, such as its own dummy, is left as it is.
+    """
+    inverse = np.linalg.pinv(remaining, _ALONE, hermitian=True)
+    return to_user @ (np.eye(len(whole)) + inverse @ (whole - remaining)) @ np.linalg.inv(to_user)
 
 
 def table_ratios(above: Array, below: Array, table: Array) -> tuple[Array, Array, Array]:
@@ -140,11 +153,23 @@ class Engine:
         raise NotImplementedError
 
     def sandwich(self, estimate: Linearised) -> Array:
-        """The design's covariance of the sum of the rows' influences."""
+        """The design's covariance of the sum of the rows' influences.
+
+        With few clusters that is too small for a cluster-level covariate, so a fit's own estimates
+        get the one-step jackknife (CR3; Bell and McCaffrey 2002), unless every class is known.
+        """
         through_z, rest = self.row_influence(estimate), estimate.rest
         influence = through_z if rest is None else lambda rows: through_z(rows) + rest(rows)
         width = len(estimate.value) * (self.sample.n_classes if estimate.jacobian is None else 1)
-        return self.sample.meat(influence, width, self.n_params)
+        clusters = [] if self.is_exact else self.sample.sampling.few_clusters()
+        if estimate.deleted is None or not clusters:
+            return self.sample.meat(influence, width, self.n_params)
+        by_row = np.hstack([influence(rows) for rows in blocks(self.sample.n_rows, width)])
+        totals = np.array([by_row[:, rows] @ self.sample.weights[rows] for rows in clusters])
+        changes, kept = totals / (1 - 1 / len(clusters)), np.s_[: estimate.n_coef]
+        for change, total, rows in zip(changes, totals, clusters, strict=True):
+            change[kept] = estimate.deleted(rows) @ total[kept]
+        return changes.T @ changes * (1 - 1 / len(clusters))
 
     def cov(self, estimate: Linearised) -> Array:
         """The covariance of the estimates."""
@@ -177,12 +202,12 @@ class Engine:
         return (cov + cov.T) / 2, {"n_boot": run.count, "n_failed": n_failed}
 
     def mean(
-        self, values: Array, through: Linearised, bootstrap_cov: Array | None = None
+        self, values: Array, through: Linearised, reported: Array | None = None
     ) -> tuple[Array, Array]:
         """The means of `values` (classes or 1 × quantities × rows), and their covariance.
 
         `through` is the part of the means' error that comes from estimated coefficients. After a
-        bootstrap, `bootstrap_cov` is that part's covariance, and takes the place of its sandwich.
+        bootstrap or a jackknife, that part's `reported` covariance takes the place of its sandwich.
         """
         shares, total = self.sample.weights / self.sample.weights.sum(), self.sample.weights.sum()
         by_class = shares * (self.pseudo_outcomes if len(values) > 1 else np.ones((1, 1)))
@@ -197,7 +222,7 @@ class Engine:
             rest = through.rest or (lambda rows: np.zeros(1))
             estimate = replace(through, rest=lambda rows: rest(rows) + centred(rows)[0])
         cov = self.cov(estimate)
-        return mean, cov if bootstrap_cov is None else cov - self.cov(through) + bootstrap_cov
+        return mean, cov if reported is None else cov - self.cov(through) + reported
 
     def class_moments(self, values: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The means of value × z_k as quantities × classes, and their covariance, flattened.

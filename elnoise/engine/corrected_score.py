@@ -42,7 +42,7 @@ class OutsideRates(Engine):
     """The engine whose pseudo-outcomes invert each group's T."""
 
     rates: tuple[Rates, ...]  # of each misclassified column
-    groups: Array  # each row's
+    group_of: Array  # each row's group of ``noise_by``
 
     @cached_property
     def transition(self) -> Array:
@@ -56,7 +56,7 @@ class OutsideRates(Engine):
     @cached_property
     def _cells(self) -> Array:
         """Each row's group and label, as one code."""
-        return self.groups * self.sample.n_classes + self.sample.labels
+        return self.group_of * self.sample.n_classes + self.sample.labels
 
     def label_totals(self, rows: Array | bool = True) -> Array:
         """Groups × labels: the weight of the rows, or of those that a mask marks."""
@@ -113,7 +113,7 @@ class OutsideRates(Engine):
             above, below, np.einsum("gk,glk->kl", totals, self.transition)
         )
         by_group = np.einsum("kjl,glk->kjg", slopes, self.transition)
-        estimate = Linearised(ratios, lambda rows: by_group[..., self.groups[rows]])
+        estimate = Linearised(ratios, lambda rows: by_group[..., self.group_of[rows]])
         direct = np.einsum("kjl,gk->jglk", slopes, totals)
         return ratios, standard_errors(
             self.sandwich(estimate) + self.added_variance(estimate, direct)
@@ -123,7 +123,9 @@ class OutsideRates(Engine):
         """The rates are held fixed."""
         factor = self.sample.sampling.resample(self.sample.n_rows, np.random.default_rng(seed))
         rows = np.flatnonzero(factor)
-        return replace(self, sample=self.sample.rescaled(factor), groups=self.groups[rows]), rows
+        return replace(
+            self, sample=self.sample.rescaled(factor), group_of=self.group_of[rows]
+        ), rows
 
     def contradiction(self, strata: dict[str, Array | bool], names: Sequence[object]) -> str | None:
         """Why the rates cannot have given these labels, if a corrected count is negative.
@@ -163,7 +165,7 @@ class OutsideRates(Engine):
         )
         remedy = "Vary the rates with sensitivity(), or validate some rows."
         checks = [untestable("assumed rates, nondifferential errors", why, remedy)]
-        members = indicators(self.groups, len(self.transition))[:, None]
+        members = indicators(self.group_of, len(self.transition))[:, None]
         shares, cov = self.class_moments(lambda rows: members[..., rows])
         least = float((shares.ravel() / (standard_errors(cov) + TINY)).min())
         finding = f"The rarest class's corrected share is {least:.2g} standard errors above 0."

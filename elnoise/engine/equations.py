@@ -23,7 +23,7 @@ import numpy as np
 
 from .._utils.linalg import Array
 from .augmented import RESPONSE
-from .core import Engine, Linearised, Values
+from .core import Engine, Linearised, Values, deletion
 from .inputs import GLMInputs
 from .regression import Regression, Solution
 from .validated.covariates import outer_fences
@@ -113,6 +113,24 @@ class RegressionEquations:
         """The user's parameters."""
         return self._params(self.solved)[0]
 
+    @cached_property
+    def _information(self) -> Array:
+        """Minus the Hessian under the posterior's weights, with which no cluster's is negative."""
+        return self.weighted(self.engine.posterior).evaluate(self.solved.coef)[2]
+
+    def _deleted(self, rows: Array) -> Array:
+        """`deletion` for a cluster. One that shares risk sets has no information of its own."""
+        data, whole, coef = (
+            self.weighted(self.engine.posterior),
+            self._information,
+            self.solved.coef,
+        )
+        if data.family.has_risk_sets:
+            rows = np.setdiff1d(np.arange(self.engine.sample.n_rows), rows)
+        part = data.on(rows, data.weights[:, rows]).evaluate(coef)[2]
+        remaining = part if data.family.has_risk_sets else whole - part
+        return deletion(whole, remaining, self._params(self.solved)[1])
+
     def linearised(self, contrasts: Array | None = None) -> Linearised:
         """`params` with their influence function, or the linear functions `contrasts` of them."""
         data, family, solved = self.regression, self.data.family, self.solved
@@ -137,6 +155,7 @@ class RegressionEquations:
             rest=None if extra is None else lambda rows: bread @ extra(rows),
             n_coef=len(forms),
             refit=refit if is_refitted and contrasts is None else None,
+            deleted=self._deleted if contrasts is None else None,
             is_outlier=None if data.copies.response_varies else (y < low) | (y > high),
         )
 

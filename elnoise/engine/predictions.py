@@ -47,12 +47,8 @@ def regression_margins(
     equations: RegressionEquations,
     mean: MeanFunction,
     cov: Array,
-    is_drawn: bool,
 ) -> Margins:
-    """The copies stacked one class under another, each weighted by its pseudo-outcome.
-
-    `cov` is the parameters', and `is_drawn` says whether it comes from a bootstrap.
-    """
+    """The copies stacked one class under another, each weighted by its pseudo-outcome."""
     spec, copies, engine = inputs.spec, inputs.kept_copies, equations.engine
     kept, n_rows, info = inputs.labelled.kept_rows.columns, engine.sample.n_rows, spec.design
     if set(info.columns.values()) - kept.keys() - spec.classes.keys():
@@ -77,8 +73,9 @@ def regression_margins(
 
     def of_means(values: Array, jacobian: Array) -> tuple[Array, Array]:
         by_class = values.reshape(len(values), len(shares), n_rows).swapaxes(0, 1)
-        drawn = of_coef(jacobian) if is_drawn else None
-        return engine.mean(by_class, equations.linearised(jacobian), drawn)
+        is_resampled = engine.sample.sampling.cov_type in ("bootstrap", "cluster")
+        reported = of_coef(jacobian) if is_resampled else None
+        return engine.mean(by_class, equations.linearised(jacobian), reported)
 
     return Margins(
         mean,

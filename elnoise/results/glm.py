@@ -179,9 +179,9 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
         return self._engine.class_moments
 
     def _margins(self, ratio: bool) -> Margins:
-        inputs, is_drawn = self._model_inputs, self.cov_type == "bootstrap"
+        inputs = self._model_inputs
         mean = inputs.spec.family.mean_function(self._estimates.params, additive=not ratio)
-        return regression_margins(inputs, self._equations, mean, self._cov, is_drawn)
+        return regression_margins(inputs, self._equations, mean, self._cov)
 
     def _planning(self) -> Planning:
         engine, spec = self._validated_rows("plan_validation"), self._model_inputs.spec

@@ -42,6 +42,9 @@ class ReplicateWeights(Sampling):
         order = np.argsort(key)
         return order, replace(self, factors=self.factors[np.argsort(-self.factors @ key)][:, order])
 
+    def few_clusters(self):
+        return [np.flatnonzero(factors) for factors in self.factors]
+
     def unit_totals(self, values):
         return self.factors @ values @ self.factors
 

@@ -87,6 +87,24 @@ def test_both_ways_in_give_the_same_numbers():
     assert_allclose(glm.pseudo_outcomes(), logit.pseudo_outcomes(), atol=1e-6)
 
 
+@pytest.mark.slow
+def test_few_clusters_get_the_jackknife_and_students_t():
+    data = DATA.assign(g=DATA["g"] % 10, level=lambda d: d["g"] ** 2)
+    clustered, rates = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}, {"t": "no_noise"}
+
+    def model(rows):
+        return NoisyGLM.from_formula("y ~ t + level", rows, rates=rates)
+
+    res = model(data).fit(**clustered)
+    changes = np.array([model(data[data["g"] != g]).fit().params - res.params for g in range(10)])
+    assert_allclose(res.cov_params(), 0.9 * changes.T @ changes)
+    assert_allclose(res.get_margeff().margeff_se, res.bse[1:])
+    logit = ELNoisyLogit.from_formula("t ~ level", data, validated=SOME).fit_aipw(**clustered)
+    glm = NoisyGLM.from_formula("t ~ level", data, SOME, LOGIT).fit(**clustered)
+    assert res.use_t and logit.use_t and glm.df_resid_inference == 9
+    assert_allclose(glm.conf_int(), logit.conf_int()[:2], rtol=1e-4)
+
+
 @pytest.mark.parametrize("n_missed", [0, 1])
 def test_a_rate_near_one_has_one_interval(n_missed):
     data = DATA.assign(t=DATA["t"] | DATA["t_true"])

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..._utils.linalg import TINY, Array, blocks, class_probabilities, row_products, solved
 from ...likelihood.misclassification import column_sums
-from ...optimize.fractional_logit import FractionalLogit, LogitFit
-from ..core import Linearised, Values
+from ...optimize.fractional_logit import FractionalLogit, LogitFit, information
+from ..core import Linearised, Values, deletion
 from ..validated.sample import ValidationSample
 from ..validated.source import ValidatedRows
 from ..validated.targeting import Targeted
@@ -158,8 +158,14 @@ class Equations:
             refitted = self.of_coef(own, solved(fit.information, np.eye(n_coef)))
             return own @ (fit.coef - self.logit.coef).ravel(), refitted.influence
 
+        def deleted(rows: Array) -> Array:
+            part = information(self.proba(rows), sample.x[:, rows], sample.weights[rows])
+            return deletion(self.logit.information, self.logit.information - part, own)
+
         jacobian = (forms @ self._jacobian()).reshape(len(forms), sample.n_classes, -1)
-        return Linearised(forms @ self.estimates, self._terms, jacobian, rest, n_coef, refit)
+        return Linearised(
+            forms @ self.estimates, self._terms, jacobian, rest, n_coef, refit, deleted
+        )
 
     def left_out_proba(self) -> Array:
         """π, with the one-step leave-one-out value for each validated row.

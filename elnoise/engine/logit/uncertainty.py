@@ -87,8 +87,9 @@ class AIPWUncertainty(Uncertainty):
     @one_thread
     def of_means(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
         through = self.equations.of_coef(self.scale.forms(jacobian))
-        drawn = self.of_coef(jacobian) if self.estimates.cov_type == "bootstrap" else None
-        return self.equations.engine.mean(values[None], through, drawn)
+        is_resampled = self.estimates.cov_type in ("bootstrap", "cluster")
+        reported = self.of_coef(jacobian) if is_resampled else None
+        return self.equations.engine.mean(values[None], through, reported)
 
     def pseudo_outcomes(self) -> Array:
         return self.equations.targeted.pseudo_outcomes

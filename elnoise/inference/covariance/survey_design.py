@@ -22,6 +22,7 @@ from ..._utils.linalg import Array
 COV_TYPES = ("HC0", "HC1", "nonrobust", "cluster", "bootstrap")
 FOLDS = 5
 FEW_CLUSTERS = 30  # with fewer, the sandwich is biased down and normal intervals are too narrow
+_JACKKNIFED_CLUSTERS = 50  # with more, the jackknife adds about a point of coverage or less
 Parts = Iterable[tuple[Array, Array]]  # row positions, and their weighted values: anything × rows
 
 
@@ -140,6 +141,12 @@ class Sampling:
     def n_clusters_with(self, rows: Array) -> int:
         """The number of clusters that hold any of `rows`; 0 if there are no clusters."""
         return 0 if self.groups is None else len(np.unique(self.groups[rows]))
+
+    def few_clusters(self) -> list[Array]:
+        """Each cluster's rows, if there are no strata and so few that their leverage matters."""
+        if self.groups is None or self.strata is not None or self.n_groups > _JACKKNIFED_CLUSTERS:
+            return []
+        return [np.flatnonzero(self.groups == cluster) for cluster in range(self.n_groups)]
 
     def unit_totals(self, values: Array) -> Array:
         """For each row, the total of weighted `values` over the independent unit that it is in."""
