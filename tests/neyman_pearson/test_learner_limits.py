@@ -33,14 +33,14 @@ def additive():
 
 def test_the_limit_holds_on_average_where_the_fits_own_probabilities_pass_it(additive):
     (test, true, _), rng, errors = additive[-1], np.random.default_rng(1), []
-    for _ in range(5):
+    for _ in range(15):  # the mean then has a standard error of about 0.004
         x, _, noisy = wavy(10_000, rng)
         res = ELNoisyLogit(noisy, x, learner=ADDITIVE).fit()
         plug_in = elnoise.np_rule(res.predict(), {1: 0.05}).evaluate(res.predict(test), true)
         rule = res.np_classifier({1: 0.05})
         errors.append([rule.evaluate(test, true)["error"][1], plug_in["error"][1]])
     ours, plain = np.mean(errors, axis=0)
-    assert 0.035 < ours < 0.06 < plain
+    assert 0.035 < ours < 1.3 * 0.05 < plain
     assert res.np_tradeoff({1: 0.05})["objective"][0] == pytest.approx(rule.objective)
 
 
