@@ -163,9 +163,8 @@ def make_multiclass(
     check_choice("design", design, _MULTICLASS)
     means, cov, spread, shares = _MULTICLASS[design]
     classes, random = tuple(range(len(shares))), generator(rng)
-    matrix = _checked(
-        uniform_matrix(len(classes), eta) if transition is None else transition, classes
-    )
+    transition = uniform_matrix(len(classes), eta) if transition is None else transition
+    matrix = _checked(transition, classes)
     true = random.choice(len(classes), _n_rows(n), p=shares)
     x = random.standard_normal((n, 5)) @ np.linalg.cholesky(cov).T
     x = means[true] + np.sqrt(spread)[true, None] * x
@@ -203,15 +202,13 @@ def corrupt_labels(
     if np.ndim(given) != 1:
         raise DataError("labels must hold one label for each row.")
     values = pd.Series(given)
+    classes = categories.group_codes(values, "labels")[1]
     if isinstance(transition, pd.DataFrame):
-        names, present = transition.columns.tolist(), categories.group_codes(values, "labels")[1]
         # polars' column names are always text, so the labels keep their own spelling.
-        positions = [categories.match_label(name, present) for name in names]
-        classes = tuple(
-            n if k is None else present[k] for n, k in zip(names, positions, strict=True)
-        )
-    else:
-        classes = categories.group_codes(values, "labels")[1]
+        named = [
+            (name, categories.match_label(name, classes)) for name in transition.columns.tolist()
+        ]
+        classes = tuple(name if k is None else classes[k] for name, k in named)
     check_limit("classes", len(classes), MAX_CLASSES, "Are the labels a measurement?")
     if isinstance(transition, Real):
         transition = uniform_matrix(len(classes), float(transition))

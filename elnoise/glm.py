@@ -9,7 +9,6 @@ from ._utils.types import Data, PerRow
 from .engine.families.glm import GLM
 from .regression import RegressionModel
 from .results.glm import NoisyGLMResults
-from .specification.inputs import Options
 
 if TYPE_CHECKING:
     from statsmodels.genmod import families
@@ -129,19 +128,7 @@ class NoisyGLM(RegressionModel):
         ... ).exog_names
         ['Intercept', 'C(noisy)[T.1]', 'x2', 'C(noisy)[T.1]:x2']
         """
-        options = Options(
-            missing,
-            reference,
-            rates,
-            freq_weights,
-            sampling_weights,
-            validated,
-            None,
-            validation_counts,
-            noise_by=noise_by,
-        )
-        offsets = {"offset": offset, "exposure": exposure}
-        return cls._read(formula, data, subset, GLM.of(family), options, offsets, {}, eval_env)
+        return cls._read(GLM.of(family), locals())
 
     @property
     def family(self) -> families.Family:

@@ -10,7 +10,6 @@ from ._utils.types import Data, PerRow
 from .engine.families.ordinal import Ordinal
 from .regression import RegressionModel
 from .results.glm import RegressionResults
-from .specification.inputs import Options
 
 
 class NoisyOrderedResults(RegressionResults):
@@ -92,16 +91,4 @@ class NoisyOrderedModel(RegressionModel):
         ['noisy']
         """
         check_choice("distr", distr, ("logit", "probit"))
-        options = Options(
-            missing,
-            reference,
-            rates,
-            freq_weights,
-            sampling_weights,
-            validated,
-            None,
-            validation_counts,
-            noise_by=noise_by,
-        )
-        family, offsets = Ordinal(distr.title()), {"offset": offset}
-        return cls._read(formula, data, subset, family, options, offsets, {}, eval_env)
+        return cls._read(Ordinal(distr.title()), locals())

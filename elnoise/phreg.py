@@ -10,7 +10,6 @@ from ._utils.types import Data, PerRow
 from .engine.families.cox import Cox
 from .regression import RegressionModel
 from .results.glm import RegressionResults
-from .specification.inputs import Options
 
 
 class NoisyPHRegResults(RegressionResults):
@@ -100,16 +99,4 @@ class NoisyPHReg(RegressionModel):
         'time ~ noisy'
         """
         check_choice("ties", ties, ("efron", "breslow"))
-        options = Options(
-            missing,
-            reference,
-            rates,
-            freq_weights,
-            sampling_weights,
-            validated,
-            None,
-            validation_counts,
-            noise_by=noise_by,
-        )
-        offsets, given = {"offset": offset}, {"status": status, "entry": entry, "strata": strata}
-        return cls._read(formula, data, subset, Cox(ties), options, offsets, given, eval_env)
+        return cls._read(Cox(ties), locals())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import fields
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,7 @@ from patsy import EvalEnvironment
 from ._utils.errors import ELNoiseError
 from ._utils.linalg import Seed
 from ._utils.parallel import one_thread
-from ._utils.types import Data, PerRow
+from ._utils.types import PerRow
 from .diagnostics.checks import warn_of
 from .engine.arguments import Arguments
 from .engine.core import EngineOptions
@@ -38,25 +39,20 @@ class RegressionModel(Saved):
         )
 
     @classmethod
-    def _read(
-        cls,
-        formula: str,
-        data: Data,
-        subset: PerRow | None,
-        family: Family,
-        options: Options,
-        offsets: Mapping[str, Any],
-        given: Mapping[str, Any],
-        eval_env: int | Mapping[str, Any],
-    ) -> Self:
+    def _read(cls, family: Family, given: Mapping[str, Any]) -> Self:
         """The model for the arguments of ``from_formula``, which must call this directly."""
-        caller: Any = eval_env
-        if not isinstance(eval_env, Mapping):
-            caller = EvalEnvironment.capture(eval_env, reference=2).namespace
-        offsets, given = ({k: v for k, v in d.items() if v is not None} for d in (offsets, given))
-        arguments = Arguments(formula, family, options, offsets, given, caller)
+        caller = given["eval_env"]
+        if not isinstance(caller, Mapping):
+            caller = EvalEnvironment.capture(caller, reference=2).namespace
+        shared = {field.name: given[field.name] for field in fields(Options) if field.name in given}
+        options = Options(constraints=given["rates"], **shared)
+        offsets, survival = (
+            {name: given[name] for name in names if given.get(name) is not None}
+            for names in (("offset", "exposure"), ("status", "entry", "strata"))
+        )
+        arguments = Arguments(given["formula"], family, options, offsets, survival, caller)
         with one_thread:
-            return cls._from_inputs(read_regression(arguments, data, subset))
+            return cls._from_inputs(read_regression(arguments, given["data"], given["subset"]))
 
     @classmethod
     def _from_inputs(cls, inputs: GLMInputs) -> Self:

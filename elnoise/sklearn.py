@@ -242,13 +242,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         if len(self.classes_) < 2:
             raise DataError("y has only one class. The model needs at least two.")
         if self.alpha is not None:  # so that bad limits are refused before any training
-            read_goal(
-                self.alpha,
-                self.weights,
-                tuple(self.classes_.tolist()),
-                0,
-                np.ones(len(self.classes_)),
-            )
+            classes = tuple(self.classes_.tolist())
+            read_goal(self.alpha, self.weights, classes, 0, np.ones(len(classes)))
             check_fraction("delta", 0.5 if self.delta is None else self.delta)
         exog = table if self._as_is else self._first_design(table, weights)
         fit = partial(self._results, labels, exog, weights, by_row)
@@ -261,9 +256,8 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
                 self.results_ = fit("no_noise", self.learner)
             elif validated is not None and self.learner is None and self.l2 != 0:
                 warn(f"{error} This fit calibrates the scores of a ridge logit instead.")
-                self.results_ = fit(
-                    self.constraints, make_pipeline(StandardScaler(), LogisticRegression())
-                )
+                ridge_logit = make_pipeline(StandardScaler(), LogisticRegression())
+                self.results_ = fit(self.constraints, ridge_logit)
             else:
                 raise
         if len(self.results_.classes) != len(self.classes_):

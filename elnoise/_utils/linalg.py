@@ -79,6 +79,16 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     return values, vectors * scale[:, None]
 
 
+def whitener(cov: Array, floor: float, scale: Array | float = 1.0) -> Array:
+    """W for which W cov W' is the identity, within the directions that have variance.
+
+    Those are the eigenvectors whose eigenvalue exceeds `floor`, once each variable has been
+    multiplied by its `scale`.
+    """
+    values, vectors = np.linalg.eigh(cov * np.outer(scale, scale))
+    return (vectors[:, values > floor] / np.sqrt(values[values > floor])).T * scale
+
+
 def inverse_root(matrix: Array) -> Array:
     """R with RR' the inverse of `matrix`, made positive definite where it is not."""
     values, directions = spectrum(matrix)

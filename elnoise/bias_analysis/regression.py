@@ -80,13 +80,12 @@ def regression_sensitivity(
         prefix = f"{name}:"
         names = [n for n in assumed if len(spec.rates) == 1 or str(n).startswith(prefix)]
         left -= set(names)
-        short = assumed[names].rename(
-            columns=lambda n, prefix=prefix: str(n).removeprefix(prefix).strip()
+        short = assumed[names].set_axis(
+            [str(n).removeprefix(prefix).strip() for n in names], axis=1
         )
         by_name, table = assumed_cells(short, own.layout)
-        cells.append(
-            np.array([v for own in by_name.values() for v in own], int) - own.layout.n_params
-        )
+        variables = [variable for named in by_name.values() for variable in named]
+        cells.append(np.array(variables, int) - own.layout.n_params)
         values.append(table)
     if left:
         raise ConstraintError(
@@ -94,8 +93,7 @@ def regression_sensitivity(
             f"in '{name}: sensitivity'."
         )
     base = RegressionEquations(equations.data, replace(engine), False, equations.solved.coef)
-    work = partial(
-        _scenario, base, outcome_strata(inputs), cells, alpha, verdict(engine.checks()[:1])
-    )
+    words = verdict(engine.checks()[:1])
+    work = partial(_scenario, base, outcome_strata(inputs), cells, alpha, words)
     refits = run_all(work, list(zip(*values, strict=True)), run.n_jobs, run.disp, "Sensitivity")
     return tidy_frame(assumed, spec.names, refits, alpha)

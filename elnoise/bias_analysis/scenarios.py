@@ -134,12 +134,10 @@ def tidy_frame(
     statistic[np.abs(statistic) < _ROUNDING] = 0.0
     frame["statistic"] = statistic[each]
     frame["pvalue"] = np.array([refit.pvalue for refit in refits])[each]
-    frame = frame.assign(
-        rejected=frame["pvalue"] < alpha,
-        status=np.array([refit.status for refit in refits])[each],
-        diagnostics=np.array([refit.verdict for refit in refits])[each],
-        unbounded=columns[4],
-    )
+    frame["rejected"] = frame["pvalue"] < alpha
+    frame["status"] = np.array([refit.status for refit in refits])[each]
+    frame["diagnostics"] = np.array([refit.verdict for refit in refits])[each]
+    frame["unbounded"] = columns[4]
     return frame
 
 
@@ -176,9 +174,8 @@ def _systematic_error(part: pd.DataFrame, alpha: float) -> Array:
     """The median and the simulation interval of the scenarios' estimates."""
     estimates, levels = part["estimate"].to_numpy(), [0.5, alpha / 2, 1 - alpha / 2]
     # The log odds of an empty class are infinite, and cannot be interpolated.
-    return np.quantile(
-        estimates, levels, method="linear" if np.isfinite(estimates).all() else "nearest"
-    )
+    is_finite = np.isfinite(estimates).all()
+    return np.quantile(estimates, levels, method="linear" if is_finite else "nearest")
 
 
 def usable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -207,8 +204,5 @@ def pooled(
         warn(notes[0])
     total = [_total_error(part, alpha, name in shares) for name, part in parts.items()]
     systematic = [_systematic_error(part, alpha) for part in parts.values()]
-    return (
-        pd.DataFrame(total, list(parts), COLUMNS, dtype=float),
-        pd.DataFrame(systematic, list(parts), ["estimate", "lower", "upper"], dtype=float),
-        notes,
-    )
+    intervals = pd.DataFrame(systematic, list(parts), ["estimate", "lower", "upper"], dtype=float)
+    return pd.DataFrame(total, list(parts), COLUMNS, dtype=float), intervals, notes

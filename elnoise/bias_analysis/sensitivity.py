@@ -19,7 +19,7 @@ from ..diagnostics.score_test import fit_check, groups_check
 from ..diagnostics.verdict import first_checks, later_checks
 from ..engine.logit.comparisons import naive_estimates
 from ..inference.covariance.bootstrap import Run
-from ..inference.covariance.sandwich import Fit, weighted_parts
+from ..inference.covariance.sandwich import Fit, centred, weighted_parts
 from ..inference.covariance.survey_design import Sampling
 from ..inference.likelihood_uncertainty import LikelihoodUncertainty
 from ..inference.ratio_tests.chi_bar_square import null_distribution
@@ -87,36 +87,28 @@ def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
     parts, weights = list(weighted_parts(problem.sample, scores)), problem.sample.row_weights
     total = np.sum([part.sum(axis=1) for _, part in parts], axis=0)
     bread = np.linalg.pinv(Sampling(counts=weights).meat(parts))[: empty.sum()]
-    centred = (
-        (index, part - np.outer(total, weights[index]) / weights.sum()) for index, part in parts
-    )
     moved = np.eye(len(shares))[:, empty] - shares[:, None]
-    cov = moved @ fit.sampling.sandwich(bread, centred) @ moved.T
+    cov = moved @ fit.sampling.sandwich(bread, centred(parts, problem.sample)) @ moved.T
     return shares + moved @ bread @ total, np.sqrt(np.diag(cov))
 
 
 def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
     """`Refit.columns` for a scenario that converged, and its verdict."""
     estimates, n_coef = estimates_of(fit, {}), spec.layout.n_coef
-    tables = Tables(
-        spec, estimates, LikelihoodUncertainty(estimates, lambda: fit), fit.sampling.t_df
-    )
+    uncertainty = LikelihoodUncertainty(estimates, lambda: fit)
+    tables = Tables(spec, estimates, uncertainty, fit.sampling.t_df)
     columns = np.hstack([tables.coef(alpha), tables.proportions(alpha)])
     columns = np.vstack([columns, columns[0]])
     if fit.empty_classes.any():
         centre, error = _beyond_bounds(fit, estimates.moments)
         held = np.flatnonzero(np.isnan(columns[1]))
         on_shares = held[held >= n_coef]
-        columns[4, on_shares], columns[1, on_shares] = (
-            centre[on_shares - n_coef],
-            error[on_shares - n_coef],
-        )
+        columns[4, on_shares] = centre[on_shares - n_coef]
+        columns[1, on_shares] = error[on_shares - n_coef]
         on_coef = held[held < n_coef]  # the log odds of an empty class
         columns[0, on_coef] = columns[4, on_coef] = np.copysign(np.inf, columns[0, on_coef])
-    checks = (
-        c for run in (first_checks, fit_check, groups_check) for c in run(fit, estimates, rows)
-    )
-    return columns, verdict(list(checks))
+    checks = first_checks(fit, estimates, rows) + fit_check(fit, estimates, rows)
+    return columns, verdict(checks + groups_check(fit, estimates, rows))
 
 
 def _scenario(
@@ -144,11 +136,8 @@ def _scenario(
     else:
         rates = within.constraints.interior[layout.n_coef :]
         solution = within.maximise(np.append(fit.scale.inverse(coef), rates))
-    if (
-        solution.converged
-        and is_switched(within, solution)
-        and not is_switched(problem, fit.solution)
-    ):
+    may_switch = solution.converged and not is_switched(problem, fit.solution)
+    if may_switch and is_switched(within, solution):
         return Refit(missing, "switched")
     statistic = pvalue = np.nan
     if testable and np.isfinite(solution.at.value):

@@ -192,11 +192,8 @@ def _warn_of_lone_classes(columns: list[pd.Series], used: list[list[Any]]) -> No
 def _shared_order(columns: list[pd.Series], classes: list[Any]) -> list[Any]:
     """Sorted order if every categorical allows it, or else an order that keeps theirs."""
     rank = {label: position for position, label in enumerate(_sorted(classes))}
-    orders = [
-        [rank[label] for label in values.cat.categories if label in rank]
-        for values in columns
-        if isinstance(values.dtype, pd.CategoricalDtype)
-    ]
+    categoricals = (values for values in columns if isinstance(values.dtype, pd.CategoricalDtype))
+    orders = [[rank[v] for v in values.cat.categories if v in rank] for values in categoricals]
     if all(order == sorted(order) for order in orders):
         return list(rank)
     sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
@@ -219,9 +216,8 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
         codes[:, j], labels = _distinct_labels(values, str(values.name), len(values))
         used.append(labels)
     # 1, 1.0 and True are one class, named by an integer if there is one: gaps turn those to floats.
-    spellings = sorted(
-        itertools.chain(*used), key=lambda v: (isinstance(v, float), isinstance(v, bool))
-    )
+    spellings = list(itertools.chain(*used))
+    spellings.sort(key=lambda value: (isinstance(value, float), isinstance(value, bool)))
     classes = list(dict.fromkeys(spellings))
     if any(type(label) is int for label in classes):
         whole = (isinstance(v, bool) or (isinstance(v, float) and v.is_integer()) for v in classes)

@@ -94,9 +94,8 @@ def floats(values: Array) -> Array:
         return values.astype(np.float64)
     if (gaps := np.isnan(values)).any():  # R's NA is a signalling NaN, on which arithmetic warns
         values = np.where(gaps, np.nan, values)
-    return (
-        as_decimals(values) if _has_storage_error(values) else values.astype(np.float64, copy=False)
-    )
+    needs_repair = _has_storage_error(values)
+    return as_decimals(values) if needs_repair else values.astype(np.float64, copy=False)
 
 
 def from_dictionary(column: Any, ordered: bool) -> pd.Categorical:
@@ -104,9 +103,8 @@ def from_dictionary(column: Any, ordered: bool) -> pd.Categorical:
 
     Arrow's own conversion fails where a dictionary has a null or a NaN among its entries.
     """
-    entries = [
-        pd.Index(chunk.dictionary.to_pandas(integer_object_nulls=True)) for chunk in column.chunks
-    ]
+    dictionaries = (chunk.dictionary for chunk in column.chunks)
+    entries = [pd.Index(own.to_pandas(integer_object_nulls=True)) for own in dictionaries]
     # A chunk may list only the values that it holds, so the fullest list sets the order.
     first, *others = sorted(entries, key=len, reverse=True) or [pd.Index([])]
     categories = first.append(others).dropna().unique()
@@ -138,9 +136,8 @@ def _categorical(values: pd.Series) -> pd.Series:
     if meant.equals(categories):
         return values
     codes, merged = pd.factorize(meant)
-    array = pd.Categorical.from_codes(
-        np.append(codes, -1)[values.cat.codes], merged, ordered=values.cat.ordered
-    )
+    codes = np.append(codes, -1)[values.cat.codes]
+    array = pd.Categorical.from_codes(codes, merged, ordered=values.cat.ordered)
     return pd.Series(array, name=values.name)
 
 

@@ -28,10 +28,9 @@ def check(
     name: str, status: str, value: float, finding: str, remedy: str = "", in_summary: bool = False
 ) -> Check:
     """A check, which has no remedy if it is ok."""
-    passed = status == "ok"
-    return Check(
-        name, status, float(value), finding, "" if passed else remedy, in_summary and not passed
-    )
+    if status == "ok":
+        remedy, in_summary = "", False
+    return Check(name, status, float(value), finding, remedy, in_summary)
 
 
 def skipped(name: str, why: str, remedy: str = "") -> Check:

@@ -24,19 +24,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._utils.errors import DataError
-from .._utils.linalg import TINY, UNDERFLOW, Array, inverse_root, shortfall
+from .._utils.linalg import TINY, Array, inverse_root, shortfall, whitener
 from ..inference.covariance.sandwich import Fit, weighted_parts
 from ..inference.estimates import ON_BOUND, Estimates
-from ..inference.intervals import two_sided
+from ..inference.intervals import chi_square_tail, two_sided
 from ..inference.simulation import typical_sample
 from ..likelihood.loglike import Order, row_scores, row_state, split
 from ..likelihood.row_blocks import Block
 from ..specification.spec import Rows
 from .checks import Check, check, grade, skipped, untestable
 from .raters import is_overfitted
+from .score_test import class_directions
 
 _PAIRS, _SHARED, _EQUAL = "independent errors", "shared errors", "equal accuracy"
 _LEVEL = 0.01  # for all the pairs together, by Bonferroni's bound
@@ -78,13 +78,6 @@ class _Scores:
         noise = self.fit.problem.noise
         return self.fit.layout.by_label(noise.rates(split(self.theta, noise)[1])[:, :, 0])
 
-    @cached_property
-    def axes(self) -> Array:
-        """Each class's η as a unit direction in the covariates, whose mean is 0."""
-        slopes = np.pad(split(self.theta, self.fit.problem.noise)[0][:, 1:], [(1, 0), (0, 0)])
-        slopes -= slopes.mean(axis=0)
-        return slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), UNDERFLOW)
-
     @property
     def parts(self) -> tuple[slice, slice, slice]:
         """Where each kind lies in the stack."""
@@ -117,7 +110,8 @@ class _Scores:
         if len(tables) * n_classes <= _MAX_UNPOOLED:
             right = right * (label[:, None] == np.arange(len(tables)))[:, :, None]
         trends = (right.reshape(len(answers), -1).T @ given).reshape(-1, *posterior.shape)
-        trends = trends * posterior * (self.axes @ block.x[1:])
+        axes = class_directions(split(self.theta, self.fit.problem.noise)[0])
+        trends = trends * posterior * (axes @ block.x[1:])
         return np.vstack([of_pairs, posterior * shared, trends.reshape(-1, len(block.index))])
 
     def _with_own(self, block: Block) -> Array:
@@ -137,9 +131,8 @@ class _Scores:
         size = len(cov) - along.shape[1]
         residual = np.eye(size, len(cov))
         if along.size:
-            cov[size:, size:] -= (
-                along.T @ problem.beside_rows(self.theta, Order.HESSIAN).hessian @ along
-            )
+            of_terms = problem.beside_rows(self.theta, Order.HESSIAN).hessian
+            cov[size:, size:] -= along.T @ of_terms @ along
             root = inverse_root(cov[size:, size:])
             residual[:, size:] = -cov[:size, size:] @ root @ root.T
         return residual, residual @ cov @ residual.T, np.maximum(np.diag(cov)[:size], 1.0)
@@ -156,9 +149,7 @@ class _Scores:
     def testable(self, part: slice) -> Array:
         """The combinations of some scores that the model cannot absorb, each of variance 1."""
         _, cov, raw = self._under_model
-        scale = 1 / np.sqrt(raw[part])
-        values, vectors = np.linalg.eigh(cov[part, part] * scale * scale[:, None])
-        return (vectors[:, values > _TESTABLE] / np.sqrt(values[values > _TESTABLE])).T * scale
+        return whitener(cov[part, part], _TESTABLE, 1 / np.sqrt(raw[part]))
 
     def pvalue(self, part: slice) -> float:
         """The p-value of a joint test of some scores, or NaN if there is nothing to test."""
@@ -168,9 +159,7 @@ class _Scores:
         total, cov, df = basis @ total[part], basis @ cov[part, part] @ basis.T, len(basis)
         extra = shortfall(cov, np.eye(df))
         statistic = total @ np.linalg.solve(cov + extra @ extra.T, total)
-        if (t_df := self.fit.sampling.t_df) is not None:
-            return float(special.fdtrc(df, t_df, statistic / df))
-        return float(special.chdtrc(df, statistic))
+        return float(chi_square_tail(statistic, df, self.fit.sampling.t_df))
 
     def by_pair(self, shared: Array) -> pd.DataFrame:
         """A z-test for each pair."""
@@ -217,9 +206,8 @@ def _copies_check(fit: Fit, rows: Rows, pairs: Array, shared: Array) -> Check | 
                 f"the {count:,.0f} rows that have both, so the fit takes them to be perfect."
             )
             remedy = "If one is a copy, drop it. If both are true, give one as validated=."
-            return check(
-                _PAIRS, "fail" if count >= _MIN_IDENTICAL else "warn", 0.0, finding, remedy
-            )
+            status = "fail" if count >= _MIN_IDENTICAL else "warn"
+            return check(_PAIRS, status, 0.0, finding, remedy)
     return None
 
 
@@ -281,9 +269,8 @@ def independence_checks(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Che
         return (skipped(_PAIRS, why, "Use fit(shrink_rates=True)."),)
     scores = generic = _at_fit(fit, pairs)
     most_labels = int((rows.all_labels >= 0).sum(axis=1).max())
-    is_weak = (
-        most_labels <= _FEW_LABELS and problem.sample.validated.sum() < _MIN_VALIDATED * most_labels
-    )
+    has_few_validated = problem.sample.validated.sum() < _MIN_VALIDATED * most_labels
+    is_weak = most_labels <= _FEW_LABELS and has_few_validated
     is_restrained = (estimates.cell_state == ON_BOUND).any() or problem.prior is not None
     if is_weak and is_restrained and scores.directions.size:
         # A bound or a prior can refute a saturated model, but agreeing with one is no test.

@@ -106,10 +106,9 @@ def _llf_gaps(problem: Problem, theta: Array, design: Array) -> dict[str, float]
     """The fit's objective less that of the plain logit, and less that of each rival."""
     sample, n_classes = problem.sample, problem.sample.n_classes
     blocks = sample.blocks
-    ours = replace(
-        problem, sample=sample.mapped(lambda b: replace(b, allowed=None)), outside_counts=None
-    )
-    level = replace(ours, diag_penalty=None).objective(theta, Order.VALUE).value
+    unvalidated = sample.mapped(lambda block: replace(block, allowed=None))
+    ours = replace(problem, sample=unvalidated, outside_counts=None, diag_penalty=None)
+    level = ours.objective(theta, Order.VALUE).value
     offsets = [block.offset for block in blocks if block.offset is not None]
     labels = np.concatenate([np.full(len(block.index), block.label) for block in blocks])
     plain = _CleanLogit(

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import special
 
 from .._utils.linalg import TINY, Array, inverse_root
-from ..inference.covariance.sandwich import Fit, weighted_parts
-from ..inference.covariance.survey_design import Sampling
-from ..likelihood.loglike import Order, row_scores
+from ..inference.covariance.sandwich import Fit
+from ..likelihood.loglike import Order
 from ..likelihood.misclassification import column_sums
 from ..likelihood.penalties import RateCounts
 from ..specification.preparation import shortage
@@ -63,14 +62,9 @@ def _design_effect(fit: Fit) -> float:
     """The mean design effect of the rows' scores, for a first-order Rao-Scott correction."""
     if fit.sampling.independent:
         return 1.0
-    sample, noise = fit.problem.sample, fit.problem.noise
-    along = fit.curvature.directions.T[:_MAX_DIRECTIONS]
-    parts = list(weighted_parts(sample, lambda block: row_scores(fit.theta, noise, block, along)))
-    weights, mean = sample.row_weights, along @ fit.mean_score
-    centred = [(index, part - np.outer(mean, weights[index])) for index, part in parts]
-    simple = Sampling(counts=weights).meat(centred)
+    simple, by_design = fit.score_meats(fit.curvature.directions.T[:_MAX_DIRECTIONS])
     root = inverse_root(simple)
-    actual, usual = (np.trace(root.T @ m @ root) for m in (fit.sampling.meat(centred), simple))
+    actual, usual = (np.trace(root.T @ meat @ root) for meat in (by_design, simple))
     return max(float(actual / max(usual, TINY)), 1.0)
 
 

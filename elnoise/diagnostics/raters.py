@@ -94,9 +94,8 @@ def _chance_check(fit: Fit, counts: Array) -> tuple[Check, ...]:
 def _posteriors_note(fit: Fit, temperature: float | None) -> tuple[Check, ...]:
     """Say what the posteriors of three or more labels rest on, and of any that are calibrated."""
     if temperature is not None:
-        finding = (
-            f"The posteriors are calibrated on the validated rows (temperature {temperature:.2f})."
-        )
+        finding = "The posteriors are calibrated on the validated rows"
+        finding += f" (temperature {temperature:.2f})."
         return (check("posteriors", "note", temperature, finding, in_summary=True),)
     finding = (
         "The posteriors and shares rest on independent errors, which real crowds break, often "

@@ -14,7 +14,7 @@ from scipy import special
 
 from .._utils.errors import IdentificationError
 from .._utils.limits import MAX_DENSE_PARAMETERS
-from .._utils.linalg import TINY, UNDERFLOW, Array, row_products, spectrum
+from .._utils.linalg import TINY, UNDERFLOW, Array, row_products, spectrum, whitener
 from ..inference.covariance.sandwich import AFFORDABLE, Fit, RowValues
 from ..inference.estimates import Estimates
 from ..inference.extended_fit import whitened_rest, widened
@@ -23,7 +23,7 @@ from ..inference.simulation import typical_sample
 from ..likelihood.loglike import Order, row_scores, row_state, split, unpack
 from ..likelihood.row_blocks import Block
 from ..optimize.constraints import check_dense
-from ..optimize.problem import Problem, blank, with_terms
+from ..optimize.problem import Problem
 from ..specification.preparation import count_patterns
 from ..specification.spec import Rows
 from .checks import Check, check, grade, skipped
@@ -47,12 +47,16 @@ class Goodness:
     hypothesis: str = "the formula's terms describe the log odds"
 
 
+def class_directions(coef: Array) -> Array:
+    """The unit direction in the covariates along which each class's centred log odds rise."""
+    slopes = np.pad(coef[:, 1:], [(1, 0), (0, 0)])
+    slopes -= slopes.mean(axis=0)
+    return slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), UNDERFLOW)
+
+
 def _further_columns(fit: Fit) -> RowValues:
     """The terms to test, as a function of a block. A class's score is its centred log odds."""
-    coef = split(fit.theta, fit.problem.noise)[0]
-    slopes = np.vstack([np.zeros(coef.shape[1]), coef])[:, 1:]
-    slopes -= slopes.mean(axis=0)
-    slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), UNDERFLOW)
+    slopes = class_directions(split(fit.theta, fit.problem.noise)[0])
 
     def columns(block: Block) -> Array:
         x = block.x[1:]
@@ -93,9 +97,8 @@ def _label_information(problem: Problem, theta: Array, block: Block) -> Array:
         )
         in_eta += residual[:, None] * residual
         mixed = (residual[:, None] * values).reshape(-1, len(root)) @ block.x.T
-        across[:, scores.where] += (
-            mixed.reshape(n_equations, len(values), -1).swapaxes(1, 2).reshape(n_coef, -1)
-        )
+        mixed = mixed.reshape(n_equations, len(values), -1).swapaxes(1, 2)
+        across[:, scores.where] += mixed.reshape(n_coef, -1)
         of_noise[scores.where[:, None], scores.where] += values @ values.T
     pairs = in_eta[np.triu_indices(n_equations)]
     information[:n_coef, :n_coef] = unpack(row_products(pairs, block.x) @ block.x.T, n_equations)
@@ -113,7 +116,7 @@ def _expected_information(problem: Problem, theta: Array, counts: Array | None) 
     sum over, and are simulated.
     """
     sample, noise = problem.sample, problem.noise
-    information = -with_terms(blank(len(theta), Order.HESSIAN), problem.outside_data, theta).hessian
+    information = problem.outside_information(theta)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # impossible outcomes
         if noise.n_labels == 1:
             information += sum(_label_information(problem, theta, b) for b in sample.blocks)
@@ -156,15 +159,13 @@ def goodness_of_fit(fit: Fit, further: RowValues | None = None) -> Goodness:
     model = model @ _whitener(model.T @ information @ model, _INFORMATION_TOL)
     extra = unit[:, ~own] / np.sqrt(np.maximum(np.diag(information)[~own], UNDERFLOW))
     extra -= model @ (model.T @ information @ extra)
-    values, vectors = np.linalg.eigh(extra.T @ information @ extra)
-    is_new = values > _NEW_TERM_TOL
-    if not is_new.any():
+    if not len(new_terms := whitener(extra.T @ information @ extra, _NEW_TERM_TOL)):
         raise IdentificationError(
             "The model already reproduces the label frequencies of every covariate pattern that "
             "the test could use, so its fit cannot be tested. That needs a richer covariate."
         )
-    extra = (extra @ (vectors[:, is_new] / np.sqrt(values[is_new]))).T
-    statistic, df = float(np.sum((extra @ total) ** 2)), int(is_new.sum())
+    extra = new_terms @ extra.T
+    statistic, df = float(np.sum((extra @ total) ** 2)), len(extra)
     if sampling.independent:
         return Goodness(statistic, float(special.chdtrc(df, statistic)), df, "chi-square")
     # Rao and Scott's second-order correction, from the design effects of the tested scores.

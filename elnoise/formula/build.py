@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -174,23 +175,18 @@ def build_design_info(
     position = {patsy_factor: i for i, (_, _, patsy_factor) in enumerate(coded.values())}
     terms = [patsy.Term([coded[code][2] for code in term]) for term in formula.terms]
     try:
-        (info,) = patsy.design_matrix_builders(
-            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
+        no_variables = patsy.EvalEnvironment([])
+        (info,) = patsy.design_matrix_builders([terms], lambda: iter([{}]), no_variables)
     except Exception as error:  # a contrast is the user's own code
         raise DataError(
             f"The formula's terms cannot be coded: {getattr(error, 'message', error)}. Check the "
             "contrasts and reference levels given to C()."
         ) from None
     check_limit("columns", len(info.column_names), MAX_COLUMNS, _WIDTH_REMEDY)
-    pieces = tuple(
-        Piece(
-            tuple(position[f] for f in part.factors),
-            tuple(getattr(part.contrast_matrices.get(f), "matrix", None) for f in part.factors),
-        )
-        for parts in info.term_codings.values()
-        for part in parts
-    )
+    pieces = []
+    for part in itertools.chain(*info.term_codings.values()):
+        contrasts = (getattr(part.contrast_matrices.get(f), "matrix", None) for f in part.factors)
+        pieces.append(Piece(tuple(position[f] for f in part.factors), tuple(contrasts)))
     # A term that depends on the other rows is never evaluated again, so it needs nothing kept.
     again = [code for code, (factor, _, _) in coded.items() if factor.by_row]
     typed = aliases_in(" ".join(filter(is_expression, again)))
@@ -199,7 +195,7 @@ def build_design_info(
         terms={name: (span.start, span.stop) for name, span in info.term_name_slices.items()},
         columns={alias: formula.columns[alias] for code in evaluated for alias in aliases_in(code)},
         factors=tuple(factor for factor, _, _ in coded.values()),
-        pieces=pieces,
+        pieces=tuple(pieces),
         scope={name: value for code in again for name, value in scopes[code].items()},
         offsets=tuple(list(evaluated).index(code) for code in formula.offsets),
         types={alias: new_data_types.column_type(columns[alias]) for alias in typed},

@@ -128,10 +128,10 @@ class DesignInfo:
             raise _depends_on_rows(factor)
         by_alias = {alias: columns[self.columns[alias]] for alias in aliases_in(factor.code)}
         if is_expression(factor.code):
-            by_alias = {
-                alias: new_data_types.conformed(values, self.types.get(alias), factor.code)
-                for alias, values in by_alias.items()
-            }
+            for alias, column in by_alias.items():
+                by_alias[alias] = new_data_types.conformed(
+                    column, self.types.get(alias), factor.code
+                )
         value, _ = factors.evaluate(factor.code, factor.name, self.scope, by_alias, factor.states)
         if factor.probe is not None:
             new_data_types.check_unchanged(
@@ -215,12 +215,10 @@ def is_expression(code: str) -> bool:
 
 def required_aliases(codes: Sequence[str]) -> set[str]:
     """The columns whose missing values drop a row: all but those used as in x.fillna(0)."""
-    return {
-        alias
-        for code in codes
-        for alias in aliases_in(code)
-        if not any(alias in match for match in _HANDLES_MISSING.findall(code))
-    }
+    required: set[str] = set()
+    for code in codes:
+        required |= set(aliases_in(code)).difference(*_HANDLES_MISSING.findall(code))
+    return required
 
 
 def undefined(values: Values, name: str) -> Array:

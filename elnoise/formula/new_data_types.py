@@ -37,10 +37,8 @@ def column_type(values: pd.Series) -> pd.Series:
 
 
 def _type_error(values: pd.Series, kind: str, example: Any, remedy: str) -> DataError:
-    return DataError(
-        f"{values.name!r} was {kind} in the fit, but here holds values such as {example!r}. "
-        f"{remedy}"
-    )
+    finding = f"{values.name!r} was {kind} in the fit, but here holds values such as {example!r}."
+    return DataError(f"{finding} {remedy}")
 
 
 def as_numbers(values: pd.Series) -> pd.Series:
@@ -50,9 +48,8 @@ def as_numbers(values: pd.Series) -> pd.Series:
     cells = values.astype(object).mask(is_missing(values))
     parsed = pd.to_numeric(cells, errors="coerce")
     if values.dtype.kind != "O" or (parsed.isna() & cells.notna()).any():
-        raise _type_error(
-            values, "numeric", first_text(cells), "Convert it with pandas.to_numeric."
-        )
+        remedy = "Convert it with pandas.to_numeric."
+        raise _type_error(values, "numeric", first_text(cells), remedy)
     return plain(parsed)
 
 

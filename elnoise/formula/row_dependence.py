@@ -94,9 +94,8 @@ def is_row_wise(
         return np.asarray(factors.as_values(value, code, n_rows)).reshape(n_rows, -1)
 
     def alone(row: int) -> Array:  # twice over, since a function may squeeze one row to a scalar
-        return evaluated(
-            {a: v.take([row, row]).reset_index(drop=True) for a, v in columns.items()}, 2
-        )
+        twice = {alias: v.take([row, row]).reset_index(drop=True) for alias, v in columns.items()}
+        return evaluated(twice, 2)
 
     rows = _probe_rows(columns, table)
     for above in (False, True):

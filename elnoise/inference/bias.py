@@ -52,10 +52,8 @@ def second_order_bias(fit: Fit) -> Array:
         return bias
     for direction in _root(fit.curvature.inverse):
         reweighted, step = _weighted_by_score(fit, direction), _STEP * direction
-        up, down = (
-            evaluate(t, problem.noise, reweighted, Order.GRADIENT)
-            for t in (theta + step, theta - step)
-        )
+        up = evaluate(theta + step, problem.noise, reweighted, Order.GRADIENT)
+        down = evaluate(theta - step, problem.noise, reweighted, Order.GRADIENT)
         if up.gradient.size and down.gradient.size:
             bias += (up.gradient - down.gradient) / (2 * _STEP)
     here = problem.objective(theta, Order.GRADIENT).gradient

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._utils.linalg import Array
+from .._utils.linalg import Array, whitener
 from ..formula.design_info import matrix_design_info
 from ..likelihood.loglike import split
 from ..likelihood.row_blocks import Block
@@ -34,8 +34,7 @@ def whitened_rest(problem: Problem, columns: RowValues) -> RowValues:
     variance = np.diag(gram)[width:] - gram[0, width:] ** 2
     scale = 1 / np.sqrt(np.where(variance > _NEW * np.diag(gram)[width:], variance, np.inf))
     rest = gram[width:, width:] - slopes @ gram[:width, width:]
-    values, vectors = np.linalg.eigh(rest * scale * scale[:, None])
-    rotation = (vectors[:, values > _NEW] / np.sqrt(values[values > _NEW])).T * scale
+    rotation = whitener(rest, _NEW, scale)
     return lambda block: rotation @ (columns(block) - slopes @ block.x)
 
 
@@ -69,8 +68,7 @@ def with_columns(fit: Fit, columns: Array) -> Fit:
         return fit
     problem, start, _ = widened(fit.problem, fit.theta, rest)
     n_columns = problem.sample.n_columns
-    layout = replace(
-        fit.layout, reference=0, design=matrix_design_info([f"x{j}" for j in range(n_columns)])
-    )
+    design_info = matrix_design_info([f"x{j}" for j in range(n_columns)])
+    layout = replace(fit.layout, reference=0, design=design_info)
     scale = Scale.identity(layout.n_classes, n_columns)
     return Fit(layout, problem, problem.maximise(start), scale, fit.sampling, fit.cells)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,13 @@ def two_sided(statistic: Array, df: float | None = None) -> Array:
     """The p-values of z statistics, or of t statistics given `df`."""
     low = -np.abs(statistic)
     return 2 * (special.ndtr(low) if df is None else special.stdtr(df, low))
+
+
+def chi_square_tail(statistic: Any, df: Any, df_denom: float | None = None) -> Any:
+    """The p-value of a chi-square statistic or, given `df_denom`, of statistic / df as an F."""
+    if df_denom is None:
+        return special.chdtrc(df, statistic)
+    return special.fdtrc(df, df_denom, statistic / df)
 
 
 def table(names: Sequence[str] | pd.Index, *columns: Array) -> pd.DataFrame:

@@ -120,9 +120,8 @@ class Simulator:
         share = self._validated_shares()[labels] * validate
         weights = np.vstack([joint.sum(axis=0) * (1 - share), joint * share])  # not validated first
         known, kept = np.nonzero(weights > _IMPOSSIBLE)
-        return self._sample(
-            rows[kept], weights[known, kept], ratings[kept], labels[kept], known - 1
-        )
+        weights, known = weights[known, kept], known - 1
+        return self._sample(rows[kept], weights, ratings[kept], labels[kept], known)
 
     def _at(self, rows: Array, counts: Array, totals: Array) -> Simulator:
         """The simulator of some `rows`, with new counts and total weights."""
@@ -166,15 +165,8 @@ class Simulator:
         }
         if len(self.has_label) > 1:
             columns["ratings"] = lambda index: as_answers(ratings[index], n_classes + n_extra)
-        unweighted = (weights == 1).all()
-        return build_sample(
-            n_classes,
-            labels,
-            weights=None if unweighted else weights,
-            known=known,
-            n_extra=n_extra,
-            **columns,
-        )
+        own = None if (weights == 1).all() else weights
+        return build_sample(n_classes, labels, weights=own, known=known, n_extra=n_extra, **columns)
 
     def draw(self, rng: np.random.Generator) -> Problem:
         """The problem with new labels, and a new table from the other study if it has one."""

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._utils.errors import ConstraintError, warn
-from .._utils.linalg import SINGULAR, Array, spectrum
+from .._utils.linalg import SINGULAR, Array, whitener
 from ..specification.spec import Layout, Restrictions
 from .covariance.survey_design import standard_errors
 from .estimates import FREE, ON_BOUND
+from .intervals import chi_square_tail
 from .tables import Tables
 
 _CANCELS = 1e-7  # a standard error under this share of its terms' is 0, by a constraint
@@ -44,9 +45,8 @@ def hypothesis(tables: Tables, restrictions: Restrictions) -> LinearHypothesis:
     free = np.flatnonzero(state[named] == FREE)
     of_named = np.zeros((len(named),) * 2)
     if len(free):
-        of_named[np.ix_(free, free)] = tables.uncertainty.of_estimates(
-            quantities.jacobian[named[free]]
-        )
+        jacobian = quantities.jacobian[named[free]]
+        of_named[np.ix_(free, free)] = tables.uncertainty.of_estimates(jacobian)
     cov = multiples @ of_named @ multiples.T
     bound = multiples[:, state[named] == ON_BOUND].any(axis=1)
     # A constraint between rates can fix a combination, though each rate in it is free.
@@ -71,22 +71,17 @@ def t_test(null: LinearHypothesis, df: float, use_t: bool) -> ContrastResults:
     """A z-test of each restriction, or a t-test on `df` degrees of freedom."""
     effect, error = null.effect, standard_errors(null.cov)
     statistic = (effect - null.target) / np.where(error > 0, error, np.nan)
-    if use_t:
-        return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
-    return ContrastResults(
-        effect=effect, statistic=statistic, sd=error, df_denom=df, distribution="norm"
-    )
+    kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
+    return ContrastResults(effect=effect, sd=error, df_denom=df, **kind)
 
 
 def chi_square(difference: Array, cov: Array) -> tuple[float, int]:
     """The quadratic form of `difference` in the inverse of `cov`, and the rank of `cov`."""
     if np.isnan(cov).any():
         return np.nan, len(cov)
-    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
-    values, directions = spectrum(cov / scale / scale[:, None])
-    used = values > SINGULAR
-    components = difference / scale @ directions[:, used]
-    return float(np.sum(components**2 / values[used])), int(used.sum())
+    scale = 1 / np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
+    components = whitener(cov, SINGULAR, scale) @ difference
+    return float(components @ components), len(components)
 
 
 def _joint(null: LinearHypothesis) -> tuple[float, int]:
@@ -130,9 +125,8 @@ def terms_table(nulls: dict[str, LinearHypothesis], df: int | None) -> WaldTestR
     rows = {name: _joint(null) for name, null in nulls.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df_constraint"])
     frame = frame.astype({"statistic": float, "df_constraint": int})
-    if df is not None:
-        frame["statistic"] /= frame["df_constraint"]
-        frame.insert(1, "pvalue", stats.f.sf(frame["statistic"], frame["df_constraint"], df))
-        return WaldTestResults(None, "F", None, table=frame.assign(df_denom=df))
-    frame.insert(1, "pvalue", stats.chi2.sf(frame["statistic"], frame["df_constraint"]))
-    return WaldTestResults(None, "chi2", None, table=frame)
+    frame.insert(1, "pvalue", chi_square_tail(frame["statistic"], frame["df_constraint"], df))
+    if df is None:
+        return WaldTestResults(None, "chi2", None, table=frame)
+    frame["statistic"] /= frame["df_constraint"]
+    return WaldTestResults(None, "F", None, table=frame.assign(df_denom=df))

@@ -192,6 +192,5 @@ def _accumulate(theta: Array, noise: Noise, sample: Sample, order: Order) -> Eva
     if order == Order.VALUE:
         return value_only(llf, llf)
     gradient = np.append(by_coef, noise.lifted(by_noise))
-    return Evaluation(
-        llf, gradient, NO_HESSIAN if hessian is None else hessian.matrix(), llf, counts
-    )
+    second = NO_HESSIAN if hessian is None else hessian.matrix()
+    return Evaluation(llf, gradient, second, llf, counts)

@@ -93,9 +93,8 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     sampling = read_sampling(inputs, options.cov_type, options.cov_kwds)
     n_boot = (options.cov_kwds or {}).get("n_boot", N_BOOT)
     run = Run.checked("n_boot", n_boot, 2, rng, options.n_jobs, options.disp)
-    problem = replace(
-        problem, diag_penalty=read_diag_penalty(options.diag_penalty, problem, layout)
-    )
+    diag_penalty = read_diag_penalty(options.diag_penalty, problem, layout)
+    problem = replace(problem, diag_penalty=diag_penalty)
     if sampling.cov_type == "bootstrap":
         check_dense(problem.size)
     method = choose_method(options, problem)
@@ -130,16 +129,13 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
         raise ELNoiseError("No start gave the data any probability. Check the constraints.")
     fit = Fit(layout, problem, best, scale, sampling, cells, shrinkage)
     retvals = {"method": method, "n_starts": n_starts, "cv_path": path}
-    estimates = estimates_of(
-        fit, retvals, others, run if sampling.cov_type == "bootstrap" else None
-    )
-    estimates = calibrated(layout, estimates, rows)
+    bootstrap = run if sampling.cov_type == "bootstrap" else None
+    estimates = calibrated(layout, estimates_of(fit, retvals, others, bootstrap), rows)
     checks = first_checks(fit, estimates, rows, others) + missing_labels_check(inputs)
     checks += label_agreement(layout, rows)
     if problem.sample.n_columns == 1 or with_status(checks, "fail"):  # cheap, or a likely cause
         checks += outside_counts.counts_check(fit, rows)
-    is_explained = (
-        with_status(checks, "fail") or is_wrong_column(checks) or outside_counts.refuted(checks)
-    )
+    is_miscoded = is_wrong_column(checks) or outside_counts.refuted(checks)
+    is_explained = is_miscoded or with_status(checks, "fail")
     _warn_of_failures(fit, (*checks, *([] if is_explained else refutations(fit, estimates, rows))))
     return fit, estimates, checks

@@ -36,16 +36,13 @@ def _tilted_moments(fit: Fit, terms: Array) -> tuple[Array, Array, Array]:
     tilt = TiltedProblem(problem, terms).tilt(fit.theta).factor
     moments = problem.moments(fit.theta, base).total(problem.sample, tilt)[0]
     free = replace(fit, solution=replace(fit.solution, at=problem.objective(fit.theta)))
-    both, as_independent = (
-        np.concatenate([base, terms]),
-        Sampling("nonrobust", problem.sample.row_weights),
-    )
+    both = np.concatenate([base, terms])
+    as_independent = Sampling("nonrobust", problem.sample.row_weights)
     cov = free.joint_sandwich(both)[1]
     model = replace(free, sampling=as_independent).joint_sandwich(both)[1]
     kept = len(cov) - len(terms)
-    projection = np.hstack(
-        [np.eye(kept), -model[:kept, kept:] @ np.linalg.pinv(model[kept:, kept:])]
-    )
+    slopes = model[:kept, kept:] @ np.linalg.pinv(model[kept:, kept:])
+    projection = np.hstack([np.eye(kept), -slopes])
     return tilt, moments / problem.sample.total, projection @ cov @ projection.T
 
 

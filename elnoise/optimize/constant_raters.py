@@ -42,7 +42,6 @@ def constant_raters(sample: Sample) -> Array:
     own, others = mean(is_usual), mean(by_others).clip(0, 1)
     pvalue = special.betainc(own * size + TINY, (1 - own) * size + 1, others)  # the binomial tail
     variances = own * (1 - own) * (mean(by_others**2) - others**2)
-    z = (mean(is_usual * by_others) - own * others) * np.sqrt(
-        size / np.maximum(variances, _NO_VARIANCE)
-    )
+    covariance = mean(is_usual * by_others) - own * others
+    z = covariance * np.sqrt(size / np.maximum(variances, _NO_VARIANCE))
     return (own >= _NEARLY_ALWAYS) & (pvalue < _LEVEL / n_raters) & (z < _INFORMATIVE_Z)

@@ -56,10 +56,8 @@ class Constraints:
     def plus(self, equal: Linear | None = None, above: Linear | None = None) -> Constraints:
         """These and further forms, which may leave the cells out. A contradiction is refused."""
         width = self.equal.matrix.shape[1]
-        equal, above = (
-            own if more is None else own + more.padded(width)
-            for own, more in ((self.equal, equal), (self.above, above))
-        )
+        equal = self.equal if equal is None else self.equal + equal.padded(width)
+        above = self.above if above is None else self.above + above.padded(width)
         if len(equal) + len(above) == len(self.equal) + len(self.above):
             return self
         joined = Constraints(self.n_coef, self.noise, equal, above, self)
@@ -80,9 +78,8 @@ class Constraints:
         """The restrictions that constant rates are at least 0; their slack is T, flattened."""
         check_dense(self.size)
         n_cells = self.noise.n_coordinates
-        return self.on_parameters(
-            Linear(np.eye(n_cells, self.size + n_cells, self.size), np.zeros(n_cells))
-        )
+        cells = np.eye(n_cells, self.size + n_cells, self.size)
+        return self.on_parameters(Linear(cells, np.zeros(n_cells)))
 
     @cached_property
     def region(self) -> Region:

@@ -56,6 +56,5 @@ def maximise_by_em(problem: Problem, start: Array, tol: float, maxiter: int) -> 
         history.append(at.value)
         if history[-1] - history[-2] < tol:
             return replace(problem.maximise(theta), history=tuple(history))
-    return problem.checked_for_separation(
-        Solution(theta, problem.objective(theta), "maxiter", tuple(history))
-    )
+    solution = Solution(theta, problem.objective(theta), "maxiter", tuple(history))
+    return problem.checked_for_separation(solution)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -206,6 +207,10 @@ class Problem:
         """The part of the objective that comes from penalties and outside data."""
         return with_terms(blank(len(theta), order), self.terms, theta)
 
+    def outside_information(self, theta: Array) -> Array:
+        """The information in `outside_data`."""
+        return -with_terms(blank(len(theta), Order.HESSIAN), self.outside_data, theta).hessian
+
     def objective(self, theta: Array, order: Order = Order.HESSIAN) -> Evaluation:
         """The penalised log-likelihood."""
         at = loglike.evaluate(theta, self.noise, self.sample, order)
@@ -238,9 +243,8 @@ class Problem:
         matrix = np.divide(counts, totals, out=rates, where=totals > 0)
         params = noise.from_matrix(matrix)
         if not self._rate_region.contains(params):
-            params = maximise(
-                expected, current, self._rate_region, maxiter=_M_STEP_ITERATIONS
-            ).theta
+            best = maximise(expected, current, self._rate_region, maxiter=_M_STEP_ITERATIONS)
+            params = best.theta
         point = np.append(theta[:n_coef], params)
         if not self.region.contains(point):  # a hypothesis ties rates to coefficients
             return theta, 0.0
@@ -257,11 +261,8 @@ class Problem:
     def maximise(self, start: Array, *, tol: float = TOLERANCE, maxiter: int = MAXITER) -> Solution:
         """The maximum nearest to `start`, which need not be allowed. The limits are Newton's."""
         if self.uses_lbfgs:
-            return self.maximise_by_lbfgs(
-                start,
-                tol=max(tol / _LBFGS_STEPS, lbfgs.TOLERANCE),
-                maxiter=_LBFGS_STEPS * maxiter,
-            )
+            tol = max(tol / _LBFGS_STEPS, lbfgs.TOLERANCE)
+            return self.maximise_by_lbfgs(start, tol=tol, maxiter=_LBFGS_STEPS * maxiter)
         return self.maximise_by_newton(start, tol=tol, maxiter=maxiter)
 
     def maximise_by_newton(
@@ -273,16 +274,8 @@ class Problem:
             at = self.objective(point)
             if np.isfinite(at.value):
                 break
-        solution = maximise(
-            self.objective,
-            point,
-            region,
-            tol=tol,
-            maxiter=maxiter,
-            fallback=self.update_rates,
-            at=at,
-            known=known,
-        )
+        options: dict[str, Any] = {"tol": tol, "maxiter": maxiter, "at": at, "known": known}
+        solution = maximise(self.objective, point, region, fallback=self.update_rates, **options)
         return self.checked_for_separation(solution)
 
     def maximise_by_lbfgs(self, start: Array, *, tol: float, maxiter: int) -> Solution:
@@ -294,11 +287,9 @@ class Problem:
         if not self.keeps_hessian:
             return solution
         is_cut_short = solution.status == "maxiter" and maxiter < lbfgs.MAXITER
-        last = self.maximise_by_newton(
-            solution.theta,
-            tol=TOLERANCE if tol <= lbfgs.TOLERANCE else tol,
-            maxiter=0 if is_cut_short else MAXITER,
-        )
+        tol = TOLERANCE if tol <= lbfgs.TOLERANCE else tol
+        maxiter = 0 if is_cut_short else MAXITER
+        last = self.maximise_by_newton(solution.theta, tol=tol, maxiter=maxiter)
         return replace(last, history=solution.history + last.history[1:])
 
     def few_steps(self, start: Array, count: int) -> Array:
@@ -334,14 +325,8 @@ def constant_problem(problem: Problem, zero: Array) -> Problem:
     noise = ConstantNoise(problem.sample.n_classes, 1, problem.sample.n_extra)
     natural = Constraints.natural(problem.n_coef, noise)
     fixed = Linear.pinning(natural.size + np.flatnonzero(zero), 0.0, natural.size + zero.size)
-    return replace(
-        problem,
-        constraints=natural.plus(fixed),
-        diag_penalty=None,
-        noise_ridge=None,
-        outside_counts=None,
-        prior=None,
-    )
+    bare = replace(problem, diag_penalty=None, noise_ridge=None, outside_counts=None, prior=None)
+    return replace(bare, constraints=natural.plus(fixed))
 
 
 def plain_problem(problem: Problem) -> Problem:

@@ -26,14 +26,15 @@ def largest_log_odds(coef: Array, sample: Sample) -> float:
     return max(float(np.abs(coef @ block.x).max()) for block in sample.blocks)
 
 
+def _least_variance(sample: Sample, point: Point) -> float:
+    """The least Σ π (1 − π) of any class, counted in rows if their weights average under 1."""
+    return float(point.sums.variance[:, 0].min() / min(sample.total / sample.size, 1.0))
+
+
 def is_separated(loglike: LogLike, point: Point) -> bool:
     """Whether some class has only probabilities of 0 or 1, at a point `with_curvature`."""
-    sample = loglike.sample
-    if loglike.l2 or sample.n_columns == 1:
-        return False
-    return bool(
-        point.sums.variance[:, 0].min() < _NO_VARIANCE * min(sample.total / sample.size, 1.0)
-    )
+    can_separate = not loglike.l2 and loglike.sample.n_columns > 1
+    return can_separate and _least_variance(loglike.sample, point) < _NO_VARIANCE
 
 
 def diverges(loglike: LogLike, point: Point, at_rest: bool) -> bool:
@@ -48,9 +49,7 @@ def diverges(loglike: LogLike, point: Point, at_rest: bool) -> bool:
         return False
     point = loglike.at(point.position, with_curvature=True)
     if loglike.l2:  # only an intercept can diverge, and it empties its class
-        return bool(
-            point.sums.variance[:, 0].min() < _NO_VARIANCE**2 * min(sample.total / sample.size, 1)
-        )
+        return _least_variance(sample, point) < _NO_VARIANCE**2
     if is_separated(loglike, point):
         return True
     information = Information(loglike, point, np.zeros(len(point.position) - n_coef, dtype=bool))

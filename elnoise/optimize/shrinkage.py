@@ -129,9 +129,8 @@ class _Sweeps:
         votes = (self.per_row(votes * self.is_counted) + TINY) * self.allowed
         self.posterior = votes / votes.sum(axis=0)
         self.centre_votes = _START_VOTES * self.by_value.data.sum()
-        self.centre = self.pooled(
-            self.by_value @ (self.posterior[:, self.row] * self.is_counted).T + 1.0
-        )
+        counted = self.posterior[:, self.row] * self.is_counted
+        self.centre = self.pooled(self.by_value @ counted.T + 1.0)
 
     def per_row(self, by_vote: Array) -> Array:
         """The sums over each row's votes."""
@@ -159,14 +158,10 @@ class _Sweeps:
     def skill(self, right: Array, totals: Array) -> Array:
         """δ, a rater's log odds ratio of a right vote in the other classes, shrunk by s rows."""
         accuracy = np.diag(self.centre)[:, None]
-        right, expected, totals = (
-            part.sum(axis=0) - part + self.strength * prior
-            for part, prior in (
-                (right, accuracy.mean()),
-                (totals * accuracy, accuracy.mean()),
-                (totals, 1.0),
-            )
-        )
+        prior = self.strength * accuracy.mean()
+        expected = (totals * accuracy).sum(axis=0) - totals * accuracy + prior
+        right = right.sum(axis=0) - right + prior
+        totals = totals.sum(axis=0) - totals + self.strength
         wrong, expected_wrong = (np.maximum(totals - part, TINY) for part in (right, expected))
         return np.log(right * expected_wrong / (expected * wrong))
 
@@ -227,9 +222,8 @@ class _Sweeps:
         scores = [by_strength, from_prior * residuals * skill]
         self.step(self.per_row(np.array([part.sum(axis=0) for part in scores])))
         mass = from_prior * self.weights[self.row] + TINY
-        of_right, of_other = (
-            (mass * t).sum(axis=1) / mass.sum(axis=1) for t in (on_right, on_other)
-        )
+        of_right = (mass * on_right).sum(axis=1) / mass.sum(axis=1)
+        of_other = (mass * on_other).sum(axis=1) / mass.sum(axis=1)
         mean_tilt = np.where(self.is_diagonal, of_right, of_other)
         self.centre = self.pooled(self.by_value @ from_prior.T / mean_tilt + TINY)
         return proba

@@ -88,9 +88,8 @@ def _screened(problem: Problem, rng: np.random.Generator, is_first: bool) -> lis
         pooled = members @ (members.T @ counts) + prior / 2**step + TINY
         pooled = pooled.reshape(-1, sample.n_values, n_classes * n_starts)
         logs = np.log(pooled / pooled.sum(axis=1, keepdims=True)).reshape(sample.n_answers, -1)
-        joint = (given.T @ logs).reshape(mass.shape) + np.log(
-            mass.sum(axis=0) / sample.total + TINY
-        )
+        log_shares = np.log(mass.sum(axis=0) / sample.total + TINY)
+        joint = (given.T @ logs).reshape(mass.shape) + log_shares
         top = joint.max(axis=1, keepdims=True)
         posterior = np.exp(joint - top)
         total = posterior.sum(axis=1, keepdims=True)

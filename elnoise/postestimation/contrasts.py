@@ -114,9 +114,8 @@ class _Variable:
         self.design_info, self.observed, self.fixed = observed.info, observed, fixed
         self.name, self.encoded = observed.info.columns[alias], encoded
         self.column = observed.columns[self.name]
-        self.readers = {
-            i: f for i, f in enumerate(observed.info.factors) if alias in aliases_in(f.code)
-        }
+        factors = enumerate(observed.info.factors)
+        self.readers = {i: factor for i, factor in factors if alias in aliases_in(factor.code)}
 
     def design(self, values: Any) -> Array:
         """The design with the variable set to `values`, in every term that reads it."""
@@ -167,9 +166,8 @@ class _Variable:
         factor, first = self._deciding_factor() or (None, np.arange(0))
         if factor is not None and factor.levels is not None:
             names = [f"{factor.name}[T.{level}]" for level in factor.levels]
-            return self._steps(
-                names, first, self.design_info.reference(factor, self.observed.columns)
-            )
+            reference = self.design_info.reference(factor, self.observed.columns)
+            return self._steps(names, first, reference)
         own = self.column.drop_duplicates()
         is_number, complete = own.dtype.kind in "fib", own.notna().all()
         if is_number and complete and len(own) == 2:
@@ -178,9 +176,8 @@ class _Variable:
             name = str(self.name) if unit else f"{self.name}[T.{own.iloc[1]}]"
             return self._steps([name, name], own.index.to_numpy(), 0)
         if factor is not None and len(first) <= _MOST_STEPS:
-            steps = self.design_info.encoded(factor, self.observed.columns, len(self.column))[
-                first, 0
-            ]
+            encoded = self.design_info.encoded(factor, self.observed.columns, len(self.column))
+            steps = encoded[first, 0]
             if steps.tolist() == [0, 1]:
                 return self._steps([factor.name] * 2, first, 0)
             if own.dtype.kind != "O" or len(own) > _MOST_STEPS:

@@ -185,12 +185,9 @@ def _refit(
     if prior is None:
         held_factor = evidence.log_factor(log_rates)
     else:
-        sizes = column_sums(
-            np.outer(evidence.incidence.T @ weights, np.ones(n_classes)), layout.n_values
-        )
-        rate_scale = (
-            prior + _RATE_INFORMATION * sizes / n_classes * np.exp(log_rates[:, :, 0])
-        ) ** -0.5
+        sizes = column_sums((evidence.incidence.T @ weights)[:, None], layout.n_values)
+        expected = sizes / n_classes * np.exp(log_rates[:, :, 0])
+        rate_scale = (prior + _RATE_INFORMATION * expected) ** -0.5
         size += prior.size
 
     def unpack(point: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -104,9 +105,8 @@ class Margins:
             return measure(*((shares @ a[rows])[None] for a in (*designs, self.offset)), np.ones(1))
         values, jacobian = [], np.zeros(1)
         for block in blocks(len(rows), len(self.outputs) ** 2 + designs[0].shape[1]):
-            part, slopes = measure(
-                *(a[rows[block]] for a in (*designs, self.offset)), shares[block]
-            )
+            arrays = (array[rows[block]] for array in (*designs, self.offset))
+            part, slopes = measure(*arrays, shares[block])
             values.append(part)
             jacobian = jacobian + slopes
         return np.hstack(values), jacobian
@@ -175,12 +175,8 @@ def marginal_effects(
             names, effects = [], []
             for change in changes(margins.covariates, fixed, dummy, ratio):
                 names.append(change.name)
-                effects.append(
-                    [
-                        margins.effect(change, fixed.design, rows, at == "mean", ratio)
-                        for rows in members
-                    ]
-                )
+                effect = partial(margins.effect, change, fixed.design)
+                effects.append([effect(rows, at == "mean", ratio) for rows in members])
                 bar.update()
             tables.append(effects)
     if not names:
@@ -189,11 +185,8 @@ def marginal_effects(
         )
     index = pd.Index([f"{name}[{k}]" for k in margins.outputs for name in names] or names)
     index = index if groups is None else crossed(groups.keys, index)
-    index = (
-        crossed(pd.MultiIndex.from_product(listed.values(), names=list(listed)), index)
-        if listed
-        else index
-    )
+    if listed:
+        index = crossed(pd.MultiIndex.from_product(listed.values(), names=list(listed)), index)
     # From points × variables × groups × 2 × outputs, to the order of the index.
     values: Array = np.transpose(tables, (0, 2, 4, 1, 3)).reshape(-1, 2)
     if ratio and (values[:, 0] < 0).any():

@@ -35,9 +35,8 @@ def posterior(
     if temperature is not None:
         rates = layout.noise.rates(params[layout.n_coef :])[:, :, 0]
         rates = np.where(estimates.cell_state == FIXED, rates, np.maximum(rates, _MIN_RATE))
-        params[layout.n_coef :] = layout.noise.from_matrix(
-            rates / column_sums(rates, layout.n_values)
-        )
+        rates /= column_sums(rates, layout.n_values)
+        params[layout.n_coef :] = layout.noise.from_matrix(rates)
     omega = Predictor(layout, params).posterior(*rows)
     if estimates.shrinkage is not None and not is_new:
         omega = estimates.shrinkage.left_out(omega)

@@ -55,10 +55,9 @@ def prediction_errors(
 ) -> Array:
     """The standard errors of `predicted`."""
     layout = predictor.layout
-    errors = np.empty(
-        (len(layout.is_error) if which == "observed" else layout.n_classes, len(design))
-    )
-    step = max(1, MOST_FLOATS // (len(errors) * len(cov)))
+    n_outputs = len(layout.is_error) if which == "observed" else layout.n_classes
+    errors = np.empty((n_outputs, len(design)))
+    step = max(1, MOST_FLOATS // (n_outputs * len(cov)))
     for rows in (slice(start, start + step) for start in range(0, len(design), step)):
         part = None if z is None else z[rows]
         jacobian = _prediction_jacobian(predictor, design[rows], part, which)

@@ -42,12 +42,11 @@ def calibration(
     edges = np.quantile(score[given], np.arange(1, bins) / bins)
     _, where = np.unique(np.searchsorted(edges, score[given]), return_inverse=True)
     size = np.bincount(where, weights)
-    frame = pd.DataFrame(
-        {
-            name: np.bincount(where, weights * np.broadcast_to(values, len(given))[given]) / size
-            for name, values in columns.items()
-        }
-    )
+    frame = pd.DataFrame()
+    for name, values in columns.items():
+        frame[name] = (
+            np.bincount(where, weights * np.broadcast_to(values, len(given))[given]) / size
+        )
     seen = frame["observed"].to_numpy()
     squares = weights**2 / (1 if rows.counts is None else rows.counts[given])
     effective = size**2 / np.bincount(where, squares)
@@ -80,9 +79,8 @@ def null_llf(spec: Spec, fit: Fit) -> float:
     llf = _saturated_llf(spec.layout.by_label(spec.answer_totals))
     if spec.layout.design.has_offset and len(spec.answer_totals) == n_classes:
         constant = sample.mapped(lambda block: replace(block, x=block.x[:1]))
-        intercept_only = Problem(
-            constant, replace(fit.problem.constraints, n_coef=n_classes - 1), np.zeros((1, 1))
-        )
+        constraints = replace(fit.problem.constraints, n_coef=n_classes - 1)
+        intercept_only = Problem(constant, constraints, np.zeros((1, 1)))
         llf = search(plain_problem(intercept_only), generator(None), 1)[0].at.llf
     known = np.zeros((sample.n_values, n_classes))
     for block in sample.blocks:

@@ -77,9 +77,7 @@ def comparison_table(
         "naive": "uncorrected",
     }
     shown = frame.filter(list(columns)).rename(columns=columns)
-    shown, notes = trimmed(
-        shown, None if full else _MOST_COMPARED, "comparisons", "compare_naive()"
-    )
+    shown, notes = trimmed(shown, _MOST_COMPARED, full, "comparisons", "compare_naive()")
     subject = f"{ratios}, beside" if n_ratios else "Beside"
     alone = "the validated rows alone and " if "validated" in frame else ""
     return Table(f"{subject} {alone}the uncorrected labels", shown), notes

@@ -309,14 +309,12 @@ class Report(Displayed):
         self.title, self.notes = title, [notes] if isinstance(notes, str) else list(notes)
         self._digits, shown, self._tables = check_digits(digits), check_names(names), []
         if isinstance(tables, Mapping):
-            items: list[tuple[str, Any]] = [
-                (str(caption), item) for caption, item in tables.items()
-            ]
+            items: Iterable[tuple[Any, Any]] = tables.items()
         else:
             several = tables if isinstance(tables, Iterable) and not _is_frame(tables) else [tables]
             items = [("", item) for item in several]
         for caption, item in items:
-            own, remarks = _contents(item, caption)
+            own, remarks = _contents(item, str(caption))
             self.notes += [note for note in remarks if note not in self.notes]
             self._tables += [
                 replace(table, frame=rename_rows(table.frame, shown)) if table.header else table

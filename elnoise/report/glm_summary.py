@@ -12,11 +12,10 @@ from ..engine.fit import GLMFit
 from ..engine.inputs import GLMInputs
 from ..engine.rates import Rates
 from ..engine.validated.covariates import term_widths
-from ..inference.intervals import as_odds_ratios
 from ..specification.words import SYMBOLS
 from .aipw_summary import comparison_table, validation_facts
 from .summaries import check_notes, covariance, observations, shortened
-from .tables import Table, facts, headed, plural
+from .tables import Table, coefficient_frame, facts, headed, plural
 
 _MOST_LEVELS = 25  # columns of a term; one with more, as of fixed effects, is left out
 
@@ -54,9 +53,7 @@ def glm_parts(
     shown |= not shown.any()
     shown_own = np.full(len(spec.family.own_names), not ratios)  # thresholds have no ratio
     params, comparison = (frame[np.append(shown, shown_own)] for frame in (params, comparison))
-    if ratios:
-        params = as_odds_ratios(params).drop(columns="std_err")
-    params = headed(params, alpha, df).rename(columns={"estimate": (ratios or "estimate").lower()})
+    params = coefficient_frame(params, ratios, alpha, df)
     params.attrs[SYMBOLS] = comparison.attrs[SYMBOLS] = {}
     accuracy = headed(accuracy, alpha)
     accuracy.attrs[SYMBOLS] = {word: (word.capitalize(),) for word in accuracy.index.unique(-1)}

@@ -33,9 +33,8 @@ def _with_intervals(grid: Grid, name: str | None, joined: bool) -> Grid:
     """Head each pair of confidence limits with the interval's name. `joined` makes one column."""
     headings, rows, kept = list(grid.headings), [list(row) for row in grid.rows], []
     for j, (*above, heading) in enumerate(grid.headings):
-        limits = j > grid.n_labels and _LIMIT_HEADINGS.fullmatch(
-            f"{grid.headings[j - 1][-1]} {heading}"
-        )
+        pair = f"{grid.headings[j - 1][-1]} {heading}"
+        limits = j > grid.n_labels and _LIMIT_HEADINGS.fullmatch(pair)
         if not limits or not joined:
             kept.append(j)
         if not limits:
@@ -45,9 +44,8 @@ def _with_intervals(grid: Grid, name: str | None, joined: bool) -> Grid:
         headings[j] = (*above, f"{own} upper")
         for row in rows if joined else ():
             low, high = row[j - 1 : j + 1]  # with a number, the cell does not wrap
-            row[j - 1] = (
-                Cell("") if low == high else Cell(f"{low.text} to {high.text}", high.number)
-            )
+            interval = Cell(f"{low.text} to {high.text}", high.number)
+            row[j - 1] = Cell("") if low == high else interval
     return replace(grid, headings=headings, rows=rows).select(kept)
 
 
@@ -72,9 +70,8 @@ def journal_grid(table: Table, digits: int | None, joined: bool) -> Grid:
     def row_name(label: Hashable) -> Hashable:
         return _LEVEL.sub(r"\1 (\2)", words.get(label, label)) if isinstance(label, str) else label
 
-    shown = frame.rename(index=row_name).rename_axis(
-        index=[_INDEX_NAMES.get(str(name), name) for name in frame.index.names]
-    )
+    index_names = [_INDEX_NAMES.get(str(name), name) for name in frame.index.names]
+    shown = frame.rename(index=row_name).rename_axis(index=index_names)
     grid = to_grid(caption, shown, True, digits)
     if joined:  # an outer row label stands once
         labels = [row[: grid.n_labels] for row in grid.rows]

@@ -109,13 +109,8 @@ def _heat_map(matrix: pd.DataFrame, ax: Axes, observed: str) -> Figure:
     if size <= _MOST_ANNOTATED:
         style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(11, 80 / size)}
         for (row, column), rate in np.ndenumerate(rates):
-            ax.text(
-                column,
-                row,
-                f"{rate:.3f}",
-                color="white" if rate > _DARK_CELL_RATE else "black",
-                **style,
-            )
+            colour = "white" if rate > _DARK_CELL_RATE else "black"
+            ax.text(column, row, f"{rate:.3f}", color=colour, **style)
     else:
         ax.figure.colorbar(image, ax=ax, ticks=[0, 0.01, 0.05, 0.1, 0.25, 0.5, 1], shrink=0.8)
     font: dict[str, Any] = {"fontsize": "small"} if size > _MOST_ANNOTATED else {}
@@ -195,9 +190,8 @@ def coefficients(
     ax.axvline(1 if exponentiate else 0, color="black", linewidth=0.6)
     if exponentiate:
         _ratio_axis(ax, "x")
-    ax.set_yticks(
-        rows, [_escaped(rename(label, shown, may_be_symbol=False)) for label in frame.index]
-    )
+    labels = [rename(label, shown, may_be_symbol=False) for label in frame.index]
+    ax.set_yticks(rows, list(map(_escaped, labels)))
     ax.set_ylim(len(frame) - 0.5, -0.5)
     return _finish(ax, scale, "", "Corrected and naive estimates", legend_above=True)
 
@@ -215,9 +209,8 @@ def profile(
     ax, ratio = _axes(ax), np.where(np.isfinite(ratio), ratio, np.nan)
     if len(names) == 1:
         ax.plot(grids[0], ratio)
-        ax.axhline(
-            critical, color="grey", linestyle="--", label=f"{_percent(level)} critical value"
-        )
+        label = f"{_percent(level)} critical value"
+        ax.axhline(critical, color="grey", linestyle="--", label=label)
         ax.plot(estimate, [0], "ko", label="estimate", clip_on=False)
         return _finish(ax, names[0], "EL ratio statistic", "Empirical likelihood profile")
     ax.contourf(*grids, ratio.T, levels=[-1, critical], colors=["C0"], alpha=0.25)
@@ -274,13 +267,9 @@ def tradeoff(frame: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
     if len(infeasible):
         height = infeasible[varied[1]] if len(varied) == 2 else np.zeros(len(infeasible))
         ax.plot(infeasible[varied[0]], height, "x", color="grey", label="infeasible")
-    return _finish(
-        ax,
-        varied[0],
-        [*varied, "objective"][1],
-        "Trade-off between the limits and the objective",
-        legend_above=len(varied) == 2,
-    )
+    x, y = [*varied, "objective"][:2]
+    title = "Trade-off between the limits and the objective"
+    return _finish(ax, x, y, title, legend_above=len(varied) == 2)
 
 
 def _dodged(count: int, room: float) -> Array:
@@ -303,10 +292,8 @@ def proportions(frame: pd.DataFrame, label: str, level: float, ax: Axes | None) 
         part, name = frame[own], ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
         if is_axis:
             (line,) = ax.plot(groups[own], part["estimate"], "o-", markersize=4)
-            colour = line.get_color()
-            ax.fill_between(
-                groups[own], part["lower"], part["upper"], color=colour, alpha=0.2, lw=0
-            )
+            band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.2, "lw": 0}
+            ax.fill_between(groups[own], part["lower"], part["upper"], **band)
         else:
             errors = np.diff(part[["lower", "estimate", "upper"]].to_numpy().T, axis=0).clip(0)
             place = levels.get_indexer(groups[own]) + shift
@@ -374,9 +361,8 @@ def bias_analysis(
     # A draw that empties a class has infinite log odds, and its interval runs off the axis.
     with np.errstate(divide="ignore"):
         forward, back = (np.log, np.exp) if as_ratio else (np.asarray, np.asarray)
-        points = forward(
-            np.array([row[["lower", "estimate", "upper"]] for row in analyses.values()])
-        )
+        limits = [row[["lower", "estimate", "upper"]] for row in analyses.values()]
+        points = forward(np.array(limits))
         values = forward(frame["estimate"].to_numpy())
     finite = np.append(values[np.isfinite(values)], points[np.isfinite(points)])
     points = back(points.clip(finite.min(initial=np.inf), finite.max(initial=-np.inf)))
@@ -396,20 +382,15 @@ def bias_analysis(
             _ratio_axis(ax, "y")
         return _finish(ax, f"assumed {rate}", parameter, title, legend_above=True)
     values = values[np.isfinite(values)]
-    span = (
-        np.quantile(values, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE], method="nearest")
-        if len(values)
-        else (0, 0)
-    )
+    levels = [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE]
+    span = np.quantile(values, levels, method="nearest") if len(values) else (0, 0)
     counts, edges = np.histogram(values, min(_MAX_BINS, 1 + len(values) // 5), (span[0], span[1]))
     if span[0] < span[1]:
         ax.stairs(counts / counts.max(), back(edges), fill=True, color="C0", alpha=0.35)
     rows = -0.2 * np.arange(1, len(points) + 1)
-    for (lower, middle, upper), row, colour, label in zip(
-        points, rows, colours, labels, strict=True
-    ):
-        errors = [[middle - lower], [upper - middle]]
-        ax.errorbar(middle, row, xerr=errors, fmt="o", color=colour, capsize=3, label=label)
+    for point, row, colour, label in zip(points, rows, colours, labels, strict=True):
+        errors = np.diff(point)[:, None]
+        ax.errorbar(point[1], row, xerr=errors, fmt="o", color=colour, capsize=3, label=label)
     ax.set_yticks([0.5, *rows], ["corrected\nestimates", *analyses])
     ax.set_ylim(rows[-1] - 0.15, 1.05)
     if as_ratio:

@@ -52,9 +52,8 @@ def _by_role(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _accuracy_table(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[str]]:
     layout = spec.layout
-    frame = rates.accuracy.rename(
-        index=dict(zip(layout.classes, layout.labels, strict=True)), level=1
-    )
+    names = dict(zip(layout.classes, layout.labels, strict=True))
+    frame = rates.accuracy.rename(index=names, level=1)
     subject = "Each label's accuracy"
     if layout.noise_by is not None:
         subject = "The label's accuracy in each group"
@@ -62,9 +61,8 @@ def _accuracy_table(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[s
     if layout.n_classes == 2:
         frame = frame.iloc[layout.others[0] :: 2].droplevel(1)
         caption = f"{subject}, with {layout.labels[layout.others[0]]} as positive"
-    frame, notes = trimmed(
-        frame, None if full else _MOST_LINES, "lines on the labels' accuracy", "label_accuracy()"
-    )
+    what = "lines on the labels' accuracy"
+    frame, notes = trimmed(frame, _MOST_LINES, full, what, "label_accuracy()")
     return Table(caption, frame), notes
 
 
@@ -83,10 +81,8 @@ def rate_tables(
         frame = _by_role(layout, frame)
         caption += f", with {layout.labels[layout.others[0]]} as positive"
     elif full or layout.n_cells <= max(_MOST_LISTED**2, _MOST_LINES * bool(layout.raters)):
-        by_true_class = layout.by_label(np.arange(layout.n_cells).reshape(-1, n_classes)).swapaxes(
-            1, 2
-        )
-        frame = frame.iloc[by_true_class.ravel()]
+        cells = layout.by_label(np.arange(layout.n_cells).reshape(-1, n_classes))
+        frame = frame.iloc[cells.swapaxes(1, 2).ravel()]  # by label, and then by true class
     else:
         matrix = frame["estimate"].to_numpy().reshape(-1, n_classes)
         if len(matrix) <= _MOST_IN_MATRIX and not layout.raters:
@@ -100,9 +96,7 @@ def rate_tables(
         caption = f"The largest confusions{NOTATION}"
         notes += [] if len(frame) else ["Every noise rate is 0."]
         notes.append("For all the rates use transition_matrix or summary(full=True).")
-    frame, left_out = trimmed(
-        frame, None if full else _MOST_LINES, "rates", "summary_frame('transition')"
-    )
+    frame, left_out = trimmed(frame, _MOST_LINES, full, "rates", "summary_frame('transition')")
     if len(frame):
         frame = headed(frame, alpha)
         tables.append(Table(caption, frame if n_classes == 2 else described(frame, layout)))

@@ -13,12 +13,11 @@ from ..diagnostics.label_agreement import is_wrong_column
 from ..diagnostics.outside_counts import reading
 from ..engine.fit import GLMEstimates
 from ..inference.estimates import FIXED, ON_BOUND, Estimates, LogitEstimates
-from ..inference.intervals import as_odds_ratios
 from ..inference.tables import few_misclassified
 from ..specification.spec import SampleSpec, Spec
 from ..specification.words import SYMBOLS, described
 from .rate_tables import Rates, rate_tables
-from .tables import Table, facts, headed, trimmed
+from .tables import ODDS_RATIO, Table, coefficient_frame, facts, headed, trimmed
 
 _MOST_COEFFICIENTS = 80  # more would fill over two screens, so the summary is shortened
 _COEFFICIENTS_SHOWN = 36  # in a shortened summary
@@ -47,6 +46,11 @@ class Figures:
     def has_std_errors(self) -> bool:
         """Whether the frames hold standard errors."""
         return "std_err" in self.params
+
+    def coefficient_table(self, caption: str, frame: pd.DataFrame, odds_ratios: bool) -> Table:
+        """A table of log odds, or of odds ratios with the tests of the log odds."""
+        ratio = ODDS_RATIO if odds_ratios else None
+        return Table(caption, coefficient_frame(frame, ratio, self.alpha, self.df))
 
 
 def shortened(text: str) -> str:
@@ -100,6 +104,7 @@ def fit_facts(figures: Figures, estimates: Estimates, aic: float, bic: float) ->
     """The head of a likelihood fit's summary."""
     spec, outside = figures.spec, figures.spec.outside_counts
     n_labels = spec.layout.n_labels
+    errors = covariance(estimates, figures.df) if figures.has_std_errors else "not computed"
     response = spec.response if n_labels <= _MOST_NAMED else f"{n_labels:,} labels"
     items = {
         "Formula" if spec.formula else "Response": shortened(spec.formula or response),
@@ -111,29 +116,14 @@ def fit_facts(figures: Figures, estimates: Estimates, aic: float, bic: float) ->
         "Shrunk rates": estimates.shrinkage
         and f"a Dirichlet prior worth {estimates.shrinkage.strength:.3g} rows of each class",
         "Observations": observations(spec),
-        "Validation counts": None
-        if outside is None
-        else shortened(f"{outside.sum():,.0f} from another study: {reading(spec.layout, outside)}"),
+        "Validation counts": outside is not None
+        and shortened(f"{outside.sum():,.0f} from another study: {reading(spec.layout, outside)}"),
         "Log-likelihood": f"{estimates.llf:.3f} (AIC {aic:.1f}, BIC {bic:.1f})",
-        "Covariance": covariance(estimates, figures.df)
-        if figures.has_std_errors
-        else "not computed",
+        "Covariance": errors,
         "Converged": _CONVERGED.get(estimates.status, f"NO ({estimates.status})"),
         "Diagnostics": verdict(figures.checks),
     }
     return facts("", {name: value for name, value in items.items() if value})
-
-
-def _log_odds_table(
-    caption: str, frame: pd.DataFrame, figures: Figures, odds_ratios: bool
-) -> Table:
-    """A table of log odds, or of odds ratios with the tests of the log odds."""
-    if odds_ratios:
-        frame = as_odds_ratios(frame).drop(columns="std_err", errors="ignore")
-    shown = headed(frame, figures.alpha, figures.df)
-    return Table(
-        caption, shown.rename(columns={"estimate": "odds ratio"}) if odds_ratios else shown
-    )
 
 
 def coefficient_tables(
@@ -150,13 +140,12 @@ def coefficient_tables(
     n_rows = min(_COEFFICIENTS_SHOWN // len(classes), width) if is_cut else width
     tables = []
     for number, k in enumerate(classes):
-        frame = figures.params.iloc[number * width :][:n_rows].set_axis(
-            layout.design.names[:n_rows]
-        )
+        frame = figures.params.iloc[number * width :][:n_rows]
+        frame = frame.set_axis(layout.design.names[:n_rows])
         frame.attrs[SYMBOLS] = {}
         kind = "Odds ratios" if odds_ratios else "Coefficients"
         caption = f"{kind}: true class {layout.labels[k]} against {layout.labels[layout.reference]}"
-        tables.append(_log_odds_table(caption, frame, figures, odds_ratios))
+        tables.append(figures.coefficient_table(caption, frame, odds_ratios))
     note = (
         f"{n_rows * len(classes)} of the {layout.n_coef:,} coefficients are shown. For all of "
         "them use coef or summary(full=True)."
@@ -170,9 +159,7 @@ def share_table(figures: Figures, full: bool) -> tuple[Table, list[str]]:
     name = "majority vote" if spec.layout.labels_per_row > 1 else "observed"
     observed = spec.observed[: spec.layout.n_classes] / spec.observed.sum()
     frame = figures.shares.assign(**{name: observed})
-    frame, notes = trimmed(
-        frame, None if full else _MOST_SHARES, "class proportions", "class_proportions"
-    )
+    frame, notes = trimmed(frame, _MOST_SHARES, full, "class proportions", "class_proportions")
     frame = headed(frame, figures.alpha).rename(columns={"estimate": "corrected"})
     if (rest := 1 - observed.sum()) > _NEGLIGIBLE_SHARE:
         notes.append(f"The column '{name}' leaves out {rest:.1%} of rows, which name no class.")
@@ -191,7 +178,7 @@ def estimate_tables(
         scale = "odds" if odds_ratios else "log odds"
         caption = f"Noise coefficients: {scale} of each wrong label against the right one"
         frame = described(figures.params.iloc[layout.n_coef :], layout)
-        tables.append(_log_odds_table(caption, frame, figures, odds_ratios))
+        tables.append(figures.coefficient_table(caption, frame, odds_ratios))
     shares, share_notes = share_table(figures, full)
     return [*tables, shares], notes + rate_notes + share_notes
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.errors import ELNoiseError
+from ..inference.intervals import as_odds_ratios
 from ..inference.uncertainty import USUAL_ALPHA
 
 ODDS_RATIO = "Odds ratio"
@@ -80,6 +81,16 @@ def headed(frame: pd.DataFrame, alpha: float, df: int | None = None) -> pd.DataF
     return frame[order + [c for c in frame if c not in order]].rename(columns=names)
 
 
+def coefficient_frame(
+    frame: pd.DataFrame, ratio: str | None, alpha: float, df: int | None
+) -> pd.DataFrame:
+    """Coefficients under their headings or, given the name of a `ratio`, their exponentials."""
+    if ratio is None:
+        return headed(frame, alpha, df)
+    ratios = as_odds_ratios(frame).drop(columns="std_err", errors="ignore")
+    return headed(ratios, alpha, df).rename(columns={"estimate": ratio.lower()})
+
+
 def wald_frame(test: Any) -> pd.DataFrame:
     """A row for each hypothesis of statsmodels' ``ContrastResults`` or ``WaldTestResults``."""
     if hasattr(test, "table"):
@@ -90,21 +101,16 @@ def wald_frame(test: Any) -> pd.DataFrame:
         frame["pvalue"], frame[["lower", "upper"]] = np.ravel(test.pvalue), test.conf_int()
         return headed(frame, USUAL_ALPHA, test.df_denom if test.distribution == "t" else None)
     df = [test.df_num, test.df_denom] if test.distribution == "F" else [test.df_denom]
-    row = {
-        "statistic": test.statistic,
-        "df": ", ".join(f"{n:g}" for n in df),
-        "pvalue": test.pvalue,
-    }
-    return pd.DataFrame({name: np.ravel(own) for name, own in row.items()}, [test.distribution])
+    row = [test.statistic, ", ".join(f"{n:g}" for n in df), test.pvalue]
+    columns = dict(zip(["statistic", "df", "pvalue"], map(np.ravel, row), strict=True))
+    return pd.DataFrame(columns, [test.distribution])
 
 
 def trimmed(
-    frame: pd.DataFrame, most: int | None, what: str, whole: str
+    frame: pd.DataFrame, most: int, full: bool, what: str, whole: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The first `most` rows and, if there were more, a note that points to `whole`."""
-    if most is None or len(frame) <= most:
+    """The first `most` rows unless `full`, and a note that points to `whole` if any are cut."""
+    if full or len(frame) <= most:
         return frame, []
-    note = (
-        f"{most} of the {len(frame):,} {what} are shown. For all use {whole} or summary(full=True)."
-    )
-    return frame.iloc[:most], [note]
+    count = f"{most} of the {len(frame):,} {what} are shown."
+    return frame.iloc[:most], [f"{count} For all use {whole} or summary(full=True)."]

@@ -66,9 +66,8 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
     def _of_fit(cls, model: LikelihoodModel, fit: AIPWFit) -> Self:
         results = cls(model, fit.inputs, fit.estimates, fit.checks, fit.equations.sample.sampling)
         results._validation = fit.validation
-        results._aipw = AIPWUncertainty(
-            fit.estimates, results._layout, lambda: (fit.equations, fit.scale)
-        )
+        solved = fit.equations, fit.scale
+        results._aipw = AIPWUncertainty(fit.estimates, results._layout, lambda: solved)
         return results
 
     @cached_property
@@ -172,6 +171,5 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         return self._hypotheses.interval(variable, alpha)
 
     def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
-        return aipw_parts(
-            self._figures(alpha, full), self.compare_naive()._plain(), as_ratios, full
-        )
+        figures = self._figures(alpha, full)
+        return aipw_parts(figures, self.compare_naive()._plain(), as_ratios, full)

@@ -172,8 +172,7 @@ def compare_fits(
         rates = {name: own._rates(alpha) for name, own in fits.items() if hasattr(own, "_rates")}
         tables.append(Table("Accuracy of the labels", _side_by_side(rates, headings, {})))
     tables.append(Table("", about.iloc[2:] if of_logits else about, verbatim=True))
-    cautions = {
-        f"{HEADING} of {n}": fit.verdict for n, fit in read.items() if unless_ok(fit.verdict)
-    }
+    verdicts = {f"{HEADING} of {name}": fit.verdict for name, fit in read.items()}
+    cautions = {heading: verdict for heading, verdict in verdicts.items() if unless_ok(verdict)}
     tables.insert(0, replace(facts("", cautions), is_verdict=True))
     return Report("Comparison of fits", tables, notes, digits=digits, names=names)

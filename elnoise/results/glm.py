@@ -264,9 +264,8 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
             return self._rows.index, weighted_copies(self._equations.data.copies, self._posterior())
         frame = frames.as_frame(exog, snapshot=False)
         own = spec.offsets if given.keys() <= spec.offsets.keys() else {}
-        if lacking := [
-            name for name, column in own.items() if column is None and name not in given
-        ]:
+        lacking = [name for name, column in own.items() if column is None and name not in given]
+        if lacking:
             raise DataError(
                 f"The model has an {lacking[0]}, so give {lacking[0]}= for the new rows."
             )
@@ -390,9 +389,8 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
         if not spec.rates:
             raise ELNoiseError("sensitivity varies outside rates. Fit with rates= for it.")
         run = Run.checked("n_draws", n_draws, 1, rng, n_jobs, disp)
-        frame = regression_sensitivity(
-            inputs, self._equations, rates, check_fraction("alpha", alpha), run
-        )
+        alpha = check_fraction("alpha", alpha)
+        frame = regression_sensitivity(inputs, self._equations, rates, alpha, run)
         frame.attrs[ANALYSIS] = {
             "formula": spec.formula,
             "nobs": self.nobs,
@@ -452,9 +450,8 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
         rates, errors = self._comparisons["accuracy"][:2]
         index = pd.MultiIndex.from_tuples(self._classes, names=["label", "class"])
         columns = _MEASURES + [f"{name}_std_err" for name in _MEASURES]
-        return ReportFrame(
-            np.hstack([rates, errors]), index, columns, title="Accuracy of the labels"
-        )
+        values = np.hstack([rates, errors])
+        return ReportFrame(values, index, columns, title="Accuracy of the labels")
 
     def _rates(self, alpha: float) -> pd.DataFrame:
         """Sensitivity and specificity with intervals; of two classes, those of the second."""

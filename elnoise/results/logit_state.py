@@ -110,13 +110,10 @@ class LogitState(BaseResults):
         return wald.hypothesis(self._tables, pinned(self._layout, free, 0.0, name))
 
     def _class_moments(self, groups: Subgroups) -> ClassMoments:
-        added = [
-            (str(column.name), codes)
-            for item, column, codes in zip(
-                groups.given, groups.columns, groups.by_column, strict=True
-            )
-            if not (isinstance(item, str) and item in self._rows.columns)
-        ]
+        added = []
+        for item, column, codes in zip(groups.given, groups.columns, groups.by_column, strict=True):
+            if not (isinstance(item, str) and item in self._rows.columns):
+                added.append((str(column.name), codes))
         if not added:
             return self._row_uncertainty.class_moments
         return self._allowing_for(indicators(groups.codes, len(groups.keys)), added).class_moments
@@ -203,10 +200,8 @@ class LogitState(BaseResults):
         cov = self._uncertainty.cov[: len(state), : len(state)] * np.outer(estimated, estimated)
         unknown = np.flatnonzero((state == ON_BOUND) & (np.diag(cov) == 0))
         cov[unknown, unknown] = np.nan
-        names = self._layout.param_names
-        return SimpleNamespace(
-            params=self.params, cov_params=lambda: pd.DataFrame(cov, names, names)
-        )
+        frame = pd.DataFrame(cov, self._names, self._names)
+        return SimpleNamespace(params=self.params, cov_params=lambda: frame)
 
     def _figures(self, alpha: float, full: bool) -> Figures:
         """The numbers of a summary. Standard errors that would take long are left out."""

@@ -460,9 +460,8 @@ class ELNoisyLogitResults(LogitResults):
         """
         run = Run.checked("n_draws", n_draws, 1, rng, n_jobs, disp)
         fit, own = self._for_inference(), self._estimates.restriction
-        frame, notes = sensitivity(
-            fit, self._spec, self._rows, own, rates, check_fraction("alpha", alpha), run
-        )
+        alpha = check_fraction("alpha", alpha)
+        frame, notes = sensitivity(fit, self._spec, self._rows, own, rates, alpha, run)
         return SensitivityFrame(frame, notes=notes)
 
     def _rule_builder(self, rng: np.random.Generator) -> Classification:

@@ -67,9 +67,8 @@ def _term_rows(
     for fit, term in own.items():
         for levels, column in term.rows.items():
             # Fits may write an interaction's variables in different orders.
-            key = tuple(
-                sorted((variable(f), x) for f, x in zip(term.factors, levels, strict=True) if x)
-            )
+            pairs = zip(term.factors, levels, strict=True)
+            key = tuple(sorted((variable(factor), level) for factor, level in pairs if level))
             row = rows.setdefault(key, Row(level_label(term, levels, names), {}, depth + 1))
             row.cells[fit] = "Ref." if column is None else cell(frames[fit].loc[column])
     return iter(rows.values())
@@ -124,9 +123,8 @@ def _sections(
     sections: dict[Equation, dict[str, pd.DataFrame]] = {}
     for name, fit in fits.items():
         for equation, frame in fit.equations.items():
-            sections.setdefault(equation if len(fit.equations) > 1 else NO_CLASSES, {})[name] = (
-                frame
-            )
+            section = equation if len(fit.equations) > 1 else NO_CLASSES
+            sections.setdefault(section, {})[name] = frame
     # A name for the outcome's class 1 is not one for the level 1 of every variable.
     classes = {own for equation in sections for own in equation} - set().union(*chosen)
     of_terms = {key: name for key, name in names.items() if key not in classes}
@@ -243,11 +241,8 @@ def regression_table(
         "The standard errors of ratios are by the delta method.": exponentiate and inside == "SE",
     }
     notes = [text for text, applies in remarks.items() if applies] + notes
-    notes += [
-        f"Diagnostics of {n}: {fit.verdict}."
-        for n, fit in read.items()
-        if fit.verdict not in ("", "ok")
-    ]
+    cautioned = {name: fit.verdict for name, fit in read.items() if fit.verdict not in ("", "ok")}
+    notes += [f"Diagnostics of {name}: {verdict}." for name, verdict in cautioned.items()]
     caption = "Regression estimates" if caption is None else str(caption)
     report = Report(caption, [table], notes)
     report._latex_float = _latex_float(label, caption, booktabs)

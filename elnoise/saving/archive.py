@@ -257,11 +257,6 @@ class _Reader:
         return self.builders[tag](*map(self.decode, rest))
 
 
-def _member(name: str) -> zipfile.ZipInfo:
-    """An entry with no clock time, so that the same fit gives the same bytes."""
-    return zipfile.ZipInfo(name)
-
-
 def write(file: IO[bytes], kind: str, state: dict[str, Any], with_code: bool = False) -> None:
     """Write an object's state; `with_code` adds the user's functions, for this Python only."""
     arrays: dict[str, np.ndarray] = {}
@@ -279,11 +274,12 @@ def write(file: IO[bytes], kind: str, state: dict[str, Any], with_code: bool = F
             f"This cannot be saved in a form that would load ({error}). If the data have an "
             "unusual index, use reset_index(drop=True) and refit."
         ) from None
+    # A bare ZipInfo has no clock time, so that the same fit gives the same bytes.
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(_member(name), "w", force_zip64=True) as member:
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
-        archive.writestr(_member("state.json"), text)
+        archive.writestr(zipfile.ZipInfo("state.json"), text)
 
 
 @contextlib.contextmanager

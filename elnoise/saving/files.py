@@ -16,23 +16,14 @@ from . import archive
 File = str | os.PathLike[str] | IO[bytes]
 _KINDS: dict[str, type[Saved]] = {}
 _CHUNK_BYTES = 2**20  # bytes written to a stream at a time
-_LOADER_PACKAGES = (
-    "elnoise",
-    "pickle",
-    "joblib",
-    "copy",
-    "cloudpickle",
-    "statsmodels",
-    "multiprocessing",
-)
+# The packages whose frames lie between a load and the code that asked for it.
+_LOADERS = ("elnoise", "pickle", "joblib", "copy", "cloudpickle", "statsmodels", "multiprocessing")
 
 
 def _from_caller(name: str) -> Any:
     """What `name` means to the code that asked for the load."""
     frame = inspect.currentframe()
-    while (
-        frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _LOADER_PACKAGES
-    ):
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _LOADERS:
         frame = frame.f_back
     return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
 

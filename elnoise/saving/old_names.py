@@ -63,26 +63,21 @@ def results_inside(distribution: Any) -> dict[str, Any]:
     width, to_solver = sample.n_columns, np.linalg.inv(to_user)
     # A row's log odds are x'θ for the solver, and design'(to_user θ) for the user.
     first = to_user[:width, : layout.n_coef].reshape(width, -1, width)
-    columns = (
-        first[:, layout.others[0] - 1] if layout.reference == 0 else -first[:, layout.reference - 1]
-    )
+    sign, equation = (1, layout.others[0]) if layout.reference == 0 else (-1, layout.reference)
+    columns = sign * first[:, equation - 1]
     design = np.linalg.solve(columns.T, sample.gather(lambda block: block.x)).T
     noise_design = None
     if layout.noise_design is not None:
         own = slice(layout.n_coef, layout.n_coef + len(layout.noise_design.names))
-        noise_design = np.linalg.solve(
-            to_user[own, own].T, sample.gather(lambda b: np.asarray(b.z))
-        ).T
+        z = sample.gather(lambda block: np.asarray(block.z))
+        noise_design = np.linalg.solve(to_user[own, own].T, z).T
     labels = sample.gather(lambda block: np.full(len(block.index), block.label))
-    known = sample.gather(
-        lambda block: (
-            np.full(len(block.index), -1) if block.allowed is None else block.allowed.argmax(axis=0)
-        )
-    )
+    known = np.full(len(labels), -1)
+    for block in sample.blocks:
+        known[block.index] = -1 if block.allowed is None else block.allowed.argmax(axis=0)
     weights = None if sample.blocks[0].weights is None else sample.row_weights
-    rows = Rows(
-        pd.RangeIndex(len(labels)), labels, design, noise_design, scheme.counts, weights, known, {}
-    )
+    index = pd.RangeIndex(len(labels))
+    rows = Rows(index, labels, design, noise_design, scheme.counts, weights, known, {})
     region = vars(old.problem)["region"]
     forms = region.equal + region.above
     forms = Linear(forms.matrix @ to_solver, forms.rhs).padded(layout.n_variables)
@@ -99,8 +94,5 @@ def results_inside(distribution: Any) -> dict[str, Any]:
         freq_weighted=scheme.counts is not None,
         survey_weighted=scheme.survey,
     )
-    state = {
-        "model": {"spec": spec, "rows": rows},
-        "outcome": Outcome1(estimates, (), scheme.groups),
-    }
-    return migrated("results", state, 1)
+    outcome = Outcome1(estimates, (), scheme.groups)
+    return migrated("results", {"model": {"spec": spec, "rows": rows}, "outcome": outcome}, 1)

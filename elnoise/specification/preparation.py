@@ -148,11 +148,8 @@ def patterns_needed(problem: Problem) -> int:
     noise, n_free = problem.noise, problem.constraints.n_free
     if problem.outside_counts is not None:
         columns = problem.outside_counts.reshape(-1, noise.n_values, noise.n_classes).any(axis=1)
-        free = (
-            (~problem.constraints.fixed_cells)
-            .reshape(-1, noise.n_values, noise.n_classes)
-            .sum(axis=1)
-        )
+        is_free = ~problem.constraints.fixed_cells
+        free = is_free.reshape(-1, noise.n_values, noise.n_classes).sum(axis=1)
         n_free = max(n_free - int((free[columns] - 1).clip(0).sum()), problem.n_coef)
     per_row = min(noise.n_labels, _MAX_LABELS_COUNTED) if problem.sample.has_several_labels else 1
     return -(-n_free // (noise.n_values**per_row - 1))

@@ -53,19 +53,6 @@ Features = tuple[DesignInfo, Array, tuple[int, ...], str]
 _EVERY_LABEL = "every label"  # what a message says is missing in a row with none of several labels
 
 
-def _single_label(labels: list[pd.Series]) -> pd.Series:
-    if len(labels) > 1:
-        raise DataError(f"This takes one column of labels, and was given {len(labels)}.")
-    return labels[0]
-
-
-def _with_gaps(values: pd.Series, present: Array) -> pd.Series:
-    """The values of the rows that `present` marks, with NaN in the others."""
-    if present.all():
-        return values
-    return values.set_axis(np.flatnonzero(present)).reindex(pd.RangeIndex(len(present)))
-
-
 def _gaps(columns: Iterable[pd.Series], source: Source) -> Gaps:
     """Where each column is missing. The complete ones share one array."""
     none = np.broadcast_to(False, len(source.rows))
@@ -142,9 +129,8 @@ class FormulaReader:
     @property
     def response_columns(self) -> list[Any]:
         """The columns that the response reads."""
-        return [
-            self._parsed.columns[alias] for alias in aliases_in(" ".join(self._parsed.responses))
-        ]
+        aliases = aliases_in(" ".join(self._parsed.responses))
+        return [self._parsed.columns[alias] for alias in aliases]
 
     def _column(self, alias: str) -> pd.Series:
         name = self._parsed.columns[alias]
@@ -205,9 +191,8 @@ class FormulaReader:
         if not len(rows):
             return pd.Series(np.nan, range(len(present)), name=self._parsed.display(code))
         columns = {alias: frames.plain(self._column(alias), rows) for alias in aliases_in(code)}
-        return _with_gaps(
-            self._labels(self._evaluate(code, columns, self.frame.index[rows])), present
-        )
+        labels = self._labels(self._evaluate(code, columns, self.frame.index[rows]))
+        return labels.set_axis(np.flatnonzero(present)).reindex(pd.RangeIndex(len(present)))
 
     def evaluate(self, source: Source) -> Gaps:
         """Evaluate the factors on complete rows, and return where they come out missing."""
@@ -229,10 +214,6 @@ class FormulaReader:
     def responses(self, keep: Array) -> list[pd.Series]:
         """Each label on the rows kept, NaN where a row lacks it."""
         return [frames.plain(v, np.flatnonzero(keep), copy=False) for v in self._responses]
-
-    def response(self, keep: Array) -> pd.Series:
-        """The one label of the rows kept."""
-        return _single_label(self.responses(keep))
 
     def learn(self, keep: Array) -> tuple[DesignInfo, Build]:
         """The design info for the rows kept."""
@@ -348,9 +329,7 @@ def _row_major(frame: pd.DataFrame, names: list[Any]) -> Array | None:
     if not frame.attrs.get(_FROM_ARRAY) or names != list(frame):
         return None
     matrix = frame.to_numpy()
-    return (
-        matrix if matrix.dtype in (np.float32, np.float64) and matrix.flags.c_contiguous else None
-    )
+    return matrix if matrix.dtype in _FLOATS and matrix.flags.c_contiguous else None
 
 
 def array_frame(matrix: Array, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -462,9 +441,8 @@ class MatrixReader:
             self.frame.index = endog.index
             del self.frame.attrs[UNINDEXED]
         source = frames.select(self.frame)
-        self._labels = [
-            source.values(values, "endog").rename(name) for name, values in _label_columns(endog)
-        ]
+        given = _label_columns(endog)
+        self._labels = [source.values(values, "endog").rename(name) for name, values in given]
         _check_not_indicators(self._labels)
         self.response_names = [labels.name for labels in self._labels]
         self.response_columns = [endog] if isinstance(endog, str) else []
@@ -512,10 +490,6 @@ class MatrixReader:
         """Each label on the rows kept, NaN where a row lacks it."""
         columns = (frames.plain(labels, self._rows[keep]) for labels in self._labels)
         return [labels.mask(frames.is_missing(labels)) for labels in columns]
-
-    def response(self, keep: Array) -> pd.Series:
-        """The one label of the rows kept."""
-        return _single_label(self.responses(keep))
 
     def learn(self, keep: Array) -> tuple[DesignInfo, Build]:
         """The design info for the rows kept."""

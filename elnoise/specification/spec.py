@@ -213,9 +213,8 @@ class Layout(LabelLayout):
 
     def named(self, restrictions: Restrictions) -> list[Array]:
         """Which restrictions name a parameter, which a cell of T, and which a share."""
-        return [
-            np.ravel(abs(part).sum(axis=1)) > 0 for part in self.parts(restrictions.forms.matrix)
-        ]
+        parts = self.parts(restrictions.forms.matrix)
+        return [np.ravel(abs(part).sum(axis=1)) > 0 for part in parts]
 
     def full_coef(self, params: Array) -> Array:
         """Classes × columns of coefficients, with zeros for the reference class.

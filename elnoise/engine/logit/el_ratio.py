@@ -27,7 +27,7 @@ from ..._utils.linalg import (
     class_probabilities,
     inverse_root,
     solved,
-    spectrum,
+    whitener,
 )
 from ...inference.ratio_tests.empirical_likelihood import solve_dual
 from ...optimize.fractional_logit import FractionalLogit
@@ -84,9 +84,8 @@ class _Reweighted:
             totals = class_totals(table, sample.n_values)
             values += of_cells @ (table / totals).ravel()
             slopes = (of_cells / totals.ravel()).reshape(n_forms, -1, sample.n_values, n_classes)
-            slopes -= (slopes * (table / totals).reshape(slopes.shape[1:])).sum(
-                axis=2, keepdims=True
-            )
+            rates = (table / totals).reshape(slopes.shape[1:])
+            slopes -= (slopes * rates).sum(axis=2, keepdims=True)
             slopes = slopes.reshape(n_forms, -1, n_classes).swapaxes(1, 2)
             for rows in blocks(sample.n_rows, n_forms * n_classes):
                 influence[:, rows] += (slopes @ sample.answers(rows) * z[:, rows]).sum(axis=1)
@@ -116,23 +115,18 @@ class _Reweighted:
 
 def _with_pseudo_observations(equations: Equations, cells: Array) -> tuple[ValidationSample, Array]:
     """The rows and their pseudo-outcomes, with a pseudo-observation in each empty cell."""
-    sample, z, rows = (
-        equations.sample,
-        equations.targeted.pseudo_outcomes,
-        equations.sample.validated,
-    )
+    sample, z = equations.sample, equations.targeted.pseudo_outcomes
     if not len(cells):
         return sample, z
-    answer, true = cells.T
+    (answer, true), rows = cells.T, sample.validated
     inflated = sample.weights[rows] / sample.selection_prob[rows]
     members = sample.answers(rows)[answer] * inflated
     typical = members @ (inflated / sample.counts[rows]) / np.maximum(members.sum(axis=1), TINY)
     table = equations.table[answer]
     expected = (table / np.maximum(table.sum(axis=1, keepdims=True), TINY)).T
     mean_weight = sample.weights.sum() / sample.counts.sum()
-    residuals = (np.eye(sample.n_classes)[:, true] - expected) * np.maximum(
-        typical / mean_weight, 1.0
-    )
+    inflation = np.maximum(typical / mean_weight, 1.0)
+    residuals = (np.eye(sample.n_classes)[:, true] - expected) * inflation
     number, label = np.divmod(answer, sample.n_values)
     ratings = sample.ratings
     if ratings is not None:
@@ -174,10 +168,8 @@ class ELRatio:
     def _empty_cells(self) -> Array:
         """The cells at 0 that the forms involve, directly or by a rate of 1 in their column."""
         rates, named = self.equations.rates, self._of_cells.any(axis=0)
-        of_full_column = (
-            class_totals((named & (rates == 1)).astype(float), self.equations.sample.n_values) >= 1
-        )
-        return np.argwhere((rates == 0) & (named | of_full_column))
+        of_full_column = class_totals(1.0 * (named & (rates == 1)), self.equations.sample.n_values)
+        return np.argwhere((rates == 0) & (named | (of_full_column >= 1)))
 
     @cached_property
     def _standardised(self) -> tuple[_Reweighted, tuple[Array, Array], Array, Array]:
@@ -194,9 +186,7 @@ class ELRatio:
         size = np.abs(self.forms) @ np.abs(self.equations.estimates)
         deviation = np.sqrt(np.diag(plain))
         deviation[deviation <= _ROUNDING * size] = np.inf
-        values, directions = spectrum(plain / deviation / deviation[:, None])
-        used = values > SINGULAR**0.5
-        root = (directions[:, used] / np.sqrt(values[used])).T / deviation
+        root = whitener(plain, SINGULAR**0.5, 1 / deviation)
         whitened = replace(problem, forms=root @ self.forms)
         return whitened, (root @ origin[0], root @ origin[1]), root, plain @ root.T
 

@@ -84,9 +84,8 @@ class Equations:
         # weight of its validated rows: that is its floor. A column that is still empty is imputed
         # from the outcome model.
         certain = answer_table(sample, imputed, sample.weights * (sample.known >= 0))
-        table = np.maximum(
-            answer_table(sample, self.targeted.pseudo_outcomes, sample.weights), certain
-        )
+        table = answer_table(sample, self.targeted.pseudo_outcomes, sample.weights)
+        table = np.maximum(table, certain)
         modelled = answer_table(sample, imputed + TINY**0.5, sample.weights)
         return np.where(class_totals(table, self.sample.n_values) > TINY, table, modelled)
 
@@ -116,14 +115,11 @@ class Equations:
         n_classes, values = sample.n_classes, np.arange(sample.n_values)
         chain = np.zeros((len(self.estimates), n_classes, width + 1 + sample.n_answers))
         chain[:n_coef, 1:, :width] = self.bread.reshape(n_coef, -1, width)
-        chain[-n_classes:, :, width] = (
-            np.eye(n_classes) - self.shares[:, None]
-        ) / sample.weights.sum()
+        centring = np.eye(n_classes) - self.shares[:, None]
+        chain[-n_classes:, :, width] = centring / sample.weights.sum()
         # A floor of one row's weight keeps the derivative finite where a label never meets a class.
-        totals = np.maximum(
-            class_totals(self.table, self.sample.n_values),
-            sample.weights.min() / sample.counts.max(),
-        )
+        one_row = sample.weights.min() / sample.counts.max()
+        totals = np.maximum(class_totals(self.table, sample.n_values), one_row)
         for answer, true in np.ndindex(self.rates.shape):
             first, observed = answer - answer % len(values), answer % len(values)
             slope = ((values == observed) - self.rates[answer, true]) / totals[answer, true]
@@ -176,9 +172,8 @@ class Equations:
         sample, targeted = self.sample, self.targeted
         rows, proba = sample.validated, self.proba(slice(None))
         fitted = proba[:, rows]
-        residuals = targeted.pseudo_outcomes[:, rows] - (
-            fitted if sample.is_complete else targeted.fitted_validated
-        )
+        expected = fitted if sample.is_complete else targeted.fitted_validated
+        residuals = targeted.pseudo_outcomes[:, rows] - expected
         residuals *= sample.weights[rows] / sample.counts[rows]
         tie = np.unique(proba[-1].round(_TIE_DIGITS), return_inverse=True)[1]
         residuals *= np.bincount(tie, sample.counts)[tie[rows]] < _LARGE_TIE * sample.counts.sum()

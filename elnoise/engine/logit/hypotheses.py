@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ..._utils.errors import ConstraintError, ELNoiseError
 from ..._utils.linalg import Array
 from ...inference.estimates import ON_BOUND, Quantities
+from ...inference.intervals import chi_square_tail
 from ...inference.ratio_tests.el_ratio import Ratio
 from ...inference.ratio_tests.profile import critical_ratio, ratio_grid
 from ...specification.spec import Restrictions
@@ -41,11 +42,7 @@ class Hypotheses:
         return self._profile((np.array(variables)[:, None] == np.arange(n_variables)).astype(float))
 
     def _tail(self, statistic: float, count: int) -> float:
-        if count == 0:
-            return 0.0
-        if self.df is None:
-            return float(special.chdtrc(count, statistic))
-        return float(special.fdtrc(count, self.df, statistic / count))
+        return float(chi_square_tail(statistic, count, self.df)) if count else 0.0
 
     def test(self, restrictions: Restrictions) -> Ratio:
         """The ratio and its p-value.
@@ -71,10 +68,8 @@ class Hypotheses:
         return Ratio(statistic, pvalue, count, f"{name}, scaled to the fit's covariance", notes)
 
     def _ends(self, variable: int, cut_off: float) -> tuple[float, float]:
-        is_coef = variable < self.uncertainty.layout.n_coef
-        return self._of_variables([variable]).interval(
-            cut_off, *((-np.inf, np.inf) if is_coef else (0.0, 1.0))
-        )
+        bounds = (-np.inf, np.inf) if variable < self.uncertainty.layout.n_coef else (0.0, 1.0)
+        return self._of_variables([variable]).interval(cut_off, *bounds)
 
     def interval(self, variable: int, alpha: float) -> tuple[float, float]:
         """The values of one variable that the test does not reject."""

@@ -19,14 +19,13 @@ from scipy import linalg, special
 
 from ..._utils.linalg import TINY, Array
 from ..._utils.progress import progress
-from ...likelihood.loglike import Evaluation, Order, row_scores
+from ...likelihood.loglike import Evaluation, Order
 from ...optimize.polyhedron import FEASIBLE, TIGHT
 from ..estimates import FREE, ON_BOUND, Estimates, Quantities
 from ..intervals import normal_quantile
 from ..ratio_tests.profile import Interval, profile_interval
 from ..uncertainty import USUAL_ALPHA, Ends
-from .sandwich import Fit, weighted_parts
-from .survey_design import Sampling
+from .sandwich import Fit
 
 _MAX_EXACT = 6  # an exact profile costs about half a fit
 _MAX_PASSES = 60  # passes over the rows that one round of refining the approximation may take
@@ -95,9 +94,8 @@ class Bounds:
     def _cell_changes(self, moves: Array) -> Array:
         """How `moves` change the rates that are on a bound; moves × cells."""
         layout = self.fit.layout
-        return layout.noise.lowered(moves[:, layout.n_coef :])[
-            :, self._held_cells - layout.n_params
-        ]
+        changes = layout.noise.lowered(moves[:, layout.n_coef :])
+        return changes[:, self._held_cells - layout.n_params]
 
     @cached_property
     def _profiled(self) -> dict[int, int]:
@@ -110,18 +108,9 @@ class Bounds:
 
     def _design_effects(self, paths: Array) -> Array | float:
         """The design effects of the scores along `paths`, taken to be at least 1."""
-        fit, sample = self.fit, self.fit.problem.sample
-        if fit.sampling.independent:
+        if self.fit.sampling.independent:
             return 1.0
-        centre = (paths @ fit.mean_score)[:, None]
-        parts = list(
-            weighted_parts(
-                sample, lambda b: row_scores(fit.theta, fit.problem.noise, b, paths) - centre
-            )
-        )
-        design_based, model_based = (
-            np.diag(s.meat(parts)) for s in (fit.sampling, Sampling(counts=sample.row_weights))
-        )
+        model_based, design_based = map(np.diag, self.fit.score_meats(paths))
         return np.maximum(design_based / np.maximum(model_based, TINY), 1.0)
 
     def _drop(self, step: Array) -> tuple[float, Array]:
@@ -228,10 +217,8 @@ class Bounds:
         if len(moves) > _MAX_EXACT and self.fit.cells is None:
             jacobian = problem.moments(theta, terms).total(problem.sample)[1]
             return self.spread @ jacobian.T / problem.sample.total
-        here, *there = (
-            problem.moments(t, terms).mean(problem.sample) for t in (theta, *(theta + moves))
-        )
-        return (np.array(there) - here) / self._z(USUAL_ALPHA)
+        means = [problem.moments(t, terms).mean(problem.sample) for t in (theta, *(theta + moves))]
+        return (np.array(means[1:]) - means[0]) / self._z(USUAL_ALPHA)
 
     def _cell_ends(self, alpha: float) -> Ends:
         held = self._held_cells.tolist()
@@ -239,9 +226,7 @@ class Bounds:
             return {variable: self.interval(variable, alpha).ends for variable in held}
         changes, values = self._cell_changes(self.moves(alpha)), self._values[held]
         down, up = (np.linalg.norm(np.maximum(sign * changes, 0.0), axis=0) for sign in (-1, 1))
-        pairs = zip(
-            (values - down).clip(0, 1).tolist(), (values + up).clip(0, 1).tolist(), strict=True
-        )
+        pairs = zip(*np.clip([values - down, values + up], 0, 1).tolist(), strict=True)
         exact = {v: self.interval(v, alpha).ends for v in self._profiled.values()}
         return dict(zip(held, pairs, strict=True)) | exact
 
@@ -265,14 +250,11 @@ class Bounds:
         with np.errstate(divide="ignore"):
             odds = np.log(ends[layout.others]) - np.log(ends[layout.reference, ::-1])
         odds = np.sort(odds * fit.scale.columns[0, 0], axis=1)
-        follows = (self.estimates.param_state[: layout.n_coef] == ON_BOUND) | (
-            layout.n_classes == 2
-        )
+        follows = self.estimates.param_state[: layout.n_coef] == ON_BOUND
+        follows |= layout.n_classes == 2
         positions = [*range(first, layout.n_variables), *np.flatnonzero(follows).tolist()]
         pairs = np.vstack([ends, odds[follows]]).tolist()
-        return {
-            variable: (low, high) for variable, (low, high) in zip(positions, pairs, strict=True)
-        }
+        return {v: (low, high) for v, (low, high) in zip(positions, pairs, strict=True)}
 
     def ends(self, alpha: float) -> Ends:
         """The profile intervals that replace Wald intervals."""

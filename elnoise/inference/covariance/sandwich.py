@@ -39,6 +39,12 @@ def weighted_parts(sample: Sample, values: RowValues) -> Iterator[tuple[Array, A
     return ((block.index, block.weigh(values(block))) for block in sample.blocks)
 
 
+def centred(parts: list[tuple[Array, Array]], sample: Sample) -> list[tuple[Array, Array]]:
+    """`weighted_parts` of the values less their weighted mean."""
+    mean, weights = sum(part.sum(axis=1) for _, part in parts) / sample.total, sample.row_weights
+    return [(index, part - np.outer(mean, weights[index])) for index, part in parts]
+
+
 @dataclass(frozen=True)
 class Curvature:
     """The information, inverted in the null space of the equalities and active bounds."""
@@ -120,6 +126,13 @@ class Fit:
         """The rows' mean score, which penalties, outside data and bounds keep from being 0."""
         others = self.problem.beside_rows(self.theta, Order.GRADIENT).gradient
         return (self.solution.at.gradient - others) / self.problem.sample.total
+
+    def score_meats(self, directions: Array) -> tuple[Array, Array]:
+        """The summed scores' covariance along `directions`: in a simple sample, and by design."""
+        sample, noise = self.problem.sample, self.problem.noise
+        scores = weighted_parts(sample, lambda b: row_scores(self.theta, noise, b, directions))
+        parts = centred(list(scores), sample)
+        return Sampling(counts=sample.row_weights).meat(parts), self.sampling.meat(parts)
 
     @cached_property
     def biases(self) -> Array:

@@ -218,9 +218,8 @@ class Sampling:
         if self.groups is not None:
             fold = (rng.permutation(self.groups.max() + 1) % count)[self.groups]
         elif self.counts is not None:
-            return (
-                rng.multinomial(self.counts.astype(int), np.full(count, 1 / count)).T / self.counts
-            )
+            drawn = rng.multinomial(self.counts.astype(int), np.full(count, 1 / count))
+            return drawn.T / self.counts
         else:
             fold = np.empty(len(labels), dtype=int)
             fold[np.lexsort((rng.random(len(labels)), labels))] = np.arange(len(labels)) % count

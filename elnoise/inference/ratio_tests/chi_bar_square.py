@@ -33,10 +33,11 @@ from ...likelihood.loglike import Order, row_scores
 from ...likelihood.penalties import Term
 from ...likelihood.row_blocks import Block
 from ...optimize.polyhedron import TIGHT, nonnegative_fit, unmoved
-from ...optimize.problem import Problem, blank, with_terms
+from ...optimize.problem import Problem
 from ..covariance.conjugate_gradient import Solver
-from ..covariance.sandwich import Fit, weighted_parts
+from ..covariance.sandwich import Fit, centred, weighted_parts
 from ..covariance.survey_design import Sampling
+from ..intervals import chi_square_tail
 from .restricted_fit import Null
 
 NO_EVIDENCE = 1e-8  # a ratio under this is the solver's rounding
@@ -63,9 +64,7 @@ class NullDistribution:
         if statistic < NO_EVIDENCE:
             return 1.0
         positive = self.factors[self.factors > SINGULAR]
-        tails = special.chdtrc(self.df, statistic / positive)
-        if self.design_df is not None and self.df:
-            tails = special.fdtrc(self.df, self.design_df, statistic / positive / self.df)
+        tails = chi_square_tail(statistic / positive, self.df, self.design_df if self.df else None)
         return float(tails.sum() / len(self.factors))
 
     @property
@@ -84,9 +83,8 @@ def _unit_vectors(size: int) -> Array:
     if size == 2:
         angles = (np.arange(_ANGLES) + 0.5) * 2 * np.pi / _ANGLES
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    points = special.ndtri(
-        stats.qmc.Sobol(size, seed=0).random(_SOBOL_POINTS).clip(SINGULAR, 1 - SINGULAR)
-    )
+    uniform = stats.qmc.Sobol(size, seed=0).random(_SOBOL_POINTS)
+    points = special.ndtri(uniform.clip(SINGULAR, 1 - SINGULAR))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     return np.vstack([points, -points])
 
@@ -116,11 +114,9 @@ def score_meats(
     problem: Problem, theta: Array, directions: Array, sampling: Sampling
 ) -> tuple[Array, Array]:
     """The covariance of the summed scores along `directions`, in a simple sample and by design."""
-    sample, weights = problem.sample, problem.sample.row_weights
+    sample, simple = problem.sample, Sampling(counts=problem.sample.row_weights)
     parts = list(weighted_parts(sample, lambda b: row_scores(theta, problem.noise, b, directions)))
-    mean = sum(part.sum(axis=1) for _, part in parts) / sample.total
-    centred = ((index, part - np.outer(mean, weights[index])) for index, part in parts)
-    return Sampling(counts=weights).meat(parts), sampling.meat(centred)
+    return simple.meat(parts), sampling.meat(centred(parts, sample))
 
 
 def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Array, Array]:
@@ -143,17 +139,11 @@ def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Arr
     model_based[:size, size:] = model_based[size:, :size] = 0.0
     design_based = model_based.copy()
     if not fit.sampling.independent:
-        centre = sum(part.sum(axis=1) for _, part in weighted_parts(sample, values))
-        shift = np.asarray(centre)[:, None] / sample.total
-        design_based = fit.sampling.meat(
-            weighted_parts(sample, lambda block: values(block) - shift)
-        )
+        design_based = fit.sampling.meat(centred(list(weighted_parts(sample, values)), sample))
         design_based *= replace(fit.sampling, cov_type="HC0").correction(sample.total, size)
     # A penalty adds information and no variance. Another study's counts add both.
     model_based[:size, :size] -= problem.beside_rows(theta, Order.HESSIAN).hessian
-    design_based[:size, :size] -= with_terms(
-        blank(size, Order.HESSIAN), problem.outside_data, theta
-    ).hessian
+    design_based[:size, :size] += problem.outside_information(theta)
     shifts = fit.biases @ model_based[:size, :size]
     design_based[:size, :size] += shifts.T @ shifts
     jacobian = np.hstack([jacobian, model_based[size:, size:] / sample.total])
@@ -202,10 +192,9 @@ def _for_large_model(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     df, reasons = model.n_free - box.n_free + len(null.forms[1]), adjustments(fit)
     effects = _design_effects(fit, null, theta) if reasons else np.ones(1)
     effect = effects[effects > SINGULAR].mean() if (effects > SINGULAR).any() else 1.0
-    factors = np.array([0.0, effect] if one_sided and df == 1 else [effect])
-    return NullDistribution(
-        df, factors, one_sided and df == 1, reasons, fit.sampling.t_df, one_sided and df > 1
-    )
+    is_mixture, is_conservative = one_sided and df == 1, one_sided and df > 1
+    factors = np.array([0.0, effect] if is_mixture else [effect])
+    return NullDistribution(df, factors, is_mixture, reasons, fit.sampling.t_df, is_conservative)
 
 
 def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
@@ -255,6 +244,5 @@ def null_distribution(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     points = _unit_vectors(span.shape[1]) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     factors = _cone_distances(points, equal @ span, above @ span)
     factors -= _cone_distances(points, bounds[:0] @ span, bounds @ span)
-    return NullDistribution(
-        span.shape[1], factors, bool(len(bounds) + len(above)), reasons, fit.sampling.t_df
-    )
+    on_bound = bool(len(bounds) + len(above))
+    return NullDistribution(span.shape[1], factors, on_bound, reasons, fit.sampling.t_df)

@@ -80,9 +80,8 @@ def _replicate(
         return np.nan
     restricted, _ = null.maximise(drawn, theta, REPLICATE_TOLERANCE)
     # Start off the bound too: a rate of exactly 0 can be a local maximum.
-    full = drawn.maximise(
-        drawn.constraints.inside(restricted.theta, _INTERIOR_STEP), tol=REPLICATE_TOLERANCE
-    )
+    start = drawn.constraints.inside(restricted.theta, _INTERIOR_STEP)
+    full = drawn.maximise(start, tol=REPLICATE_TOLERANCE)
     if multistart:
         full = max(full, search(drawn, rng)[0], key=lambda solution: solution.at.value)
     full = _unrestricted(drawn, full, restricted, REPLICATE_TOLERANCE)
@@ -103,12 +102,9 @@ def _bootstrap(result: Ratio, problem: Problem, null: Null, multistart: bool, ru
     draws = np.array(run.each(work))
     kept = draws[~np.isnan(draws)]
     check_failures(run.count - len(kept), run.count)
-    return replace(
-        result,
-        pvalue=float((1 + np.sum(kept >= result.statistic - NO_EVIDENCE)) / (1 + len(kept))),
-        distribution=f"parametric bootstrap, {len(kept)} replicates",
-        n_failed=run.count - len(kept),
-    )
+    pvalue = float((1 + np.sum(kept >= result.statistic - NO_EVIDENCE)) / (1 + len(kept)))
+    name = f"parametric bootstrap, {len(kept)} replicates"
+    return replace(result, pvalue=pvalue, distribution=name, n_failed=run.count - len(kept))
 
 
 def _caveats(restricted: Fit) -> list[str]:
@@ -206,16 +202,8 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
             notes.append(f"The p-value is approximate, because {why}.")
             if not problem.penalised:
                 warn(notes[-1])
-    result = Ratio(
-        statistic,
-        reference.pvalue(statistic),
-        reference.df,
-        reference.name,
-        tuple(notes),
-        restricted,
-        terms,
-        improved,
-    )
+    pvalue, df, name = reference.pvalue(statistic), reference.df, reference.name
+    result = Ratio(statistic, pvalue, df, name, tuple(notes), restricted, terms, improved)
     if bootstrap or (any(invalid_limit.values()) and can_bootstrap):
         return _bootstrap(result, problem, null, bool(unidentified), run)
     return result

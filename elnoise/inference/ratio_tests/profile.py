@@ -101,9 +101,8 @@ class Profile:
             return _MARGIN, 1 - _MARGIN
         if (cell := self.variables[0] - layout.n_params) < 0:
             return -np.inf, np.inf
-        if (box := allowed.box) is not None and (
-            allowed.large_box or box.tie.max() + 1 == box.tie.size
-        ):
+        box = allowed.box
+        if box is not None and (allowed.large_box or box.tie.max() + 1 == box.tie.size):
             ends = np.array([box.lower.flat[cell], box.upper.flat[cell]])
         else:
             form = allowed.cell_forms[[cell]]

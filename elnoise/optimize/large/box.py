@@ -72,12 +72,10 @@ class Box:
         lower, upper = self.lower, self.upper
         for _ in range(3):  # a cell, its ties, and their columns
             floor, ceiling = np.zeros(self.tie.size), np.ones(self.tie.size)
-            np.maximum.at(
-                floor, self.tie, np.maximum(lower, 1 - column_sums(upper, self.n_values) + upper)
-            )
-            np.minimum.at(
-                ceiling, self.tie, np.minimum(upper, 1 - column_sums(lower, self.n_values) + lower)
-            )
+            least = np.maximum(lower, 1 - column_sums(upper, self.n_values) + upper)
+            most = np.minimum(upper, 1 - column_sums(lower, self.n_values) + lower)
+            np.maximum.at(floor, self.tie, least)
+            np.minimum.at(ceiling, self.tie, most)
             lower, upper = floor[self.tie], ceiling[self.tie]
         if (lower > upper + FEASIBLE).any():
             raise contradiction()
@@ -132,7 +130,6 @@ class Box:
     def interior(self) -> Array:
         """An allowed T that is off every bound that it can leave."""
         room = self.upper - self.lower
-        share = (1 - column_sums(self.lower, self.n_values)) / np.maximum(
-            column_sums(room, self.n_values), TIGHT
-        )
+        unassigned = 1 - column_sums(self.lower, self.n_values)
+        share = unassigned / np.maximum(column_sums(room, self.n_values), TIGHT)
         return self.nearest(self.lower + share * room)

@@ -101,14 +101,9 @@ def row_sums(
 ) -> RowSums:
     """The sums at `coef` and T. They are not finite if a row is impossible."""
     n_curvatures = sample.n_classes if with_curvature else 0
-    sums = RowSums(
-        0.0,
-        np.zeros(coef.shape),
-        np.zeros(rates.shape),
-        np.zeros(rates.shape),
-        np.zeros((n_curvatures, coef.shape[1])),
-        np.zeros(n_curvatures),
-    )
+    by_cell, cell_curvature = np.zeros((2, *rates.shape))
+    by_class = np.zeros((n_curvatures, coef.shape[1])), np.zeros(n_curvatures)
+    sums = RowSums(0.0, np.zeros(coef.shape), by_cell, cell_curvature, *by_class)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         in_precision = {4: coef.astype(np.float32), 8: coef}
         for block in sample.blocks:

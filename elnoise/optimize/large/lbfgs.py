@@ -96,17 +96,13 @@ class _Memory:
         scale = np.clip(own[latest] / max(products[count + latest, latest], TINY), *_SCALES)
         is_later = self._ages[:count, None] > self._ages[:count]
         across = np.where(is_later, self._cross[:count, :count], 0.0) - products[:count]
-        middle = np.block(
-            [
-                [(off_face / face.scaling) @ off_face.T / scale, across],
-                [across.T, -np.diag(own) - scale * products[count:]],
-            ]
-        )
+        of_moves = (off_face / face.scaling) @ off_face.T / scale
+        of_changes = -np.diag(own) - scale * products[count:]
+        middle = np.block([[of_moves, across], [across.T, of_changes]])
         unit, scales = np.tile(own**-0.5, 2), np.repeat([1.0, scale], count)
         try:
-            weights = np.linalg.solve(
-                middle * unit * unit[:, None], unit * scales * (basis @ gradient)
-            )
+            right = unit * scales * (basis @ gradient)
+            weights = np.linalg.solve(middle * unit * unit[:, None], right)
         except np.linalg.LinAlgError:  # more pairs than dimensions
             return np.zeros(len(gradient))
         return (scale - 1) * np.append(coef_step, on_face[-1]) + (weights * unit * scales) @ basis
@@ -147,9 +143,8 @@ def _search(
                 trial = loglike.at(position, with_curvature)
                 rise = trial.value - point.value
                 if max(slope, abs(rise)) < loglike.error:  # the gradients are the more exact
-                    rise = (
-                        slope + (trial.gradient - point.gradient) @ (position - point.position) / 2
-                    )
+                    bend = (trial.gradient - point.gradient) @ (position - point.position)
+                    rise = slope + bend / 2
                     trial = replace(trial, value=point.value + rise)
                 if rise >= ENOUGH_RISE * slope - ROUNDING * abs(point.value):
                     return trial

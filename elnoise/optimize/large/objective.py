@@ -97,17 +97,14 @@ class LogLike:
             pull = self.ridge_pull(coef)
             value, by_coef = value - float(np.vdot(pull, coef)) / 2, by_coef - pull
         gradient = np.append(by_coef, self.simplexes.summed(by_cell))
-        if not (
-            np.isfinite(value) and np.isfinite(gradient).all() and np.isfinite(curvature).all()
-        ):
+        if not all(np.isfinite(part).all() for part in (value, gradient, curvature)):
             value = -np.inf
         return Point(position, value, gradient, llf, sums, by_cell, curvature)
 
     def preconditioner(self, point: Point) -> Preconditioner:
         """The inverse of an approximation to the coefficients' information."""
-        return Preconditioner.of(
-            point.sums, self.sample.total, self.l2, self.ridge, self.ridge_axes
-        )
+        total = self.sample.total
+        return Preconditioner.of(point.sums, total, self.l2, self.ridge, self.ridge_axes)
 
     def scaling(self, point: Point) -> Array:
         """The inverse of each rate's curvature on the way to its own maximum.
@@ -116,10 +113,8 @@ class LogLike:
         Matching the gradient g and the curvature h of the first term puts the maximum at
         t + (g − n) g / (n h). Where e is 0, that is the EM update.
         """
-        summed = self.simplexes.summed
-        rows = summed(
-            column_sums(self.parts(point.position)[1] * point.by_cell, self.noise.n_values)
-        )
+        summed, cells = self.simplexes.summed, self.parts(point.position)[1]
+        rows = summed(column_sums(cells * point.by_cell, self.noise.n_values))
         pull = np.maximum(point.gradient[self.n_coef :], TINY)
         curvature = summed(point.cell_curvature) / pull * rows
         return 1 / np.maximum(curvature, _MIN_CURVATURE * np.maximum(rows, _MIN_ROWS))

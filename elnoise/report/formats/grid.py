@@ -120,12 +120,10 @@ def to_grid(caption: str, frame: pd.DataFrame, header: bool, digits: int | None)
         for level in range(frame.index.nlevels)
     ]
     of_ratios = any(map(_RATIOS.match, [caption, *(heading[-1] for heading in headings)]))
-    values = [
-        column_cells(
-            frame.iloc[:, j].tolist(), "" if are_values else heading[-1], digits, of_ratios
-        )
-        for j, heading in enumerate(headings)
-    ]
+    values = []
+    for j, heading in enumerate(headings):
+        statistic = "" if are_values else heading[-1]
+        values.append(column_cells(frame.iloc[:, j].tolist(), statistic, digits, of_ratios))
     numeric = [header and any(cell.number is not None for cell in cells) for cells in values]
     above = ("",) * (len(headings[0]) - 1 if headings else 0)
     headings = [(*above, _name(name)) for name in frame.index.names] + headings

@@ -170,9 +170,8 @@ class ClassDistribution(Displayed):
         frame[["25%", "median", "75%"]] = quartiles
         refitted = f"The formula lacks {self._name}, so the model was refitted with it added."
         notes = [refitted] if self._is_refitted else []
-        return Report(
-            f"Distribution of {self._name} by true class", [Table("", frame)], notes, digits=digits
-        )
+        title = f"Distribution of {self._name} by true class"
+        return Report(title, [Table("", frame)], notes, digits=digits)
 
 
 def class_distribution(self: LogitState, covariate: PerRow) -> ClassDistribution:

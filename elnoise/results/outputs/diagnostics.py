@@ -34,9 +34,8 @@ class Diagnostics(Displayed):
 
     def __init__(self, checks: Sequence[Check]) -> None:
         self.verdict, self.ok = verdict(checks), passed(checks)
-        table = pd.DataFrame(
-            map(vars, checks), columns=["name", "status", "value", "finding", "remedy"]
-        )
+        columns = ["name", "status", "value", "finding", "remedy"]
+        table = pd.DataFrame(map(vars, checks), columns=columns)
         self.table = table.set_index("name").rename_axis("check")
 
     def summary(self) -> Report:
@@ -54,8 +53,5 @@ class Diagnostics(Displayed):
         'The fit converged to a finite maximum.'
         """
         remedies = [f"{name}: {text}" for name, text in self.table["remedy"].items() if text]
-        tables = [
-            facts("", {"Verdict": self.verdict}),
-            Table("", self.table[["status", "finding"]]),
-        ]
-        return Report("Diagnostics", tables, remedies)
+        head = facts("", {"Verdict": self.verdict})
+        return Report("Diagnostics", [head, Table("", self.table[["status", "finding"]])], remedies)
