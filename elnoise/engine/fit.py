@@ -234,7 +234,9 @@ def _solved(
     else:
         cov, counts = engine.cov(equations.linearised()), {}
     cov_info = sampling.describe() | counts
-    return equations, GLMEstimates(equations.params, cov, sampling.cov_type, cov_info, {})
+    extras = inputs.kept_copies.extra, equations.regression.copies.extra  # given, and used
+    retvals = {"events": [int(own["events"].sum()) for own in extras if "events" in own]}
+    return equations, GLMEstimates(equations.params, cov, sampling.cov_type, cov_info, retvals)
 
 
 def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
@@ -252,7 +254,9 @@ def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, R
         *_stray_answers(inputs),
         *labelled_only(inputs.labelled.spec, "validate some of them"),
     )
-    estimates = replace(estimates, retvals=stage.retvals | {"validated": alone.columns})
+    estimates = replace(
+        estimates, retvals=estimates.retvals | stage.retvals | {"validated": alone.columns}
+    )
     return GLMFit(estimates, checks, sample.sampling, stage.validation), equations
 
 

@@ -39,12 +39,14 @@ def glm_parts(
 ) -> tuple[str, list[Table], list[str]]:
     """The title, tables and notes. `ratios` is what exp(coefficient) is called, if it is shown."""
     spec, retvals, df = inputs.spec, fit.estimates.retvals, fit.sampling.t_df
+    n_events, n_used = retvals.get("events") or (0, 0)
     items = {
         "Formula": shortened(spec.formula),
         "Family": str(spec.family),
         "Misclassified": ", ".join(map(str, spec.classes)),
         **{name.title(): column or "as given" for name, column in spec.offsets.items()},
         "Observations": observations(inputs.labelled.spec),
+        **({"Events": f"{n_events:,}"} if n_events else {}),
         **(_rate_facts(spec.rates) if spec.rates else validation_facts(retvals)),
         "Covariance": covariance(fit.estimates, df),
         "Diagnostics": verdict(fit.checks),
@@ -71,6 +73,8 @@ def glm_parts(
         "A threshold after the first is the log of its step from the one before.": (
             shown_own[1:].any()
         ),
+        f"{n_events - n_used:,} events are left out of the partial likelihood, because their risk "
+        "sets are too small to be corrected.": n_used < n_events,
         "The standard errors of ratios are by the delta method.": ratios,
         "The validated rows alone are weighted by one over their selection probabilities, which "
         "differ.": retvals.get("validated_weighted"),

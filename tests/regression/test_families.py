@@ -1,5 +1,7 @@
 """Each family against statsmodels, R and finite differences."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,6 +164,15 @@ def test_cox_with_entry_strata_and_an_offset_is_statsmodels(ties):
     assert_allclose(ours.params, theirs.params, rtol=1e-6)
 
 
+def test_a_cox_summary_counts_the_events_and_those_left_out():
+    whole = str(NoisyPHReg.from_formula("time ~ t", DATA, ALL, status="sick").fit().summary())
+    assert re.search(rf"Events +{DATA['sick'].sum()}\n", whole) and "left out" not in whole
+    rates = {"t": "sensitivity = 0.86, specificity = 0.83"}
+    assert "left out" in str(
+        NoisyPHReg.from_formula("years ~ t", DATA, rates=rates).fit().summary()
+    )
+
+
 def test_cox_counts_act_as_repeated_rows():
     counts = 1 + DATA.index.to_numpy() % 3
     weighted, repeated = (
@@ -176,6 +187,7 @@ def test_cox_counts_act_as_repeated_rows():
     [
         ("time ~ x", {"status": "t"}, "misclassified event indicator"),
         ("time ~ x", {"status": DATA["t"]}, "misclassified event indicator"),
+        ("Surv(time, sick) ~ t", {}, "whose status="),
         ("t ~ x", {}, "time 't' is misclassified"),
         ("time ~ t", {"status": "count"}, "1 for an event"),
         ("time ~ t", {"entry": "y"}, "not before the time"),
