@@ -68,7 +68,7 @@ def null_space(rows: Array) -> Array:
     return np.hstack([basis, rest])
 
 
-def spectrum(matrix: Array) -> tuple[Array, Array]:
+def scaled_eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues of `matrix` scaled to a unit diagonal, and directions in its own coordinates.
 
     ``(directions / values) @ directions.T`` is the inverse of `matrix`.
@@ -91,7 +91,7 @@ def whitener(cov: Array, floor: float, scale: Array | float = 1.0) -> Array:
 
 def inverse_root(matrix: Array) -> Array:
     """R with RR' the inverse of `matrix`, made positive definite where it is not."""
-    values, directions = spectrum(matrix)
+    values, directions = scaled_eigh(matrix)
     return directions / np.sqrt(np.maximum(np.abs(values), SINGULAR))
 
 
@@ -115,7 +115,7 @@ def solved(matrix: Array, right: Array) -> Array:
     return solution
 
 
-def shortfall(matrix: Array, floor: Array) -> Array:
+def covariance_deficit(matrix: Array, floor: Array) -> Array:
     """The factor F that raises a covariance `matrix` to `floor`, wherever it is below that.
 
     In the basis that makes both diagonal, matrix + FF' holds the larger of their two variances.

@@ -27,11 +27,11 @@ from ..optimize.polyhedron import FEASIBLE
 from ..specification.preparation import count_patterns
 from ..specification.spec import Rows
 
-_MOST_CELLS = 100  # of the table; a scenario's Jacobian has their square
-_AT_ONCE = 1000  # scenarios, so that those Jacobians stay under 100 MB
-_LEAST_EIGENVALUE = 1e-3  # of T: at 0 the labels say nothing, and below it the classes are swapped
-_CLEARLY_NEGATIVE = -1e-4  # nearer to 0 than this, a class probability is left to the solver
-_HALVINGS = 50  # of a bracket in [0, 1], which is then as narrow as rounding allows
+_MAX_CELLS = 100  # of the table; a scenario's Jacobian has their square
+_BATCH_SIZE = 1000  # scenarios, so that those Jacobians stay under 100 MB
+_MIN_EIGENVALUE = 1e-3  # of T: at 0 the labels say nothing, and below it the classes are swapped
+_NEGATIVE_TOL = -1e-4  # nearer to 0 than this, a class probability is left to the solver
+_BISECTIONS = 50  # these narrow [0, 1] as far as rounding allows
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ class _Table:
     cov: Array  # of q, flattened
 
 
-def _table(fit: Fit, rows: Rows) -> _Table | None:
+def _contingency_table(fit: Fit, rows: Rows) -> _Table | None:
     """The contingency table, if the model is saturated on it and nothing else enters the fit."""
     layout, problem, sample = fit.layout, fit.problem, fit.problem.sample
     width, n_classes = len(layout.design.names), layout.n_classes
     has_more = problem.terms or sample.validated.any() or layout.design.has_offset
-    if has_more or layout.non_classes or width * n_classes > _MOST_CELLS:
+    if has_more or layout.non_classes or width * n_classes > _MAX_CELLS:
         return None
     given = rows.all_labels >= 0
     if count_patterns(rows, width + 1) != width or (given.sum(axis=1) != 1).any():
@@ -77,7 +77,7 @@ def _table(fit: Fit, rows: Rows) -> _Table | None:
     return _Table(patterns[:, :-1], patterns[:, -1].astype(int), shares.reshape(width, -1), cov)
 
 
-def _rates(fit: Fit, cells: Array, values: Array) -> tuple[Array, Array] | None:
+def _scenario_rates(fit: Fit, cells: Array, values: Array) -> tuple[Array, Array] | None:
     """Each scenario's T and whether the constraints allow it; None if some rate is left free."""
     n_coef, region = fit.problem.n_coef, fit.problem.region
     forms = fit.problem.constraints.cell_forms
@@ -93,18 +93,18 @@ def _rates(fit: Fit, cells: Array, values: Array) -> tuple[Array, Array] | None:
     return (theta @ forms.matrix.T - forms.rhs).clip(0).reshape(shape), allowed
 
 
-def _empty_class(fit: Fit, table: _Table, alpha: float, rates: Array, k: int) -> Array:
+def _boundary_estimates(fit: Fit, table: _Table, alpha: float, rates: Array, k: int) -> Array:
     """`Solved.columns` for two classes and no covariate, where the share of class k is 0.
 
     At a share u, label k has the probability p(u) = T[k, other] + u (T[k, k] − T[k, other]). The
-    profile interval ends where the binomial deviance of p(u) exceeds that of p(0) by z². The
+    profile interval extremes where the binomial deviance of p(u) exceeds that of p(0) by z². The
     one-step estimate is Σ s / Σ s², for the score s = T[label, k] / T[label, other] − 1.
     """
     seen, total = table.shares[0], fit.problem.sample.total
     at_zero, gain = rates[:, :, 1 - k], rates[:, :, k] - rates[:, :, 1 - k]
     drop = normal_quantile(alpha, fit.sampling.t_df) ** 2 / (2 * total)
     low, upper = np.zeros(len(rates)), np.ones(len(rates))
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (low + upper) / 2
         inside = special.xlog1py(seen, middle[:, None] * gain / at_zero).sum(axis=1) > -drop
         low, upper = np.where(inside, middle, low), np.where(inside, upper, middle)
@@ -123,17 +123,20 @@ def _empty_class(fit: Fit, table: _Table, alpha: float, rates: Array, k: int) ->
 def _corrected(
     fit: Fit, table: _Table, nobs: int, alpha: float, rates: Array, allowed: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The fields of `Solved`. Axes are scenarios d, patterns p, classes k and labels l."""
+    """Apply the matrix method to a batch of scenarios, and return the fields of `Solved`.
+
+    The axes in the products are scenarios d, covariate patterns p, classes k and labels l.
+    """
     layout, df, count = fit.layout, fit.sampling.t_df, len(rates)
-    allowed = allowed & (np.linalg.eigvals(rates).real > _LEAST_EIGENVALUE).all(axis=(1, 2))
+    allowed = allowed & (np.linalg.eigvals(rates).real > _MIN_EIGENVALUE).all(axis=(1, 2))
     rates = np.where(allowed[:, None, None, None], rates, np.eye(layout.n_classes))
     inverse = np.linalg.inv(rates)[:, table.group]
     joint = np.einsum("dpkl,pl->dpk", inverse, table.shares)
     totals = table.shares.sum(axis=1, keepdims=True)
     least = (joint / totals).min(axis=(1, 2))
-    interior = allowed & (least > -_CLEARLY_NEGATIVE)
+    interior = allowed & (least > -_NEGATIVE_TOL)
     # With two classes the maximum is then at the nearer end of [0, 1].
-    negative = allowed & (least < _CLEARLY_NEGATIVE) & (layout.n_classes == 2)
+    negative = allowed & (least < _NEGATIVE_TOL) & (layout.n_classes == 2)
     separated = negative & (len(table.design) > 1)
     empty = negative & ~separated & fit.sampling.independent
     shares = joint.clip(0, totals).sum(axis=1)
@@ -152,7 +155,7 @@ def _corrected(
     columns = np.swapaxes(np.vstack([columns, columns[:1]]), 0, 1)
     for k in np.unique(shares[empty].argmin(axis=1)).tolist():
         own = empty & (shares[:, k] == 0)
-        columns[own] = _empty_class(fit, table, alpha, rates[own, table.group[0]], k)
+        columns[own] = _boundary_estimates(fit, table, alpha, rates[own, table.group[0]], k)
 
     confusion = (rates * shares[:, None, None]).reshape(count, -1, layout.n_classes)
     confusion /= confusion.sum(axis=2, keepdims=True).clip(FEASIBLE)
@@ -165,18 +168,21 @@ def solve(
     fit: Fit, rows: Rows, nobs: int, variables: list[int], values: Array, alpha: float
 ) -> Solved | None:
     """The scenarios that give `variables` the rows of `values`; None if the method cannot apply."""
-    if fit.problem.constraints.large_box is not None or (table := _table(fit, rows)) is None:
+    is_large = fit.problem.constraints.large_box is not None
+    if is_large or (table := _contingency_table(fit, rows)) is None:
         return None
-    if (found := _rates(fit, np.array(variables) - fit.layout.n_params, values)) is None:
+    if (found := _scenario_rates(fit, np.array(variables) - fit.layout.n_params, values)) is None:
         return None
     chunks = (
-        _corrected(fit, table, nobs, alpha, *(part[i : i + _AT_ONCE] for part in found))
-        for i in range(0, len(values), _AT_ONCE)
+        _corrected(fit, table, nobs, alpha, *(part[i : i + _BATCH_SIZE] for part in found))
+        for i in range(0, len(values), _BATCH_SIZE)
     )
     return Solved(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
-def alike(scenarios: Array, margins: Array, verdict: Callable[[int], Hashable]) -> Iterator[Array]:
+def by_verdict(
+    scenarios: Array, margins: Array, verdict: Callable[[int], Hashable]
+) -> Iterator[Array]:
     """Groups of `scenarios` that share a verdict, which is asked of only a few of them.
 
     A check holds one margin against a threshold. So if the scenarios with the least and the
@@ -186,10 +192,10 @@ def alike(scenarios: Array, margins: Array, verdict: Callable[[int], Hashable]) 
     while waiting:
         group = waiting.pop()
         orders = group[np.argsort(margins[group], axis=0, kind="stable")].T.tolist()
-        ends = [(verdict(order[0]), verdict(order[-1])) for order in orders]
-        if len({end for pair in ends for end in pair}) == 1:
+        extremes = [(verdict(order[0]), verdict(order[-1])) for order in orders]
+        if len({end for pair in extremes for end in pair}) == 1:
             yield group
             continue
-        order = orders[int(np.argmax([first != last for first, last in ends]))]
+        order = orders[int(np.argmax([first != last for first, last in extremes]))]
         cut = bisect.bisect(order, False, key=lambda i: verdict(i) != verdict(order[0]))
         waiting += np.split(np.array(order), [min(cut, len(order) - 1)])

@@ -18,14 +18,15 @@ from .._utils.linalg import TINY, Array
 from ..data import frames
 from ..inference.covariance.bootstrap import Run
 from ..inference.intervals import COLUMNS
-from ..specification.restrictions import find_variables, shadowed
+from ..specification.restrictions import clash_hint, find_variables
 from ..specification.spec import Layout
 
-_BRACKET = 10.0  # standard errors round the scenarios, within which any quantile lies
-_NO_WIDTH = 1e-9  # keeps that bracket open where every standard error is 0
-_MOST_STEPS = 500  # a mixture with point masses is a staircase, on which the search only halves
+_BRACKET_ERRORS = 10.0  # standard errors round the scenarios, within which any quantile lies
+_MIN_BRACKET = 1e-9  # keeps that bracket open where every standard error is 0
+_MAX_STEPS = 500  # a mixture with point masses is a staircase, on which the search only halves
 _ROUNDING = 1e-8  # a smaller statistic is that of the estimated rates themselves
 ANALYSIS = "bias_analysis"  # in the attrs of the frame of scenarios: what its report needs to know
+# Equally likely normal quantiles, from which the spread of a clipped normal is computed.
 _NORMAL_POINTS = special.ndtri((np.arange(200) + 0.5) / 200)
 
 
@@ -48,6 +49,7 @@ def distributions(rates: Any) -> dict[str, str]:
 
 
 def _crossed(rates: Mapping[str, Any], run: Run) -> pd.DataFrame:
+    """Every combination of the listed rates, each with its own draws of the other rates."""
     drawn = {name: law for name, law in rates.items() if _is_distribution(law)}
     listed = {n: np.ravel(np.asarray(v, dtype=float)) for n, v in rates.items() if n not in drawn}
     count = math.prod(map(len, listed.values())) * (run.count if drawn else 1)
@@ -84,7 +86,7 @@ def _rate_variables(name: str, layout: Layout) -> list[int]:
     if not all(0 <= variable - layout.n_params < layout.n_cells for variable in variables):
         raise ConstraintError(
             f"sensitivity assumes rates such as {layout.cell_name(0, 1)!r}; {name!r} is not one."
-            + shadowed(str(name), layout)
+            + clash_hint(str(name), layout)
         )
     return variables
 
@@ -150,7 +152,7 @@ def _total_error(part: pd.DataFrame, alpha: float, is_share: bool) -> list[float
     centre = part.get("unbounded", part["estimate"]).to_numpy()
     error = part["std_err"].fillna(0.0).to_numpy().clip(TINY)
     finite = np.isfinite(centre)
-    reach = _BRACKET * error[finite] + _NO_WIDTH
+    reach = _BRACKET_ERRORS * error[finite] + _MIN_BRACKET
     span = (centre[finite] - reach).min(initial=0.0), (centre[finite] + reach).max(initial=0.0)
 
     def excess(value: float, level: float) -> float:
@@ -159,15 +161,15 @@ def _total_error(part: pd.DataFrame, alpha: float, is_share: bool) -> list[float
     def quantile(level: float) -> float:
         if excess(span[0], level) >= 0 or excess(span[1], level) <= 0:
             return -np.inf if excess(span[0], level) >= 0 else np.inf
-        return optimize.brentq(excess, *span, (level,), maxiter=_MOST_STEPS)
+        return optimize.brentq(excess, *span, (level,), maxiter=_MAX_STEPS)
 
-    ends = [quantile(level) for level in (0.5, alpha / 2, 1 - alpha / 2)]
+    quantiles = [quantile(level) for level in (0.5, alpha / 2, 1 - alpha / 2)]
     spread = np.sqrt(centre.var() + np.mean(error**2)) if finite.all() else np.inf
     if is_share:
-        ends = list(np.clip(ends, 0, 1))
+        quantiles = list(np.clip(quantiles, 0, 1))
         if (part["estimate"] != centre).any():
             spread = np.clip(centre[:, None] + np.outer(error, _NORMAL_POINTS), 0, 1).std()
-    return [ends[0], spread, *ends[1:]]
+    return [quantiles[0], spread, *quantiles[1:]]
 
 
 def _systematic_error(part: pd.DataFrame, alpha: float) -> Array:

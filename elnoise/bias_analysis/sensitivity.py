@@ -31,19 +31,19 @@ from ..mle.record import estimates_of
 from ..optimize.multistart import is_switched, search
 from ..optimize.polyhedron import unmoved
 from ..specification.preparation import impossible_rows, model_constraints, shortage, solver_forms
-from ..specification.restrictions import pinned
+from ..specification.restrictions import fixed_at
 from ..specification.spec import Restrictions, Rows, Spec
 from ..specification.words import SYMBOLS, at_level, symbols, variable_words
 from . import matrix_method
 from .scenarios import ANALYSIS, Refit, assumed_cells, distributions, read_scenarios, tidy_frame
 
-_ABOVE_FIT = 1e-4  # a statistic this far under 0 is not rounding
-_MANY_SCENARIOS = 20  # with fewer, the closed form's own refits would be most of them
-_SAME_NUMBERS = 1e-4  # relative; a refit's search for the end of a profile stops within this
+_NEGATIVE_RATIO_TOL = 1e-4  # a statistic this far under 0 is not rounding
+_MIN_CLOSED_FORM = 20  # scenarios; with fewer, most would be refitted for their diagnostics anyway
+_AGREEMENT_TOL = 1e-4  # relative; a refit's search for a profile limit stops within this
 _NOT_CONVERGED = "FAILED, do not trust this fit (convergence)"
 
 
-def _divergent(size: int, shares: Array) -> Refit:
+def _separated_refit(size: int, shares: Array) -> Refit:
     """A scenario with separation: the slopes have no limit, but the class proportions do."""
     columns = np.full((5, size), np.nan)
     columns[[0, 4], -len(shares) :] = shares
@@ -53,7 +53,10 @@ def _divergent(size: int, shares: Array) -> Refit:
 def _relaxed(
     fit: Fit, spec: Spec, rows: Rows, restriction: Restrictions, assumed: Restrictions
 ) -> tuple[Fit, bool]:
-    """The fit without the constraints that the assumed rates replace, and if it is identified."""
+    """Refit without the constraints that the assumed rates replace.
+
+    It also returns whether that model is identified, so that scenarios can be tested against it.
+    """
     layout, allowed = spec.layout, fit.problem.constraints
 
     def on_parameters(restrictions: Restrictions) -> Array:
@@ -71,7 +74,7 @@ def _relaxed(
     return replace(fit, problem=problem, solution=solution), True
 
 
-def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
+def _one_step_shares(fit: Fit, shares: Array) -> tuple[Array, Array]:
     """One-step estimates of the shares without their bounds, and their standard errors.
 
     Moving a share u to an empty class k multiplies a row's likelihood by 1 + u s, with
@@ -92,7 +95,7 @@ def _beyond_bounds(fit: Fit, shares: Array) -> tuple[Array, Array]:
     return shares + moved @ bread @ total, np.sqrt(np.diag(cov))
 
 
-def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
+def _estimates_and_verdict(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str]:
     """`Refit.columns` for a scenario that converged, and its verdict."""
     estimates, n_coef = estimates_of(fit, {}), spec.layout.n_coef
     uncertainty = LikelihoodUncertainty(estimates, lambda: fit)
@@ -100,7 +103,7 @@ def _columns(fit: Fit, spec: Spec, rows: Rows, alpha: float) -> tuple[Array, str
     columns = np.hstack([tables.coef(alpha), tables.proportions(alpha)])
     columns = np.vstack([columns, columns[0]])
     if fit.empty_classes.any():
-        centre, error = _beyond_bounds(fit, estimates.moments)
+        centre, error = _one_step_shares(fit, estimates.moments)
         held = np.flatnonzero(np.isnan(columns[1]))
         on_shares = held[held >= n_coef]
         columns[4, on_shares] = centre[on_shares - n_coef]
@@ -125,7 +128,7 @@ def _scenario(
     layout, problem = fit.layout, fit.problem
     missing = np.full((5, layout.n_coef + layout.n_classes), np.nan)
     try:
-        null = build_null(fit, pinned(layout, variables, values))
+        null = build_null(fit, fixed_at(layout, variables, values))
     except ConstraintError:
         return Refit(missing, "invalid")
     within = null.within(problem)
@@ -145,11 +148,11 @@ def _scenario(
         pvalue = null_distribution(fit, null, solution.theta).pvalue(statistic)
     refit = replace(fit, problem=within, solution=solution)
     if solution.status == "runaway":
-        shares = estimates_of(refit, {}).moments
-        return replace(_divergent(missing.shape[1], shares), statistic=statistic, pvalue=pvalue)
+        separated = _separated_refit(missing.shape[1], estimates_of(refit, {}).moments)
+        return replace(separated, statistic=statistic, pvalue=pvalue)
     if not solution.converged:
         return Refit(missing, solution.status, statistic, pvalue, _NOT_CONVERGED)
-    columns, words = _columns(refit, spec, rows, alpha)
+    columns, words = _estimates_and_verdict(refit, spec, rows, alpha)
     status = "unidentified" if refit.curvature.flat[: layout.n_coef].any() else "converged"
     return Refit(columns, status, statistic, pvalue, words)
 
@@ -164,19 +167,19 @@ def _in_closed_form(
     @cache
     def outcome(i: int) -> tuple[str, str] | None:
         own = refit(i)
-        agrees = np.allclose(own.columns, columns[i], rtol=_SAME_NUMBERS, equal_nan=True)
+        agrees = np.allclose(own.columns, columns[i], rtol=_AGREEMENT_TOL, equal_nan=True)
         return (own.status, own.verdict) if agrees else None
 
     for kind in (solved.interior, solved.empty):
-        for group in matrix_method.alike(np.flatnonzero(kind), solved.margins, outcome):
+        for group in matrix_method.by_verdict(np.flatnonzero(kind), solved.margins, outcome):
             if found := outcome(int(group[solved.margins[group, 0].argmin()])):
                 refits |= {i: Refit(columns[i], found[0], verdict=found[1]) for i in group}
     for i in np.flatnonzero(solved.separated).tolist():
-        refits[i] = _divergent(columns.shape[2], columns[i, 0, -2:])
+        refits[i] = _separated_refit(columns.shape[2], columns[i, 0, -2:])
     return refits
 
 
-def _analysis(fit: Fit, spec: Spec, rates: Any, cells: dict[str, list[int]]) -> dict[str, Any]:
+def _report_attrs(fit: Fit, spec: Spec, rates: Any, cells: dict[str, list[int]]) -> dict[str, Any]:
     """The frame's attrs: what a report of the scenarios needs beside them, as plain data."""
     layout = spec.layout
     coefficients = layout.param_names[: layout.n_coef]
@@ -222,7 +225,7 @@ def sensitivity(
     assumed = read_scenarios(rates, run)
     cells, values = assumed_cells(assumed, layout)
     variables = [variable for own in cells.values() for variable in own]
-    base, testable = _relaxed(fit, spec, rows, restriction, pinned(layout, variables, values[0]))
+    base, testable = _relaxed(fit, spec, rows, restriction, fixed_at(layout, variables, values[0]))
     notes = []
     if testable and (failure := _failed_verdict(base, rows)):
         testable = False
@@ -236,7 +239,7 @@ def sensitivity(
     shared = replace(base, layout=bare), replace(spec, layout=bare), rows
     work = partial(_scenario, *shared, testable, variables, alpha)
     done: dict[int, Refit] = {}
-    if not testable and len(values) >= _MANY_SCENARIOS:
+    if not testable and len(values) >= _MIN_CLOSED_FORM:
         solved = matrix_method.solve(base, rows, spec.nobs, variables, values, alpha)
         if solved is not None:
             with showing(run.disp), progress("Sensitivity"):
@@ -246,11 +249,11 @@ def sensitivity(
     refitted = run_all(work, list(values[rest]), run.n_jobs, run.disp, "Sensitivity")
     done |= zip(rest, refitted, strict=True)
     refits = [done[i] for i in range(len(values))]
-    if any(refit.statistic < -_ABOVE_FIT for refit in refits):
+    if any(refit.statistic < -_NEGATIVE_RATIO_TOL for refit in refits):
         warn("A scenario fits better than the model, which is at a local maximum. Raise n_starts.")
     names = layout.param_names[: layout.n_coef] + layout.proportion_names
     frame = tidy_frame(assumed, names, refits, alpha)
     is_reported = np.isin(np.arange(len(names)), np.arange(len(names))[layout.reported])
     frame = frame[np.tile(is_reported, len(assumed))].reset_index(drop=True)
-    frame.attrs = _analysis(fit, spec, rates, cells)
+    frame.attrs = _report_attrs(fit, spec, rates, cells)
     return at_level(frame, alpha), notes

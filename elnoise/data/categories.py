@@ -29,6 +29,7 @@ _MAX_UNUSED_SHARE = 0.1  # the share of such a count's codes that may be absent
 
 
 def _sorted(levels: Collection[Any]) -> list[Any]:
+    """The levels in order, or in the order of their text if their types cannot be compared."""
     try:
         return sorted(levels)
     except TypeError:

@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.errors import DataError
-from .._utils.linalg import TINY, Array, inverse_root, shortfall, whitener
+from .._utils.linalg import TINY, Array, covariance_deficit, inverse_root, whitener
 from ..inference.covariance.sandwich import Fit, weighted_parts
 from ..inference.estimates import ON_BOUND, Estimates
 from ..inference.intervals import chi_square_tail, two_sided
@@ -157,7 +157,7 @@ class _Scores:
             return np.nan
         total, cov = self._in_sample
         total, cov, df = basis @ total[part], basis @ cov[part, part] @ basis.T, len(basis)
-        extra = shortfall(cov, np.eye(df))
+        extra = covariance_deficit(cov, np.eye(df))
         statistic = total @ np.linalg.solve(cov + extra @ extra.T, total)
         return float(chi_square_tail(statistic, df, self.fit.sampling.t_df))
 

@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from .._utils.linalg import Array, row_products, shortfall
+from .._utils.linalg import Array, covariance_deficit, row_products
 from ..inference.covariance.sandwich import Fit
 from ..inference.covariance.survey_design import validated_shares
 from ..inference.estimates import Estimates
@@ -78,9 +78,9 @@ def _score_and_covariance(fit: Fit, inverse_odds: Array, frequencies: Array) -> 
     expected = _VARIANCE_FLOOR * variance
     if fit.sampling.independent:
         expected = variance - (1 - _VARIANCE_FLOOR) * fit.bread(slope) @ slope.T
-        extra = shortfall(expected + variance, (1 + _VARIANCE_FLOOR) * variance)
+        extra = covariance_deficit(expected + variance, (1 + _VARIANCE_FLOOR) * variance)
         expected, sandwich = expected + extra @ extra.T, _SANDWICH_SHARE * sandwich
-    extra = shortfall(sandwich, expected)
+    extra = covariance_deficit(sandwich, expected)
     return total, sandwich + extra @ extra.T
 
 
@@ -96,7 +96,7 @@ def hausman_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ..
         "there are too few validated rows for the formula": (
             frequencies @ is_validated < _MIN_ROWS_PER_COEFFICIENT * layout.n_coef
         ),
-        "the model is too large": layout.n_coef > _MAX_COEFFICIENTS or not fit.affordable,
+        "the model is too large": layout.n_coef > _MAX_COEFFICIENTS or not fit.is_cheap,
         "there are too few clusters for the formula": (fit.sampling.design_df or np.inf)
         < 2 * layout.n_classes,
     }

@@ -144,7 +144,7 @@ class _Checks:
         if width == 1:
             return check(name, "ok", np.nan, "The model has no slopes.")
         curvature, n_coef = self.fit.curvature, self.layout.n_coef
-        cov = (curvature.inverse + curvature.unknown)[:n_coef, :n_coef]
+        cov = (curvature.inverse + curvature.flat_variance)[:n_coef, :n_coef]
         cov = cov.reshape((n_classes - 1, width) * 2)[:, 1:, :, 1:]
         cov = np.pad(cov, [(1, 0), (0, 0), (1, 0), (0, 0)])
         slopes = np.pad(split(self.fit.theta, self.layout.noise)[0][:, 1:], [(1, 0), (0, 0)])
@@ -280,7 +280,7 @@ class _Checks:
         rows = np.pad(fit.scale.matrix(n_coef), [(0, 0), (0, self.layout.noise.size)])
         rows = rows[~unmoved(rows, known.directions)]
         free, held = (
-            ((rows @ (c.inverse + c.unknown)) * rows).sum(1) for c in (fit.curvature, known)
+            ((rows @ (c.inverse + c.flat_variance)) * rows).sum(1) for c in (fit.curvature, known)
         )
         ratio = np.sqrt((free / held).max(initial=1.0))
         finding = f"Estimating T multiplies the coefficients' standard errors by up to {ratio:.3g}."
@@ -371,7 +371,8 @@ class _Checks:
         level = face[:, ~face[slopes].any(axis=0)]
         known = Curvature.of(self.fit.information, level, self.sample.total)
         free, held = (
-            np.trace((c.inverse + c.unknown)[:n_coef, :n_coef]) for c in (self.fit.curvature, known)
+            np.trace((c.inverse + c.flat_variance)[:n_coef, :n_coef])
+            for c in (self.fit.curvature, known)
         )
         ratio = np.sqrt(free / held) if held else 1.0  # a share of 0 holds the only coefficient
         label = self._label(self.needs_anchors.argmax())
@@ -493,7 +494,7 @@ def basic_checks(
 def information_checks(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
     """The checks that read the information, or as much of them as can be had without it."""
     checks = _Checks(fit, estimates, rows)
-    if not fit.affordable:
+    if not fit.is_cheap:
         return (checks.anchors(with_limits=False),)
     return (
         # A learner separates some classes wholly, where a Wald test has no power (Hauck-Donner).

@@ -81,7 +81,7 @@ class _CleanLogit:
         by_eta = residual * slope
         if stukel:  # every gap also grows with the leading class's η
             by_eta[gap.argmin(axis=0), np.arange(gap.shape[1])] -= by_eta.sum(axis=0)
-        ridge_gradient = self.ridge.pull(coef)
+        ridge_gradient = self.ridge.gradient(coef)
         gradient = (by_eta[1:] @ self.x.T - ridge_gradient).ravel()
         if stukel:
             gradient = np.append(gradient, -(residual * by_shape).sum(axis=1))

@@ -9,7 +9,7 @@ from scipy import linalg, special
 
 from .._utils.linalg import Array, generator, solved
 from ..formula.design_info import matrix_design_info
-from ..inference.covariance.sandwich import AFFORDABLE, Fit
+from ..inference.covariance.sandwich import MAX_UNASKED_OPERATIONS, Fit
 from ..inference.estimates import Estimates
 from ..inference.ratio_tests.chi_bar_square import null_distribution
 from ..inference.ratio_tests.restricted_fit import build_null
@@ -45,7 +45,7 @@ def _varying_problem(fit: Fit) -> tuple[Problem, Array] | None:
     axes = linalg.block_diag(1.0, axes)
     noise = VaryingNoise(layout.n_classes, cells, len(axes), len(layout.non_classes))
     cost = _EXPECTED_STEPS * problem.sample.size * (problem.n_coef + noise.size) ** 2
-    if cost > AFFORDABLE and noise.size > _MAX_SLOPES * 2:
+    if cost > MAX_UNASKED_OPERATIONS and noise.size > _MAX_SLOPES * 2:
         return None
     sample = problem.sample.mapped(lambda block: replace(block, z=axes @ block.x))
     natural = Constraints.natural(problem.n_coef, noise)

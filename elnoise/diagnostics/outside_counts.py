@@ -31,7 +31,7 @@ _MAXITER = 60  # stopping early can only lower the statistic, which is conservat
 _MAX_DIRECTIONS = 300  # the design effects of at most so many scores are averaged, to save time
 
 
-def reading(layout: Layout, counts: Array) -> str:
+def describe_counts(layout: Layout, counts: Array) -> str:
     """The tables' sensitivities in words, from which a user can see that one is transposed."""
     names = [f"sensitivity for {label}" for label in layout.labels]
     order: Sequence[int] = range(layout.n_classes)
@@ -73,7 +73,7 @@ def counts_check(fit: Fit, rows: Rows) -> tuple[Check, ...]:
     problem, layout, counts = fit.problem, fit.layout, fit.problem.outside_counts
     if counts is None:
         return ()
-    if not fit.affordable:
+    if not fit.is_cheap:
         return (skipped(NAME, "the model is too large to refit", "Compare a fit without them."),)
     alone = _without_counts(fit)
     rates = problem.constant_noise.rates(fit.theta[problem.n_coef :])[:, :, 0]
@@ -96,7 +96,7 @@ def counts_check(fit: Fit, rows: Rows) -> tuple[Check, ...]:
     if (status := grade(pvalue, _WARN_LEVEL, _FAIL_LEVEL)) != "ok":
         finding = (
             f"The data contradict validation_counts (p = {pvalue:.2g}), which were read as: "
-            f"{reading(layout, counts)}."
+            f"{describe_counts(layout, counts)}."
         )
         remedy = (
             "The table needs observed labels in its rows and true classes in its columns, in the "

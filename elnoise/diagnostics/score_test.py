@@ -14,8 +14,8 @@ from scipy import special
 
 from .._utils.errors import IdentificationError
 from .._utils.limits import MAX_DENSE_PARAMETERS
-from .._utils.linalg import TINY, UNDERFLOW, Array, row_products, spectrum, whitener
-from ..inference.covariance.sandwich import AFFORDABLE, Fit, RowValues
+from .._utils.linalg import TINY, UNDERFLOW, Array, row_products, scaled_eigh, whitener
+from ..inference.covariance.sandwich import MAX_UNASKED_OPERATIONS, Fit, RowValues
 from ..inference.estimates import Estimates
 from ..inference.extended_fit import whitened_rest, widened
 from ..inference.ratio_tests.chi_bar_square import score_meats
@@ -102,9 +102,9 @@ def _label_information(problem: Problem, theta: Array, block: Block) -> Array:
         of_noise[scores.where[:, None], scores.where] += values @ values.T
     pairs = in_eta[np.triu_indices(n_equations)]
     information[:n_coef, :n_coef] = unpack(row_products(pairs, block.x) @ block.x.T, n_equations)
-    information[:n_coef, n_coef:] = noise.lifted(across)
+    information[:n_coef, n_coef:] = noise.to_parameters(across)
     information[n_coef:, :n_coef] = information[:n_coef, n_coef:].T
-    information[n_coef:, n_coef:] = noise.lifted(noise.lifted(of_noise).T)
+    information[n_coef:, n_coef:] = noise.to_parameters(noise.to_parameters(of_noise).T)
     return information
 
 
@@ -135,7 +135,7 @@ def _expected_information(problem: Problem, theta: Array, counts: Array | None) 
 
 def _whitener(information: Array, floor: float) -> Array:
     """W such that W' information W is the identity, without the eigenvalues under `floor`."""
-    values, directions = spectrum(information)
+    values, directions = scaled_eigh(information)
     return directions[:, values > floor] / np.sqrt(values[values > floor])
 
 
@@ -211,7 +211,8 @@ def fit_check(fit: Fit, estimates: Estimates, rows: Rows) -> tuple[Check, ...]:
     cost = problem.sample.size * (size - problem.noise.size) ** 2 + 10.0 * size**3
     if size > MAX_DENSE_PARAMETERS:
         return (skipped(_NAME, "the model is too large", "Try it on fewer classes or columns."),)
-    if cost > max(AFFORDABLE / 2, 20 * problem.hessian_cost * (fit.solution.at.hessian.size > 0)):
+    cost_of_fit = 20 * problem.hessian_cost * (fit.solution.at.hessian.size > 0)
+    if cost > max(MAX_UNASKED_OPERATIONS / 2, cost_of_fit):
         return (skipped(_NAME, "it is too costly to run unasked", "Call test_fit()."),)
     try:
         pvalue = goodness_of_fit(fit).pvalue

@@ -68,7 +68,7 @@ def later_checks(
     checks: tuple[Check, ...] = ()
     if not any(item.name == "information" for item in done):
         checks += information_checks(fit, estimates, rows)
-        if not fit.affordable:
+        if not fit.is_cheap:
             is_possible = fit.problem.size <= MAX_DENSE_PARAMETERS
             remedy = "Fit with method='newton'." if is_possible else "Fit a smaller model."
             checks += (skipped("information", "the model is too large to form it unasked", remedy),)

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._utils.errors import ELNoiseError
-from .._utils.linalg import TINY, Array, Seed, blocks, shortfall
+from .._utils.linalg import TINY, Array, Seed, blocks, covariance_deficit
 from .._utils.types import PerRow
 from ..inference.covariance.arguments import N_BOOT, read_sampling
 from ..inference.covariance.bootstrap import Run, check_failures
@@ -196,7 +196,7 @@ class Engine:
         if not self.is_exact:
             # The draws hold the outcome model fixed and ignore leverage, so they can vary too
             # little: a slope's standard error by a tenth. The sandwich is their floor.
-            extra = shortfall(cov, self.sandwich(estimate))
+            extra = covariance_deficit(cov, self.sandwich(estimate))
             cov = cov + extra @ extra.T
         cov = cov + self.added_variance(estimate)
         return (cov + cov.T) / 2, {"n_boot": run.count, "n_failed": n_failed}

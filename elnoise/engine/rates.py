@@ -14,7 +14,7 @@ from ..data.categories import find_label
 from ..formula.design_info import matrix_design_info
 from ..specification.inputs import Options
 from ..specification.preparation import model_constraints
-from ..specification.restrictions import parse_constraints, pinned
+from ..specification.restrictions import fixed_at, parse_constraints
 from ..specification.scale import Scale
 from ..specification.spec import Layout
 from ..specification.validation_counts import read_counts
@@ -55,7 +55,7 @@ def read_rates(
     sizes = counts.sum(axis=1) * ~is_named.reshape(shape).any(axis=1)
     cells = np.flatnonzero(layout.by_label(layout.is_error) & (sizes > 0)[:, None])
     shares = (counts / sizes.clip(1)[:, None]).ravel()[cells]
-    stated += pinned(layout, layout.n_params + cells, shares)
+    stated += fixed_at(layout, layout.n_params + cells, shares)
     allowed = model_constraints(layout, stated, Scale.identity(len(classes), 1))
     if allowed.n_free > layout.n_coef:
         each = "" if noise_by is None else f" in each group of {noise_by!r}"

@@ -24,7 +24,7 @@ from .factors import Columns, States
 from .r_syntax import aliases_in, names_in
 
 _PADDING_ROWS = 200  # made-up rows: enough to set the quantiles, and leave the real ones 5 SD away
-_OUTLIER_FACTOR = 1000  # times the largest value, or the smallest
+_OUTLIER_FACTOR = 1000  # the made-up rows are this many times further out than any real one
 _MAX_VALUE = 2**52  # times `_OUTLIER_FACTOR`, this is still an int64
 # Of the largest value: float32 sums differ so from one batch of rows to another.
 _RELATIVE_TOLERANCE = 1e-5

@@ -53,7 +53,7 @@ class LikelihoodUncertainty(Uncertainty):
 
     @property
     def is_cheap(self) -> bool:
-        return super().is_cheap or "cov" in vars(self) or self.fit.affordable
+        return super().is_cheap or "cov" in vars(self) or self.fit.is_cheap
 
     def _boundary_variance(self, jacobian: Array) -> Array | float:
         """What the bounds add to the covariance of functions of the solver's parameters."""
@@ -123,7 +123,7 @@ class LikelihoodUncertainty(Uncertainty):
             return super().of_estimates(jacobian)
         fit, size = self.fit, self.fit.problem.size
         jacobian = jacobian.toarray() if sparse.issparse(jacobian) else jacobian
-        of_params = fit.scale.forms(jacobian[:, :size])
+        of_params = fit.scale.contrasts(jacobian[:, :size])
         if not jacobian[:, size:].any():
             return self._of_solver(of_params)
         terms = np.tensordot(jacobian[:, size:], base_terms(fit.layout), 1)
@@ -134,7 +134,7 @@ class LikelihoodUncertainty(Uncertainty):
             return super().on_active_bound(jacobian)
         jacobian = jacobian.toarray() if sparse.issparse(jacobian) else jacobian
         region, size = self.fit.problem.region, self.fit.problem.size
-        forms = self.fit.scale.forms(jacobian[:, :size])
+        forms = self.fit.scale.contrasts(jacobian[:, :size])
         held = unmoved(forms, self.fit.curvature.directions) & ~unmoved(forms, region.directions)
         return held & ~jacobian[:, size:].any(axis=1)
 
@@ -152,7 +152,7 @@ class LikelihoodUncertainty(Uncertainty):
     def of_means(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
         fit = self.fit
         mean = np.average(values, axis=1, weights=fit.problem.sample.row_weights)
-        of_coef = np.pad(fit.scale.forms(jacobian), [(0, 0), (0, fit.problem.noise.size)])
+        of_coef = np.pad(fit.scale.contrasts(jacobian), [(0, 0), (0, fit.problem.noise.size)])
         return mean, self._of_solver(of_coef, lambda block: values[:, block.index] - mean[:, None])
 
     def pseudo_outcomes(self) -> Array:

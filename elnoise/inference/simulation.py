@@ -144,7 +144,7 @@ class Simulator:
         sums = (np.add.reduceat(v[order], first) for v in (self.counts, self.counts * self.weights))
         return self._at(order[first], *sums)
 
-    def thinned(self, size: int) -> Simulator:
+    def subsample(self, size: int) -> Simulator:
         """At most `size` rows: a systematic sample in proportion to weight."""
         if len(self.counts) <= size:
             return self
@@ -189,11 +189,11 @@ def typical_sample(
     outcomes = float(np.mean(float(problem.sample.n_values) ** np.minimum(n_labels, _MANY_LABELS)))
     most = min(_MAX_LISTED, _MAX_RATINGS / problem.noise.n_labels)
     if outcomes * min(len(n_labels), _MIN_LISTED) <= most:
-        return simulator.thinned(int(most / outcomes)).expected_rows(validate)
+        return simulator.subsample(int(most / outcomes)).expected_rows(validate)
     size = _TYPICAL_ROWS
     if problem.noise.n_labels > _MANY_LABELS:
         size = min(size, _FEW_COPIES * int(simulator.counts.sum()))
-    simulator = simulator.thinned(size)
+    simulator = simulator.subsample(size)
     drawn = np.ceil(simulator.counts * size / simulator.counts.sum()).astype(int)
     weights = simulator.weights * simulator.counts / drawn
     simulator = replace(simulator, counts=drawn, weights=weights)

@@ -56,7 +56,7 @@ def linear_logit(features: Array, labels: Array, weights: Array | None, n_classe
     problem = Problem(sample, Constraints.natural(n_coef, noise), ridge, 1.0, solver="lbfgs")
     rates = _START_ACCURACY * np.eye(n_classes) + (1 - _START_ACCURACY) / n_classes
     start = np.append(np.zeros(n_coef), noise.from_matrix(rates))
-    solution = lbfgs.ascend(problem.surface, start, _ROUGH_TOLERANCE, _MOST_STEPS, judge=False)
+    solution = lbfgs.ascend(problem.loglike, start, _ROUGH_TOLERANCE, _MOST_STEPS, judge=False)
     coef = split(solution.theta, noise)[0]
     slopes = coef[:, 1:] @ whiten.T * scale
     return np.column_stack([coef[:, 0] - slopes @ mean, slopes])

@@ -94,16 +94,16 @@ def row_scores(theta: Array, noise: Noise, block: Block, along: Array | None = N
     if along is not None:
         moved = along[:, :n_coef].reshape(-1, len(block.x)) @ block.x
         by_coef = np.einsum("qjm,jm->qm", moved.reshape(len(along), *residual.shape), residual)
-        return by_coef + noise.lowered(along[:, n_coef:])[:, scores.where] @ scores.values
+        return by_coef + noise.to_coordinates(along[:, n_coef:])[:, scores.where] @ scores.values
     out = np.zeros((len(theta), len(block.index)))
     np.multiply(residual[:, None], block.x, out=out[:n_coef].reshape(len(residual), *block.x.shape))
     if len(scores.where) <= _MAX_DENSE_COORDINATES:
         units = scores.where[:, None] == np.arange(noise.n_coordinates)
-        np.matmul(noise.lifted(units.astype(float)).T, scores.values, out=out[n_coef:])
+        np.matmul(noise.to_parameters(units.astype(float)).T, scores.values, out=out[n_coef:])
     else:
         by_coordinate = np.zeros((noise.n_coordinates, len(block.index)))
         by_coordinate[scores.where] = scores.values
-        out[n_coef:] = noise.lifted(by_coordinate.T).T
+        out[n_coef:] = noise.to_parameters(by_coordinate.T).T
     return out
 
 
@@ -157,12 +157,12 @@ class _Hessian:
         self.mixed[:, scores.where] += mixed - row_products(state.posterior[1:], x) @ weighted.T
 
     def matrix(self) -> Array:
-        lifted, n_coef = self.noise.lifted, len(self.mixed)
+        to_parameters, n_coef = self.noise.to_parameters, len(self.mixed)
         hessian = np.empty((n_coef + self.noise.size,) * 2)
         hessian[:n_coef, :n_coef] = unpack(self.of_coef, self.n_equations)
-        hessian[:n_coef, n_coef:] = lifted(self.mixed)
+        hessian[:n_coef, n_coef:] = to_parameters(self.mixed)
         hessian[n_coef:, :n_coef] = hessian[:n_coef, n_coef:].T
-        hessian[n_coef:, n_coef:] = lifted(lifted(self.of_noise).T)
+        hessian[n_coef:, n_coef:] = to_parameters(to_parameters(self.of_noise).T)
         return hessian
 
 
@@ -191,6 +191,6 @@ def _accumulate(theta: Array, noise: Noise, sample: Sample, order: Order) -> Eva
             hessian.add(block, state)
     if order == Order.VALUE:
         return value_only(llf, llf)
-    gradient = np.append(by_coef, noise.lifted(by_noise))
+    gradient = np.append(by_coef, noise.to_parameters(by_noise))
     second = NO_HESSIAN if hessian is None else hessian.matrix()
     return Evaluation(llf, gradient, second, llf, counts)

@@ -101,10 +101,10 @@ class Noise(Protocol):
     def n_coordinates(self) -> int:
         """The number of coordinates."""
 
-    def lifted(self, derivatives: Array) -> Array:
+    def to_parameters(self, derivatives: Array) -> Array:
         """Apply the chain rule from the coordinates (the last axis) to the parameters."""
 
-    def lowered(self, directions: Array) -> Array:
+    def to_coordinates(self, directions: Array) -> Array:
         """The change in the coordinates from each change in the parameters (the last axis)."""
 
     def from_matrix(self, matrix: Array) -> Array:
@@ -176,11 +176,11 @@ class ConstantNoise:
         values = np.repeat([1.0, -1.0], self.size)
         return sparse.csr_array((values, entries), shape=(self.n_coordinates, self.size))
 
-    def lifted(self, derivatives: Array) -> Array:
+    def to_parameters(self, derivatives: Array) -> Array:
         own, diagonal = self._positions
         return derivatives[..., own] - derivatives[..., diagonal]
 
-    def lowered(self, directions: Array) -> Array:
+    def to_coordinates(self, directions: Array) -> Array:
         own, diagonal = self._positions
         cells = np.zeros((*directions.shape[:-1], self.n_coordinates))
         cells[..., own] = directions
@@ -192,7 +192,7 @@ class ConstantNoise:
         return matrix.ravel()[self._positions[0]]
 
     def rates(self, params: Array, z: Array | None = None) -> Array:
-        cells = np.maximum(self.identity + self.lowered(params), 0.0)
+        cells = np.maximum(self.identity + self.to_coordinates(params), 0.0)
         cells[cells < _SUM_ROUNDING * self.identity] = 0.0
         return cells.reshape(-1, self.n_classes, 1)
 
@@ -211,7 +211,7 @@ class ConstantNoise:
         return 0.0  # the factor is linear in the rates
 
     def rates_jacobian(self, block: Block, rates: Array, mass: Array, terms: Array) -> Array:
-        return self.lifted((terms * mass.sum(axis=1)).reshape(len(terms), -1))
+        return self.to_parameters((terms * mass.sum(axis=1)).reshape(len(terms), -1))
 
 
 class SeveralLabels(ConstantNoise):
@@ -298,10 +298,10 @@ class VaryingNoise:
     def n_coordinates(self) -> int:
         return self.size
 
-    def lifted(self, derivatives: Array) -> Array:
+    def to_parameters(self, derivatives: Array) -> Array:
         return derivatives
 
-    def lowered(self, directions: Array) -> Array:
+    def to_coordinates(self, directions: Array) -> Array:
         return directions
 
     def from_matrix(self, matrix: Array) -> Array:

@@ -16,7 +16,7 @@ from .._utils.linalg import Array
 from .loglike import Evaluation, value_only
 from .misclassification import ConstantNoise, column_sums
 
-CENTRE_VOTES = 10.0  # the prior sample size, in each class, for the raters' mean table
+MEAN_PRIOR_SIZE = 10.0  # the prior sample size, in each class, for the raters' mean table
 # A row's own labels are left out of the rates that classify it, unlike in a joint fit. That lowers
 # the missing information in each cell by about one row, so this is added to the prior's precision.
 _EXTRA_PRECISION = 1.0
@@ -48,7 +48,7 @@ class Ridge:
     relief: Array | None = None  # U, as rank × equations × columns
     is_penalty: bool = True
 
-    def pull(self, coef: Array) -> Array:
+    def gradient(self, coef: Array) -> Array:
         """The penalty's negative gradient; `coef` is equations × columns."""
         pull = (coef - coef.sum(axis=0) / self.n_classes) @ self.form
         if self.relief is None:
@@ -61,7 +61,7 @@ class Ridge:
         As a normal prior, β gains a term E'd with a precision κ for d. By Woodbury's identity its
         precision is then P − PE'(EPE' + κI)⁻¹EP.
         """
-        pulls = np.array([self.pull(direction).ravel() for direction in directions])
+        pulls = np.array([self.gradient(direction).ravel() for direction in directions])
         gram = pulls @ directions.reshape(pulls.shape).T
         if not gram.any():
             return self
@@ -71,7 +71,7 @@ class Ridge:
     def add_to(self, theta: Array, at: Evaluation) -> float:
         n_equations = self.n_classes - 1
         n_coef = n_equations * len(self.form)
-        pull = self.pull(theta[:n_coef].reshape(n_equations, -1)).ravel()
+        pull = self.gradient(theta[:n_coef].reshape(n_equations, -1)).ravel()
         if at.gradient.size:
             at.gradient[:n_coef] -= pull
         if at.hessian.size:
@@ -120,7 +120,7 @@ class RateCounts:
     is_penalty: bool = False
 
     @property
-    def stiffness(self) -> Array:
+    def scaled_curvature(self) -> Array:
         """About T² times the diagonal of the negative Hessian in the cells, to precondition."""
         return self.counts
 
@@ -139,15 +139,15 @@ class RateCounts:
         noise, size, rates = self.noise, self.noise.size, self._rates(theta)
         value, counts = self.at(rates)
         if at.gradient.size and np.isfinite(value):
-            at.gradient[-size:] += noise.lifted(_safe_divide(counts, rates).ravel())
+            at.gradient[-size:] += noise.to_parameters(_safe_divide(counts, rates).ravel())
         if at.hessian.size and np.isfinite(value):
             second = self.products(rates, np.eye(rates.size).reshape(-1, *rates.shape))
-            second = noise.lifted(second.reshape(rates.size, -1))
-            at.hessian[-size:, -size:] -= noise.lifted(second.T)
+            second = noise.to_parameters(second.reshape(rates.size, -1))
+            at.hessian[-size:, -size:] -= noise.to_parameters(second.T)
         return value
 
     def curvature(self, theta: Array, direction: Array) -> float:
-        move = self.noise.lowered(direction[-self.noise.size :]).reshape(self.counts.shape)
+        move = self.noise.to_coordinates(direction[-self.noise.size :]).reshape(self.counts.shape)
         return float(np.sum(self.products(self._rates(theta), move) * move))
 
     def meat(self, theta: Array, along: Array) -> Array:
@@ -159,7 +159,8 @@ class RateCounts:
         size = self.noise.size
         counts = self.counts.reshape(self.noise.n_labels, -1, self.noise.n_classes)
         by_cell = _safe_divide(self.counts, self._rates(theta)).ravel()
-        totals = (self.noise.lowered(along[:, -size:]) * by_cell).reshape(len(along), *counts.shape)
+        moves = self.noise.to_coordinates(along[:, -size:])
+        totals = (moves * by_cell).reshape(len(along), *counts.shape)
         means = totals.sum(axis=2, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         spread = (totals - means * counts) / np.sqrt(np.maximum(counts, 1))
         return spread.reshape(len(along), -1) @ spread.reshape(len(along), -1).T
@@ -175,14 +176,14 @@ class RatePrior(RateCounts):
 
     where s is a column's total count. At the anchor its gradient is Dirichlet's. The precision P is
     that of random effects whose mean is profiled out. A rater's deviation from the mean has the
-    prior counts as its precision, and the mean has `CENTRE_VOTES`. Fixing the mean would make the
+    prior counts as its precision, and the mean has `MEAN_PRIOR_SIZE`. A fixed mean would make the
     class shares' standard errors as small as if the rates were known.
     """
 
     anchor: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
-    def stiffness(self) -> Array:
+    def scaled_curvature(self) -> Array:
         return self.counts + _EXTRA_PRECISION * (self.counts > 0) * (1 - self.anchor)
 
     def _by_rater(self, cells: Array) -> Array:
@@ -198,7 +199,7 @@ class RatePrior(RateCounts):
         linear = counts - _safe_divide(sizes * anchor, anchor.sum(axis=1, keepdims=True))
         mean_weights = _safe_divide(is_free * 1.0, is_free.sum(axis=0))
         mean = (mean_weights * counts).sum(axis=0)
-        centre = CENTRE_VOTES * _safe_divide(mean, mean.sum(axis=0))
+        centre = MEAN_PRIOR_SIZE * _safe_divide(mean, mean.sum(axis=0))
         precision = (mean + _EXTRA_PRECISION) * is_free
         return linear.reshape(self.counts.shape), precision, centre, mean_weights
 
@@ -239,7 +240,7 @@ class RatePrior(RateCounts):
 
     def meat(self, theta: Array, along: Array) -> Array:
         """The gradient's variance. It equals the precision, as raters are drawn from the prior."""
-        moves = self.noise.lowered(along[:, -self.noise.size :])
+        moves = self.noise.to_coordinates(along[:, -self.noise.size :])
         cells = moves.reshape(-1, *self.counts.shape)
         return self._precision_in_cells(self._rates(theta), cells).reshape(moves.shape) @ moves.T
 

@@ -194,7 +194,7 @@ class Sample:
         assert out is not None
         return out
 
-    def thinned(self, size: int, rng: np.random.Generator) -> Sample:
+    def subsample(self, size: int, rng: np.random.Generator) -> Sample:
         """A Poisson subsample of about `size` rows, with inverse-probability weights.
 
         Half of the rows are shared equally among the labels (validated rows count as further

@@ -45,7 +45,7 @@ class AtParams(LikelihoodModel):
 
     def _by_params(self, derivatives: Array) -> Array:
         """Derivatives in the solver's parameters, along the last axis, in the user's."""
-        return self._inputs.prepared[1].inverse.forms(derivatives)
+        return self._inputs.prepared[1].inverse.contrasts(derivatives)
 
     def loglike(self, params: Params) -> float:
         """Compute the log-likelihood, with any `validation_counts` and no penalty.

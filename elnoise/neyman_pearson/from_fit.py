@@ -81,7 +81,7 @@ class Classification(RuleBuilder):
         rule = replace(rule, noisy_errors=rule.goal.error_types.rates(self.label_masses, choice))
         if transition[layout.is_error].any():
             rule = replace(rule, label=label)
-        if self._has_one_table and layout.n_classes <= _MOST_KEPT_CLASSES and self.fit.affordable:
+        if self._has_one_table and layout.n_classes <= _MOST_KEPT_CLASSES and self.fit.is_cheap:
             cells = self.quantities.jacobian[layout.n_params : layout.n_params + layout.n_cells]
             cov = self.uncertainty.of_estimates(cells)
             rule = replace(rule, transition=transition, transition_cov=cov)
@@ -96,7 +96,7 @@ class Classification(RuleBuilder):
         """
         fit, least_class = self.fit, self.fit.problem.sample.total * self.proportions.min()
         is_ample = least_class > _AMPLE * self.rows.design.shape[1]
-        if is_ample or not (fit.solution.converged and fit.affordable):
+        if is_ample or not (fit.solution.converged and fit.is_cheap):
             return ()
         variances, axes = np.linalg.eigh(fit.sandwich(np.eye(len(fit.theta))))
         draws = generator(None).normal(0, variances.clip(0) ** 0.5, (_DRAWS, len(axes))) @ axes.T

@@ -70,7 +70,7 @@ class Constraints:
         params, cells = matrix[:, : self.size].copy(), matrix[:, self.size :]
         if not isinstance(self.noise, ConstantNoise):
             return Linear(params, forms.rhs)
-        params[:, self.n_coef :] += self.noise.lifted(cells)
+        params[:, self.n_coef :] += self.noise.to_parameters(cells)
         return Linear(params, forms.rhs - cells @ self.noise.identity)
 
     @cached_property
@@ -113,7 +113,7 @@ class Constraints:
     def cells(self, theta: Array) -> Array:
         """Constant rates as answers × true, negative where `theta` is out of bounds."""
         assert isinstance(self.noise, ConstantNoise)
-        cells = self.noise.identity + self.noise.lowered(theta[self.n_coef :])
+        cells = self.noise.identity + self.noise.to_coordinates(theta[self.n_coef :])
         return cells.reshape(-1, self.noise.n_classes)
 
     @cached_property

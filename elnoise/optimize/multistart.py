@@ -138,7 +138,7 @@ def _pilot_maxima(problem: Problem, count: int, rng: np.random.Generator) -> lis
     size = max(_PILOT_ROWS, _PILOT_ROWS_PER_PARAMETER * problem.size)
     if problem.sample.size < _PILOT_GAIN * size:
         return []
-    sample = problem.sample.thinned(size, rng)
+    sample = problem.sample.subsample(size, rng)
     share = size / sample.total  # everything is rescaled to the rows kept
     small = replace(
         problem,

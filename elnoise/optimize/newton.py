@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from .._utils.linalg import SINGULAR, Array, spectrum
+from .._utils.linalg import SINGULAR, Array, scaled_eigh
 from .._utils.progress import progress
 from ..likelihood.loglike import Evaluation, Order
 from .polyhedron import FEASIBLE, TIGHT, Region, least_distance
@@ -76,7 +76,7 @@ def _inverse_roots(information: Array) -> Iterator[tuple[Array, bool]]:
     is_definite = not failed and bool((np.diag(factor) ** 2 >= least_pivot).all())
     if is_definite:
         yield lapack.dtrtri(factor)[0], True
-    values, directions = spectrum(information)
+    values, directions = scaled_eigh(information)
     for floor in _CURVATURE_FLOORS[1:] if is_definite else _CURVATURE_FLOORS:
         yield directions / np.sqrt(np.maximum(np.abs(values), floor)), False
 

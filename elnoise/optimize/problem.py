@@ -125,7 +125,7 @@ class Problem:
         return is_cheap or not self.uses_lbfgs
 
     @cached_property
-    def surface(self) -> LogLike:
+    def loglike(self) -> LogLike:
         """The objective as L-BFGS sees it."""
         box, noise = self.constraints.box, self.constant_noise
         assert box is not None
@@ -138,7 +138,7 @@ class Problem:
             self.l2,
             self.ridge,
             self.ridge_axes,
-            self.ridge_term.pull,
+            self.ridge_term.gradient,
         )
 
     @property
@@ -281,7 +281,7 @@ class Problem:
     def maximise_by_lbfgs(self, start: Array, *, tol: float, maxiter: int) -> Solution:
         """L-BFGS, finished by Newton's method where that is cheap."""
         for point in self._starts_near(start):
-            solution = lbfgs.ascend(self.surface, point, tol, maxiter, not self.keeps_hessian)
+            solution = lbfgs.ascend(self.loglike, point, tol, maxiter, not self.keeps_hessian)
             if np.isfinite(solution.at.value):
                 break
         if not self.keeps_hessian:
@@ -295,7 +295,7 @@ class Problem:
     def few_steps(self, start: Array, count: int) -> Array:
         """Where `count` of Newton's steps lead from an allowed point, or as much work by L-BFGS."""
         if self.uses_lbfgs:
-            return lbfgs.ascend(self.surface, start, 0.1, 2 * count, False).theta
+            return lbfgs.ascend(self.loglike, start, 0.1, 2 * count, False).theta
         return maximise(self.objective, start, self.region, maxiter=count).theta
 
     def empty_classes(self, theta: Array) -> Array:

@@ -35,7 +35,7 @@ from scipy import sparse
 from .._utils.linalg import TINY, Array, softmax
 from ..likelihood.loglike import split
 from ..likelihood.misclassification import column_sums
-from ..likelihood.penalties import CENTRE_VOTES, RateCounts, RatePrior
+from ..likelihood.penalties import MEAN_PRIOR_SIZE, RateCounts, RatePrior
 from .constant_raters import constant_raters
 from .multistart import plain_logit
 from .problem import Problem
@@ -247,8 +247,9 @@ class _Sweeps:
             previous = self.posterior
             self.posterior = softmax(np.where(self.allowed, logs, -np.inf))
             change = np.abs(self.posterior - previous).max()
-            if self.centre_votes != CENTRE_VOTES:
-                self.centre_votes = CENTRE_VOTES if change < _START_TOLERANCE else self.centre_votes
+            if self.centre_votes != MEAN_PRIOR_SIZE:
+                if change < _START_TOLERANCE:
+                    self.centre_votes = MEAN_PRIOR_SIZE
             elif self.is_tuning and change < _DISPERSION_TOLERANCE:
                 self.is_tuning, self.strength = False, 1 / (1 / self.strength + _EXTRA_DISPERSION)
             elif change < _TOLERANCE:

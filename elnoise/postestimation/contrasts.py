@@ -16,7 +16,7 @@ from ..formula.design_info import DesignInfo, Factor, is_expression
 from ..formula.r_syntax import aliases_in
 from .smoothness import design_slopes, has_jump
 
-_MOST_STEPS = 25  # values of a term with jumps that can be compared one by one
+_MAX_STEPS = 25  # a term with jumps and more values than this is not compared value by value
 _ROUNDING = 1e-12  # a value this near to 0 or 1 counts as that
 
 
@@ -68,7 +68,7 @@ class Covariates:
         return replace(changed, design=design)
 
 
-def _binary(values: Array, ratio: bool) -> float | None:
+def _lower_of_binary(values: Array, ratio: bool) -> float | None:
     """The lower value of a variable that is 0 or 1; for a ratio, of any two that are 1 apart."""
     low = float(values.min()) if ratio else 0.0
     is_binary = np.minimum(np.abs(values - low), np.abs(values - low - 1)).max() < _ROUNDING
@@ -84,7 +84,7 @@ def _matrix_changes(
         if np.asarray(design_info.constant)[j]:
             raise DataError("Marginal effects need a constant column, not dummies that sum to 1.")
         unit = (np.arange(design.shape[1]) == j).astype(float)
-        low = _binary(observed.design[:, j], ratio) if dummy or ratio else None
+        low = _lower_of_binary(observed.design[:, j], ratio) if dummy or ratio else None
         if low is not None:
             before = np.where(unit, low, design)
             yield Step(design_info.names[j], before + unit, before)
@@ -94,7 +94,7 @@ def _matrix_changes(
             yield Slope(design_info.names[j], np.broadcast_to(unit, design.shape))
 
 
-def _groups(encoded: Array) -> tuple[Array, Array]:
+def _distinct_rows(encoded: Array) -> tuple[Array, Array]:
     """The first row with each of an encoded factor's sorted values, and each row's code."""
     axis = None if encoded.ndim == 1 or encoded.shape[1] == 1 else 0
     _, first, codes = np.unique(encoded, return_index=True, return_inverse=True, axis=axis)
@@ -126,6 +126,7 @@ class _Variable:
         return self.design_info.assemble(encoded, n_rows)
 
     def _defined(self, values: Any, change: str) -> Array:
+        """`design`, refused if a term is undefined. `change` says in words what was done."""
         design = self.design(values)
         if np.isnan(design).any():
             raise DataError(
@@ -151,13 +152,13 @@ class _Variable:
         alone = {i: f for i, f in self.readers.items() if len(aliases_in(f.code)) == 1}
         columns, n_rows = self.observed.columns, len(self.column)
         encoded = {i: self.design_info.encoded(f, columns, n_rows) for i, f in alone.items()}
-        effects = list(encoded.values())
+        terms = list(encoded.values())
         if len(alone) < len(self.readers):
-            effects.append(pd.factorize(self.column)[0])
+            terms.append(pd.factorize(self.column)[0])
         for i, factor in sorted(alone.items(), key=lambda item: item[1].levels is None):
-            first, codes = _groups(encoded[i])
+            first, codes = _distinct_rows(encoded[i])
             one_column = factor.levels is not None or encoded[i].shape[1] == 1
-            if one_column and all((effect == effect[first][codes]).all() for effect in effects):
+            if one_column and all((term == term[first][codes]).all() for term in terms):
                 return factor, first
         return None
 
@@ -172,17 +173,17 @@ class _Variable:
         is_number, complete = own.dtype.kind in "fib", own.notna().all()
         if is_number and complete and len(own) == 2:
             own = own.sort_values()
-            unit = _binary(own.to_numpy(dtype=float), ratio=True) is not None
+            unit = _lower_of_binary(own.to_numpy(dtype=float), ratio=True) is not None
             name = str(self.name) if unit else f"{self.name}[T.{own.iloc[1]}]"
             return self._steps([name, name], own.index.to_numpy(), 0)
-        if factor is not None and len(first) <= _MOST_STEPS:
+        if factor is not None and len(first) <= _MAX_STEPS:
             encoded = self.design_info.encoded(factor, self.observed.columns, len(self.column))
             steps = encoded[first, 0]
             if steps.tolist() == [0, 1]:
                 return self._steps([factor.name] * 2, first, 0)
-            if own.dtype.kind != "O" or len(own) > _MOST_STEPS:
+            if own.dtype.kind != "O" or len(own) > _MAX_STEPS:
                 return self._steps([f"{factor.name}[T.{step:g}]" for step in steps], first, 0)
-        if own.dtype.kind == "O" and complete and len(own) <= _MOST_STEPS:
+        if own.dtype.kind == "O" and complete and len(own) <= _MAX_STEPS:
             own = own.sort_values(key=lambda v: v if v.dtype == "category" else v.astype(str))
             return self._steps([f"{self.name}[T.{v}]" for v in own], own.index.to_numpy(), 0)
         return None
@@ -206,7 +207,7 @@ class _Variable:
             and all(factor.levels is None for factor in self.readers.values())
             and not any(has_jump(self.design_info, f, columns, self.name) for f in curved)
         )
-        low = _binary(values, ratio) if smooth and (dummy or ratio) else None
+        low = _lower_of_binary(values, ratio) if smooth and (dummy or ratio) else None
         if low is not None:
             after, before = (np.full(n_rows, value) for value in (low + 1, low))
             after, before = (np.clip(end, values.min(), values.max()) for end in (after, before))
@@ -226,6 +227,7 @@ class _Variable:
             raise self._refusal(is_number, smooth)
 
     def _refusal(self, is_number: bool, smooth: bool) -> DataError:
+        """The error that says why the variable has no single marginal effect."""
         terms = ", ".join(repr(factor.name) for factor in self.readers.values())
         if not is_number:
             reason = "is not a complete numeric column or a category"

@@ -40,7 +40,7 @@ from ..likelihood.misclassification import column_sums
 from ..specification.predictor import Predictor
 from ..specification.spec import LabelLayout, Layout, Rows, Spec
 
-# A keeps every rate off 0, and a few hundred real rows outweigh it. Each true class has:
+# The prior A keeps every rate off 0, and a few hundred real rows outweigh it. In each true class:
 _PRIOR_RIGHT = 10.0  # rows with the right label
 _PRIOR_REDRAWN = 10.0  # rows with a label drawn from the observed shares
 # v. The ridge grows with the columns, so that many of them cannot overfit single rows' labels.
@@ -50,8 +50,8 @@ _CONTAMINATION = 0.05
 
 _MAX_WORK = 1e10  # multiplications to spend on step 1: a few seconds
 _ELEMENTWISE_WORK = 50  # the exponentials and sums for one class of one row, in multiplications
-_PASSES_NEEDED = 200  # gradients, for the rows' order to converge
-_MAX_PASSES = 1000  # enough for the probabilities too
+_MIN_GRADIENTS = 200  # the order of the rows needs about this many to converge
+_MAX_GRADIENTS = 1000  # with this many, the probabilities have converged too
 _RELATIVE_GAIN = 1e-14  # a step that gains less is rounding
 _LOGIT_INFORMATION = 0.1  # typical of a row, about a log odds; it only scales the steps
 _RATE_INFORMATION = 0.3  # the same about a log rate
@@ -97,30 +97,30 @@ def ranking_posterior(spec: Spec, estimates: Estimates, rows: Rows) -> Array:
     evidence = _Evidence(rows, layout.n_classes, layout.n_values)
     prior = _prior_counts(spec) * (estimates.cell_state != FIXED)
     is_restricted = bool(len(spec.constraints) or len(estimates.restriction) or layout.noise.varies)
-    passes = _affordable_passes(layout, rows)
+    n_gradients = _max_gradients(layout, rows)
     if estimates.status == "runaway":  # separation: probabilities of 0 and 1 rank nothing
-        passes = max(passes, _PASSES_NEEDED)
-    is_large = passes < _PASSES_NEEDED
+        n_gradients = max(n_gradients, _MIN_GRADIENTS)
+    is_large = n_gradients < _MIN_GRADIENTS
 
     if is_restricted or is_large:
         shares = Quantities(layout, estimates).proportions
-        log_rates = _smoothed(spec, predictor.rates(rows.noise_design), shares, prior)
+        log_rates = _smoothed_log_rates(spec, predictor.rates(rows.noise_design), shares, prior)
         if is_large:
             return _contaminated(evidence, predictor.linear(rows.design), log_rates)
-        return _contaminated(evidence, *_refit(layout, evidence, log_rates, None, passes))
+        return _contaminated(evidence, *_refit(layout, evidence, log_rates, None, n_gradients))
     if spec.outside_counts is not None:
         prior = prior + spec.outside_counts
     start = np.log(prior / column_sums(prior, layout.n_values))[:, :, None]
-    return _contaminated(evidence, *_refit(layout, evidence, start, prior, passes))
+    return _contaminated(evidence, *_refit(layout, evidence, start, prior, n_gradients))
 
 
-def _affordable_passes(layout: Layout, rows: Rows) -> int:
+def _max_gradients(layout: Layout, rows: Rows) -> int:
     """How many gradients step 1 may take."""
     n_rows, n_columns = rows.design.shape
     if n_rows * n_columns**2 > _MAX_WORK:  # the columns' correlations alone cost too much
         return 0
     pass_work = n_rows * layout.n_classes * (n_columns + layout.n_labels + _ELEMENTWISE_WORK)
-    return int(min(_MAX_WORK / pass_work, _MAX_PASSES))
+    return int(min(_MAX_WORK / pass_work, _MAX_GRADIENTS))
 
 
 def _prior_counts(spec: Spec) -> Array:
@@ -131,7 +131,7 @@ def _prior_counts(spec: Spec) -> Array:
     return np.tile(table, (spec.layout.n_labels, 1))
 
 
-def _smoothed(spec: Spec, rates: Array, shares: Array, prior: Array) -> Array:
+def _smoothed_log_rates(spec: Spec, rates: Array, shares: Array, prior: Array) -> Array:
     """log (n_k T[l, k] + A[l, k]) / (n_k + Σ_l A[l, k]), with n_k a label's rows in class k."""
     n_values = spec.layout.n_values
     sizes = column_sums(np.outer(spec.answer_totals, np.maximum(shares, TINY)), n_values) + TINY
@@ -165,7 +165,7 @@ def _normalise(logs: Array) -> Array:
 
 
 def _refit(
-    layout: Layout, evidence: _Evidence, log_rates: Array, prior: Array | None, passes: int
+    layout: Layout, evidence: _Evidence, log_rates: Array, prior: Array | None, n_gradients: int
 ) -> tuple[Array, Array]:
     """The linear predictors and log T of step 1. With no `prior`, T stays at `log_rates`."""
     n_classes, design, weights = layout.n_classes, evidence.rows.design, evidence.weights
@@ -214,7 +214,7 @@ def _refit(
         return -float(value), -gradient
 
     # A flat start, so that a poor maximum of the fit is not inherited.
-    options = {"maxiter": passes, "maxfun": passes, "ftol": _RELATIVE_GAIN, "gtol": 0.0}
+    options = {"maxiter": n_gradients, "maxfun": n_gradients, "ftol": _RELATIVE_GAIN, "gtol": 0.0}
     with progress("Ranking the labels") as bar:
         best = optimize.minimize(
             loss,

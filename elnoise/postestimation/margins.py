@@ -92,7 +92,7 @@ class Margins:
     of_coef: Callable[[Array], Array]
     true_columns: dict[Any, pd.Series] = field(default_factory=dict)  # each copy's classes
 
-    def _measured(
+    def _evaluated(
         self,
         measure: Callable[..., tuple[Array, Array]],
         rows: Array,
@@ -118,11 +118,11 @@ class Margins:
         shares = np.ones(1) if at_mean else self.weights[rows] / self.weights[rows].sum()
         level, slope = self.predictions.level, self.predictions.slope
         if isinstance(change, Slope):
-            values, jacobian = self._measured(slope, rows, at_mean, design, change.direction)
+            values, jacobian = self._evaluated(slope, rows, at_mean, design, change.direction)
             effect = values @ shares
         else:
-            after, after_slopes = self._measured(level, rows, at_mean, change.after)
-            before, before_slopes = self._measured(level, rows, at_mean, change.before)
+            after, after_slopes = self._evaluated(level, rows, at_mean, change.after)
+            before, before_slopes = self._evaluated(level, rows, at_mean, change.before)
             # The Taylor linearisation of R = mean a / mean b is the mean of (a − R b) / mean b.
             risk = (before @ shares)[:, None] if ratio else np.ones(1)
             factor = (after @ shares)[:, None] / risk if ratio else np.ones(1)

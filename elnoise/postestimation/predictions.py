@@ -8,7 +8,7 @@ from .._utils.linalg import Array
 from ..inference.covariance.survey_design import standard_errors
 from ..specification.predictor import Predictor
 
-MOST_FLOATS = 2_000_000  # in the Jacobian of one chunk of rows
+_MAX_FLOATS = 2_000_000  # in the Jacobian of one chunk of rows
 
 
 def proba_slopes(proba: Array, others: list[int]) -> Array:
@@ -57,7 +57,7 @@ def prediction_errors(
     layout = predictor.layout
     n_outputs = len(layout.is_error) if which == "observed" else layout.n_classes
     errors = np.empty((n_outputs, len(design)))
-    step = max(1, MOST_FLOATS // (n_outputs * len(cov)))
+    step = max(1, _MAX_FLOATS // (n_outputs * len(cov)))
     for rows in (slice(start, start + step) for start in range(0, len(design), step)):
         part = None if z is None else z[rows]
         jacobian = _prediction_jacobian(predictor, design[rows], part, which)

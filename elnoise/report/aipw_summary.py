@@ -23,7 +23,7 @@ from .summaries import (
 )
 from .tables import trimmed
 
-_MOST_COMPARED = 40  # rows of the comparison
+_MAX_COMPARED = 40  # rows of the comparison; more would not fit on a page
 
 
 def validation_facts(retvals: Mapping[str, Any]) -> dict[str, str]:
@@ -37,13 +37,13 @@ def validation_facts(retvals: Mapping[str, Any]) -> dict[str, str]:
     return items | {"Auxiliary": shortened(auxiliary)} if auxiliary else items
 
 
-def _worth(figures: Figures, worth: pd.Series) -> str | None:
+def _effective_size(figures: Figures, worth: pd.Series) -> str | None:
     """The effective sample size in validated rows, for the coefficients and for the shares."""
     n_shares = figures.spec.layout.n_classes
     parts = {"coefficients": worth.iloc[:-n_shares], "shares": worth.iloc[-n_shares:]}
     typical = {name: np.exp(np.log(part).mean(skipna=False)) for name, part in parts.items()}
     words = [f"{rows:,.0f} for the {name}" for name, rows in typical.items() if np.isfinite(rows)]
-    return f"validated rows for the same precision: {', '.join(words)}" if words else None
+    return f"in validated rows alone, {', '.join(words)}" if words else None
 
 
 def _facts(figures: Figures, worth: pd.Series) -> Table:
@@ -53,7 +53,7 @@ def _facts(figures: Figures, worth: pd.Series) -> Table:
         "Learner": learner(spec),
         "Observations": observations(spec),
         **validation_facts(figures.estimates.retvals),
-        "Worth": _worth(figures, worth),
+        "Effective sample size": _effective_size(figures, worth),
         "Covariance": covariance(figures.estimates, figures.df),
         "Diagnostics": verdict(figures.checks),
     }
@@ -77,7 +77,7 @@ def comparison_table(
         "naive": "uncorrected",
     }
     shown = frame.filter(list(columns)).rename(columns=columns)
-    shown, notes = trimmed(shown, _MOST_COMPARED, full, "comparisons", "compare_naive()")
+    shown, notes = trimmed(shown, _MAX_COMPARED, full, "comparisons", "compare_naive()")
     subject = f"{ratios}, beside" if n_ratios else "Beside"
     alone = "the validated rows alone and " if "validated" in frame else ""
     return Table(f"{subject} {alone}the uncorrected labels", shown), notes

@@ -18,7 +18,7 @@ _MEANINGS = {
     "assumed rates, with no random error.",
     TOTAL: "Total error: the same, with each corrected estimate's random error added.",
 }
-_MOST_LISTED = 6  # of a grid's values for one rate
+_MAX_LISTED = 6  # of a grid's values for one rate
 
 
 def _assumed(scenarios: pd.DataFrame, drawn: Mapping[str, str], alpha: float) -> pd.DataFrame:
@@ -26,8 +26,8 @@ def _assumed(scenarios: pd.DataFrame, drawn: Mapping[str, str], alpha: float) ->
     rows = {}
     for name, values in scenarios.iloc[:, : scenarios.columns.get_loc("parameter")].items():
         distinct = np.unique(values)
-        given = ", ".join(f"{value:g}" for value in distinct[:_MOST_LISTED])
-        if len(distinct) > _MOST_LISTED:
+        given = ", ".join(f"{value:g}" for value in distinct[:_MAX_LISTED])
+        if len(distinct) > _MAX_LISTED:
             given = f"{len(distinct):,} given values"
         given = f"fixed at {given}" if len(distinct) == 1 else given
         quantiles = np.quantile(values, [0.5, alpha / 2, 1 - alpha / 2])

@@ -26,7 +26,7 @@ from .verdicts import HEADING, CarriesVerdict, with_verdict
 
 _OFFICE = (".docx", ".xlsx")
 _SUFFIXES = (*_OFFICE, ".tex", ".html", ".md", ".csv", ".txt")
-_MOST_DIGITS = 17  # a float holds no more
+_MAX_DIGITS = 17  # a float holds no more
 
 
 Tabular: TypeAlias = (
@@ -90,8 +90,8 @@ def _contents(item: Any, caption: str) -> tuple[list[Table], list[str]]:
 
 def check_digits(digits: int | None) -> int | None:
     """`digits` as a number of decimals that a float has, or None."""
-    if digits is not None and check_count("digits", digits, 0) > _MOST_DIGITS:
-        raise ELNoiseError(f"digits must be at most {_MOST_DIGITS}; got {digits!r}.")
+    if digits is not None and check_count("digits", digits, 0) > _MAX_DIGITS:
+        raise ELNoiseError(f"digits must be at most {_MAX_DIGITS}; got {digits!r}.")
     return None if digits is None else int(digits)
 
 

@@ -17,7 +17,7 @@ from .aipw_summary import comparison_table, validation_facts
 from .summaries import check_notes, covariance, observations, shortened
 from .tables import Table, coefficient_frame, facts, headed, plural
 
-_MOST_LEVELS = 25  # columns of a term; one with more, as of fixed effects, is left out
+_MAX_LEVELS = 25  # columns of a term; one with more, as of fixed effects, is left out
 
 
 def _rate_facts(rates: Sequence[Rates]) -> dict[str, str]:
@@ -51,7 +51,7 @@ def glm_parts(
         "Covariance": covariance(fit.estimates, df),
         "Diagnostics": verdict(fit.checks),
     }
-    shown = (term_widths(spec.design) <= _MOST_LEVELS) | full
+    shown = (term_widths(spec.design) <= _MAX_LEVELS) | full
     shown |= not shown.any()
     shown_own = np.full(len(spec.family.own_names), not ratios)  # thresholds have no ratio
     params, comparison = (frame[np.append(shown, shown_own)] for frame in (params, comparison))

@@ -28,8 +28,8 @@ _ROW_HEIGHT = 0.4  # of one coefficient's two intervals
 _MAX_HEIGHT = 60.0  # keeps the image of very many coefficients to a size that viewers open
 _CELL_SIDE = 0.45  # of a heat map's cell, which holds a rate to three decimals
 _MAX_MAP_SIDE = 9.0  # a heat map fits on a page
-_MOST_ANNOTATED = 12  # with more classes the rates do not fit in the cells
-_MOST_TICKS = 50  # more class names along a heat map would overlap
+_MAX_ANNOTATED = 12  # with more classes the rates do not fit in the cells
+_MAX_TICKS = 50  # more class names along a heat map would overlap
 _LEGEND_ROW = 14  # the height of a legend's row, in points
 _MAP_TICK_CHARACTERS = 24  # of names that fit side by side under a heat map
 _AXES_TICK_CHARACTERS = 60  # the same under a whole figure
@@ -37,7 +37,7 @@ _FOOTNOTE_WIDTH = 55  # characters that fit under half of a figure
 _DARK_CELL_RATE = 0.4  # a cell with a higher rate needs white text
 _MAX_BINS = 50  # of a histogram of draws
 _TRIMMED_SHARE = 0.002  # of the draws in each tail, which would stretch the histogram's axis
-_MOST_SERIES = 10  # matplotlib's cycle has so many colours
+_MAX_SERIES = 10  # matplotlib's cycle has so many colours
 _OPAQUE_POINTS = 200  # more are drawn fainter
 _LARGEST_LOG_ODDS = 100.0  # a log axis overflows near exp(709); this is off any useful scale
 
@@ -96,7 +96,7 @@ def _tick_rotation(names: list[str], room: int) -> dict[str, Any]:
     """The style of tick labels under an axis that has `room` for so many characters."""
     if max(map(len, names)) * len(names) <= room:
         return {}
-    angle = 90 if len(names) > _MOST_ANNOTATED else 40
+    angle = 90 if len(names) > _MAX_ANNOTATED else 40
     return {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
 
 
@@ -106,16 +106,16 @@ def _heat_map(matrix: pd.DataFrame, ax: Axes, observed: str) -> Figure:
     rates, size = matrix.to_numpy(), len(matrix)
     # Colour by the square root, or every rate off the diagonal would look white.
     image = ax.imshow(rates, cmap="Blues", norm=PowerNorm(0.5, 0, 1), interpolation="nearest")
-    if size <= _MOST_ANNOTATED:
+    if size <= _MAX_ANNOTATED:
         style: dict[str, Any] = {"ha": "center", "va": "center", "size": min(11, 80 / size)}
         for (row, column), rate in np.ndenumerate(rates):
             colour = "white" if rate > _DARK_CELL_RATE else "black"
             ax.text(column, row, f"{rate:.3f}", color=colour, **style)
     else:
         ax.figure.colorbar(image, ax=ax, ticks=[0, 0.01, 0.05, 0.1, 0.25, 0.5, 1], shrink=0.8)
-    font: dict[str, Any] = {"fontsize": "small"} if size > _MOST_ANNOTATED else {}
+    font: dict[str, Any] = {"fontsize": "small"} if size > _MAX_ANNOTATED else {}
     for axis, labels in ((ax.xaxis, matrix.columns), (ax.yaxis, matrix.index)):
-        ticks = range(0, len(labels), math.ceil(size / _MOST_TICKS))
+        ticks = range(0, len(labels), math.ceil(size / _MAX_TICKS))
         names = [_escaped(labels[tick]) for tick in ticks]
         turned = _tick_rotation(names, _MAP_TICK_CHARACTERS) if axis is ax.xaxis else {}
         axis.set_ticks(ticks, names, **font, **turned)
@@ -324,7 +324,7 @@ def sensitivity(
     colours = np.select([rejected, tested], ["C3", "C0"], "grey")
     others = [name for name in others if frame[name].nunique() > 1]
     series = list(frame.groupby(others).indices.values()) if others else []
-    if is_crossed := 0 < len(series) <= _MOST_SERIES and 1 < len(values) < len(frame):
+    if is_crossed := 0 < len(series) <= _MAX_SERIES and 1 < len(values) < len(frame):
         shifts = _dodged(len(series), np.diff(values).min() / 2)
         for number, own in enumerate(series):
             own = own[np.argsort(place[own])]

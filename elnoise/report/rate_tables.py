@@ -14,10 +14,10 @@ from ..specification.words import SYMBOLS, described, rate_words, symbols
 from .journal import NOTATION
 from .tables import Table, headed, trimmed
 
-_MOST_LISTED = 4  # classes for which every cell gets a line
-_MOST_IN_MATRIX = 20  # classes whose matrix is still worth reading
+_MAX_LISTED = 4  # classes for which every cell gets a line
+_MAX_IN_MATRIX = 20  # classes whose matrix is still worth reading
 _CONFUSIONS = 10  # the largest error rates, which are listed when not all can be
-_MOST_LINES = 32  # of one table, so that it fits on a page
+_MAX_LINES = 32  # of one table, so that it fits on a page
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _accuracy_table(spec: Spec, rates: Rates, full: bool) -> tuple[Table, list[s
         frame = frame.iloc[layout.others[0] :: 2].droplevel(1)
         caption = f"{subject}, with {layout.labels[layout.others[0]]} as positive"
     what = "lines on the labels' accuracy"
-    frame, notes = trimmed(frame, _MOST_LINES, full, what, "label_accuracy()")
+    frame, notes = trimmed(frame, _MAX_LINES, full, what, "label_accuracy()")
     return Table(caption, frame), notes
 
 
@@ -80,12 +80,12 @@ def rate_tables(
     if n_classes == 2:
         frame = _by_role(layout, frame)
         caption += f", with {layout.labels[layout.others[0]]} as positive"
-    elif full or layout.n_cells <= max(_MOST_LISTED**2, _MOST_LINES * bool(layout.raters)):
+    elif full or layout.n_cells <= max(_MAX_LISTED**2, _MAX_LINES * bool(layout.raters)):
         cells = layout.by_label(np.arange(layout.n_cells).reshape(-1, n_classes))
         frame = frame.iloc[cells.swapaxes(1, 2).ravel()]  # by label, and then by true class
     else:
         matrix = frame["estimate"].to_numpy().reshape(-1, n_classes)
-        if len(matrix) <= _MOST_IN_MATRIX and not layout.raters:
+        if len(matrix) <= _MAX_IN_MATRIX and not layout.raters:
             whole = pd.DataFrame(matrix, layout.value_names, pd.Index(layout.labels, name="true"))
             caption = "Noise rates: observed label (rows) by true class (columns)"
             tables.append(Table(caption, whole, verbatim=True))
@@ -96,7 +96,7 @@ def rate_tables(
         caption = f"The largest confusions{NOTATION}"
         notes += [] if len(frame) else ["Every noise rate is 0."]
         notes.append("For all the rates use transition_matrix or summary(full=True).")
-    frame, left_out = trimmed(frame, _MOST_LINES, full, "rates", "summary_frame('transition')")
+    frame, left_out = trimmed(frame, _MAX_LINES, full, "rates", "summary_frame('transition')")
     if len(frame):
         frame = headed(frame, alpha)
         tables.append(Table(caption, frame if n_classes == 2 else described(frame, layout)))

@@ -10,7 +10,7 @@ from ..neyman_pearson.rules import NO_COVARIANCE, Rule
 from .document import Report, Table, facts
 
 _METHODS = {"cx": "plug-in (EL-CX)", "er": "sample splitting (NPMC-ER)", "umbrella": "umbrella"}
-_MOST_SHOWN_CLASSES = 10  # a larger table of costs would not fit on a page
+_MAX_SHOWN_CLASSES = 10  # a larger table of costs would not fit on a page
 
 
 def rule_summary(
@@ -42,6 +42,6 @@ def rule_summary(
         notes.insert(0, "A row a->b is the probability that true class a is classified as b.")
     table = Table("Estimated errors by true class", frame.dropna(axis=1, how="all"))
     parts = [facts("", items), table]
-    if isinstance(boundary, pd.DataFrame) and len(boundary) <= _MOST_SHOWN_CLASSES:
+    if isinstance(boundary, pd.DataFrame) and len(boundary) <= _MAX_SHOWN_CLASSES:
         parts.append(Table("Costs of each prediction, by true class", boundary))
     return Report("Neyman-Pearson classifier", parts, tuple(notes), digits=digits)

@@ -10,7 +10,7 @@ import pandas as pd
 from .._utils.limits import MAX_DENSE_PARAMETERS
 from ..diagnostics.checks import Check, verdict, with_status
 from ..diagnostics.label_agreement import is_wrong_column
-from ..diagnostics.outside_counts import reading
+from ..diagnostics.outside_counts import describe_counts
 from ..engine.fit import GLMEstimates
 from ..inference.estimates import FIXED, ON_BOUND, Estimates, LogitEstimates
 from ..inference.tables import few_misclassified
@@ -19,13 +19,13 @@ from ..specification.words import SYMBOLS, described
 from .rate_tables import Rates, rate_tables
 from .tables import ODDS_RATIO, Table, coefficient_frame, facts, headed, trimmed
 
-_MOST_COEFFICIENTS = 80  # more would fill over two screens, so the summary is shortened
+_MAX_COEFFICIENTS = 80  # more would fill over two screens, so the summary is shortened
 _COEFFICIENTS_SHOWN = 36  # in a shortened summary
 _EQUATIONS_SHOWN = 3  # among which those coefficients are shared
-_MOST_SHARES = 25  # class proportions that a summary lists
-_MOST_NAMED = 12  # with more labels a row, the summary counts them and does not name them
+_MAX_SHARES = 25  # class proportions that a summary lists
+_MAX_NAMED = 12  # with more labels a row, the summary counts them and does not name them
 _NEGLIGIBLE_SHARE = 0.0005  # it would print as 0.0%
-_MOST_CHARACTERS = 300  # of a formula or of constraints
+_MAX_CHARACTERS = 300  # of a formula or of constraints
 _CONVERGED = {"converged": "yes", "runaway": "NO (separation)"}
 
 
@@ -55,7 +55,7 @@ class Figures:
 
 def shortened(text: str) -> str:
     """`text`, cut to the length that a summary shows."""
-    return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + " ..."
+    return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + " ..."
 
 
 def observations(spec: SampleSpec) -> str:
@@ -103,9 +103,11 @@ def _penalties(estimates: Estimates) -> str:
 def fit_facts(figures: Figures, estimates: Estimates, aic: float, bic: float) -> Table:
     """The head of a likelihood fit's summary."""
     spec, outside = figures.spec, figures.spec.outside_counts
-    n_labels = spec.layout.n_labels
+    n_labels, counts = spec.layout.n_labels, ""
+    if outside is not None:
+        counts = f"{outside.sum():,.0f} from another study: {describe_counts(spec.layout, outside)}"
     errors = covariance(estimates, figures.df) if figures.has_std_errors else "not computed"
-    response = spec.response if n_labels <= _MOST_NAMED else f"{n_labels:,} labels"
+    response = spec.response if n_labels <= _MAX_NAMED else f"{n_labels:,} labels"
     items = {
         "Formula" if spec.formula else "Response": shortened(spec.formula or response),
         "Learner": learner(spec),
@@ -116,8 +118,7 @@ def fit_facts(figures: Figures, estimates: Estimates, aic: float, bic: float) ->
         "Shrunk rates": estimates.shrinkage
         and f"a Dirichlet prior worth {estimates.shrinkage.strength:.3g} rows of each class",
         "Observations": observations(spec),
-        "Validation counts": outside is not None
-        and shortened(f"{outside.sum():,.0f} from another study: {reading(spec.layout, outside)}"),
+        "Validation counts": shortened(counts),
         "Log-likelihood": f"{estimates.llf:.3f} (AIC {aic:.1f}, BIC {bic:.1f})",
         "Covariance": errors,
         "Converged": _CONVERGED.get(estimates.status, f"NO ({estimates.status})"),
@@ -135,7 +136,7 @@ def coefficient_tables(
         layout.check_coefficients("Odds ratios")
     if layout.learner is not None:
         return [], ["There is no table of coefficients: they only calibrate the learner's scores."]
-    width, is_cut = len(layout.design.names), layout.n_coef > _MOST_COEFFICIENTS and not full
+    width, is_cut = len(layout.design.names), layout.n_coef > _MAX_COEFFICIENTS and not full
     classes = layout.others[:_EQUATIONS_SHOWN] if is_cut else layout.others
     n_rows = min(_COEFFICIENTS_SHOWN // len(classes), width) if is_cut else width
     tables = []
@@ -159,7 +160,7 @@ def share_table(figures: Figures, full: bool) -> tuple[Table, list[str]]:
     name = "majority vote" if spec.layout.labels_per_row > 1 else "observed"
     observed = spec.observed[: spec.layout.n_classes] / spec.observed.sum()
     frame = figures.shares.assign(**{name: observed})
-    frame, notes = trimmed(frame, _MOST_SHARES, full, "class proportions", "class_proportions")
+    frame, notes = trimmed(frame, _MAX_SHARES, full, "class proportions", "class_proportions")
     frame = headed(frame, figures.alpha).rename(columns={"estimate": "corrected"})
     if (rest := 1 - observed.sum()) > _NEGLIGIBLE_SHARE:
         notes.append(f"The column '{name}' leaves out {rest:.1%} of rows, which name no class.")

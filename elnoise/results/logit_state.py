@@ -36,7 +36,7 @@ from ..report.tables import ODDS_RATIO, plural
 from ..saving.files import restore
 from ..specification.inputs import Inputs
 from ..specification.predictor import Predictor
-from ..specification.restrictions import find_variable, parse, parse_contrast, pinned
+from ..specification.restrictions import find_variable, fixed_at, parse, parse_contrast
 from ..specification.scale import Scale
 from ..specification.spec import Restrictions, Spec
 from ..specification.words import described
@@ -107,7 +107,7 @@ class LogitState(BaseResults):
     def _term_hypothesis(self, name: str, where: Array) -> wald.LinearHypothesis | None:
         if not len(free := where[self._estimates.param_state[where] == FREE]):
             return None
-        return wald.hypothesis(self._tables, pinned(self._layout, free, 0.0, name))
+        return wald.hypothesis(self._tables, fixed_at(self._layout, free, 0.0, name))
 
     def _class_moments(self, groups: Subgroups) -> ClassMoments:
         added = []
@@ -220,12 +220,13 @@ class LogitState(BaseResults):
         )
 
     def _by_term(self, values: Array) -> pd.DataFrame:
+        """The coefficients among `values`, as a frame of terms × non-reference classes."""
         layout = self._layout
         table = values[: layout.n_coef].reshape(layout.n_classes - 1, -1).T
         classes = layout.class_index("true")[layout.others]
         return pd.DataFrame(table, index=layout.design.names, columns=classes, copy=True)
 
-    def _square(self, values: Array) -> pd.DataFrame:
+    def _by_answer(self, values: Array) -> pd.DataFrame:
         rows, columns = self._layout.answer_index(), self._layout.class_index("true")
         return pd.DataFrame(values, index=rows, columns=columns, copy=True)
 
@@ -245,7 +246,7 @@ class LogitState(BaseResults):
 
         With several labels the rows have two levels: the label, then the class that it says.
         """
-        return self._square(self._quantities.transition)
+        return self._by_answer(self._quantities.transition)
 
     @property
     def confusion_matrix(self) -> pd.DataFrame:
@@ -253,7 +254,7 @@ class LogitState(BaseResults):
 
         With ``noise_by``, each group's is at that group's own prevalence.
         """
-        return self._square(predictive_values(self._spec, self._quantities))
+        return self._by_answer(predictive_values(self._spec, self._quantities))
 
     @property
     def class_proportions(self) -> pd.Series:

@@ -111,6 +111,7 @@ class ELNoisyLogitResults(LogitResults):
         return self._likelihood.fit
 
     def _for_inference(self) -> Fit:
+        """The fit on the solver's scale, with a warning if it did not converge."""
         if not self.converged:
             warn("The fit did not converge, so this result is unreliable.", ConvergenceWarning)
         return self._fit
@@ -275,7 +276,7 @@ class ELNoisyLogitResults(LogitResults):
         checks = first_checks(fit, estimates, self._rows)
         return self._of_fit(self.model, self._inputs, fit, estimates, checks)
 
-    def _curve_notes(self, ratio: Ratio) -> list[str]:
+    def _link_test_notes(self, ratio: Ratio) -> list[str]:
         """The link test's finding, if the hypothesis is that there is no misclassification."""
         restricted, errors = ratio.restricted, self._layout.is_error
         if restricted is None or not restricted.problem.constraints.zero_cells[errors].all():
@@ -286,7 +287,7 @@ class ELNoisyLogitResults(LogitResults):
             for c in checks
         ]
 
-    def _point(self, variable: int) -> tuple[float, float]:
+    def _estimate_and_error(self, variable: int) -> tuple[float, float]:
         """A variable's estimate and standard error, which is 0 unless it is free."""
         value = float(self._quantities.variables[variable])
         if self._estimates.states[variable] != FREE:
@@ -296,7 +297,7 @@ class ELNoisyLogitResults(LogitResults):
 
     def _profile(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
         fit = self._for_inference()
-        return profile_grid(fit, variables, [self._point(v) for v in variables], alpha)
+        return profile_grid(fit, variables, [self._estimate_and_error(v) for v in variables], alpha)
 
     @one_thread
     def el_test(
@@ -356,7 +357,7 @@ class ELNoisyLogitResults(LogitResults):
         if ratio.restricted is not None:
             restricted = self._derived_results(ratio.restricted, own + restrictions, ratio.terms)
         full = self if ratio.improved is None else self._derived_results(ratio.improved, own)
-        ratio = replace(ratio, notes=(*ratio.notes, *self._curve_notes(ratio)))
+        ratio = replace(ratio, notes=(*ratio.notes, *self._link_test_notes(ratio)))
         return ELTestResult(ratio, str(restrictions), restricted, full)
 
     @one_thread
@@ -478,7 +479,8 @@ class ELNoisyLogitResults(LogitResults):
     def _el_interval(self, variable: int, alpha: float) -> tuple[float, float]:
         if self._for_inference().problem.penalised:
             warn("The fit is penalised, and this interval does not allow for the penalty's bias.")
-        return self._likelihood.bounds.interval(variable, alpha, self._point(variable)[1]).ends
+        error = self._estimate_and_error(variable)[1]
+        return self._likelihood.bounds.interval(variable, alpha, error).ends
 
     def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
         figures = self._figures(alpha, full)

@@ -26,7 +26,7 @@ Terms: TypeAlias = dict[frozenset[str], Term]
 
 _DECIMALS = {"interval": 2, "std_err": 3}  # as medical and economics journals print them
 _STAR_LEVELS = (0.1, 0.05, 0.01)  # economists' levels for one, two and three stars
-_MOST_NAMED = 6  # terms in the row that stands for those left out
+_MAX_NAMED = 6  # terms in the row that stands for those left out
 _LATEX_LABEL = re.compile(r"[\w:./-]+", re.ASCII)
 
 
@@ -83,8 +83,8 @@ def _left_out_rows(left_out: Terms, terms: dict[str, Terms], names: dict[str, st
     rows = []
     for answers, group in groups.items():
         kinds = {"fixed effects" if term.is_categorical else "controls" for term in group}
-        labels = [term_label(term, names) for term in group[:_MOST_NAMED]]
-        labels += [f"{len(group) - _MOST_NAMED:,} more"] * (len(group) > _MOST_NAMED)
+        labels = [term_label(term, names) for term in group[:_MAX_NAMED]]
+        labels += [f"{len(group) - _MAX_NAMED:,} more"] * (len(group) > _MAX_NAMED)
         label = f"{' and '.join(sorted(kinds, reverse=True)).capitalize()}: {', '.join(labels)}"
         rows.append(Row(label, dict(zip(terms, answers, strict=True))))
     return rows
@@ -139,7 +139,8 @@ def _sections(
 
 
 def _latex_float(label: str | None, caption: str, booktabs: bool) -> tuple[str, bool]:
-    words = re.findall("[a-z0-9]+", caption.lower())[:_MOST_NAMED]
+    """The LaTeX label, checked or made from the caption, and whether to use booktabs."""
+    words = re.findall("[a-z0-9]+", caption.lower())[:_MAX_NAMED]
     label = f"tab:{'-'.join(words) or 'regression'}" if label is None else label
     if not isinstance(label, str) or not _LATEX_LABEL.fullmatch(label):
         raise ELNoiseError(f"label may hold only letters, digits and _ : . / -; got {label!r}.")

@@ -209,6 +209,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 class _Reader:
+    """Turns the JSON of `_Writer` back into a state, and notes what it could not restore."""
+
     def __init__(self, array: Callable[[str], np.ndarray], given: Lookup, around: Lookup) -> None:
         self.given, self.around = given, around
         self.builders = _BUILDERS.copy()
@@ -228,6 +230,7 @@ class _Reader:
             return self.unreadable[-1]
 
     def _reference(self, name: str, module: str | None, path: str) -> Any:
+        """A function saved by name: from the namespace given, its module, or else the caller."""
         value = self.given(name)
         if value is None and module is not None:
             value = imported(module, path)

@@ -18,7 +18,7 @@ from .readers import FormulaReader, as_matrix
 Auxiliary = str | Sequence[str] | Data | NewData
 
 
-def _own_table(inputs: SampleInputs) -> tuple[pd.DataFrame, Array]:
+def _model_table(inputs: SampleInputs) -> tuple[pd.DataFrame, Array]:
     """The model's data and the positions of its rows; a loaded model has only its covariates."""
     if inputs.source is not None:
         return inputs.source.frame, inputs.source.rows
@@ -46,7 +46,7 @@ def _given_table(inputs: SampleInputs, value: Auxiliary) -> pd.DataFrame:
     return pd.DataFrame({str(k): inputs.per_row(v, "auxiliary") for k, v in columns.items()})
 
 
-def _filled(values: pd.Series, is_missing: Array, used: Array) -> pd.Series:
+def _mode_imputed(values: pd.Series, is_missing: Array, used: Array) -> pd.Series:
     """A column with its commonest value in the gaps. Their indicator is a predictor too."""
     values, present = frames.plain(values), used[~is_missing[used]]
     codes = frames.distinct(values.take(present))[0]
@@ -65,7 +65,7 @@ def read_auxiliary(
     if value is None or (isinstance(value, list | tuple) and not value):
         return np.empty((0, len(rows.labels)))
     if isinstance(value, str):
-        (frame, used), formula = _own_table(inputs), value if "~" in value else f"~ {value}"
+        (frame, used), formula = _model_table(inputs), value if "~" in value else f"~ {value}"
     else:
         frame, used, formula = _given_table(inputs, value), np.arange(len(rows.labels)), "~ ."
     assert rows.known is not None
@@ -89,7 +89,7 @@ def read_auxiliary(
         frame = reader.frame.copy(deep=False)
         for name in gaps:
             values = frames.column(frame, name)
-            frame[name] = _filled(values, frames.is_missing(values), used).array
+            frame[name] = _mode_imputed(values, frames.is_missing(values), used).array
         reader = FormulaReader(formula, frame, caller, skip, with_response=False)
     defined = np.ones(len(used), dtype=bool)
     for gap in reader.evaluate(source).values():

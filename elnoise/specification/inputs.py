@@ -262,7 +262,7 @@ def _check_size(layout: Layout, n_rows: int) -> None:
         raise DataError(f"Two parameters would be named {repeated[0]!r}. Rename a column or label.")
 
 
-def _varying(
+def _with_noise_formula(
     layout: Layout, constraints: Restrictions, design: DesignInfo
 ) -> tuple[Layout, Restrictions]:
     """The layout with a noise formula, whose only constraints are cells fixed at 0."""
@@ -415,7 +415,7 @@ def _read_rows(
     noise_design = known = None
     if noise is not None:
         noise_design_info, build_noise = noise.learn(keep)
-        layout, constraints = _varying(layout, constraints, noise_design_info)
+        layout, constraints = _with_noise_formula(layout, constraints, noise_design_info)
         _check_size(layout, len(used))
         noise_design = build_noise()
 

@@ -26,9 +26,9 @@ def solver_forms(restrictions: Restrictions, layout: Layout, scale: Scale) -> tu
     """The equalities and inequalities on the solver's parameters and T; w is left out."""
     params, cells, _ = layout.parts(restrictions.forms.matrix)
     if not sparse.issparse(params):
-        matrix = np.hstack([scale.forms(params), cells])
+        matrix = np.hstack([scale.contrasts(params), cells])
     else:
-        named = sparse.csr_array(scale.forms(params.toarray())) if params.nnz else params
+        named = sparse.csr_array(scale.contrasts(params.toarray())) if params.nnz else params
         matrix = sparse.hstack([named, cells], "csr")
     forms = Linear(matrix, restrictions.forms.rhs)
     return forms[restrictions.is_equality], forms[~restrictions.is_equality]

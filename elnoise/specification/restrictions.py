@@ -29,7 +29,7 @@ def _equalities(forms: Linear, text: str | Sequence[str]) -> Restrictions:
     return Restrictions(forms, np.ones(len(forms), bool), texts)
 
 
-def pinned(
+def fixed_at(
     layout: Layout, variables: Sequence[int] | Array, values: Array | float, text: Any = ""
 ) -> Restrictions:
     """The restrictions that the variables at the given positions equal `values`."""
@@ -39,7 +39,7 @@ def pinned(
 
 def _equal_cells(layout: Layout, first: Array, second: Array, text: str) -> Restrictions:
     """The restrictions that the cells `first` equal the cells `second`."""
-    left, right = (pinned(layout, layout.cell_variables(c), 0.0).forms for c in (first, second))
+    left, right = (fixed_at(layout, layout.cell_variables(c), 0.0).forms for c in (first, second))
     return _equalities(Linear(left.matrix - right.matrix, left.rhs), text)
 
 
@@ -76,7 +76,7 @@ def _structure(name: str, layout: Layout) -> Restrictions:
     observed, true = cells[:, 0] % layout.n_values, cells[:, 1]
     table_start, per_table = cells[:, 0] - observed, len(cells) // layout.n_labels
     if name == "no_noise":
-        return pinned(layout, layout.cell_variables(cells), 0.0, name)
+        return fixed_at(layout, layout.cell_variables(cells), 0.0, name)
     if name == "symmetric":
         mirrored = np.column_stack([table_start + true, observed])
         return _equal_cells(layout, cells[observed > true], mirrored[observed > true], name)
@@ -96,7 +96,7 @@ def _structure(name: str, layout: Layout) -> Restrictions:
             "with noise_formula='~ z' or noise_by='group', and test it there."
         )
     slopes = np.flatnonzero(np.arange(layout.noise.size) % len(design.names))
-    return pinned(layout, layout.n_coef + slopes, 0.0, name)
+    return fixed_at(layout, layout.n_coef + slopes, 0.0, name)
 
 
 def _from_texts(texts: Sequence[str], layout: Layout) -> Restrictions:
@@ -194,7 +194,7 @@ def _from_matrix(value: Any, layout: Layout, number: int) -> Restrictions:
     text: str | list[str] = f"a matrix that fixes {len(cells):,} rates"
     if len(cells) <= _MAX_CELLS_SHOWN:
         text = [f"{layout.cell_name(*c)} = {v:g}" for c, v in zip(cells, values, strict=True)]
-    return pinned(layout, layout.cell_variables(cells), values, text)
+    return fixed_at(layout, layout.cell_variables(cells), values, text)
 
 
 def _clashes(texts: Sequence[str], layout: Layout) -> list[str]:
@@ -268,7 +268,7 @@ def parse_contrast(value: Any, layout: Layout) -> Restrictions:
     return _equalities(forms, [f"c{i}" for i in range(len(rows))])
 
 
-def shadowed(text: str, layout: Layout) -> str:
+def clash_hint(text: str, layout: Layout) -> str:
     """Advice for a `text` that uses a rate's usual name, which in this model is a covariate's."""
     for cell, word in rate_words(layout).items():
         if word in text and word in layout.variable_names:
@@ -284,6 +284,6 @@ def parse_constraints(value: Any, layout: Layout) -> Restrictions:
         text = str(restrictions[stray])
         raise ConstraintError(
             f"constraints= says what is known about the noise rates, but {text!r} names something "
-            f"else. Test it with el_test, whose .restricted is that fit.{shadowed(text, layout)}"
+            f"else. Test it with el_test, whose .restricted is that fit.{clash_hint(text, layout)}"
         )
     return restrictions

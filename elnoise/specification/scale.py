@@ -53,14 +53,14 @@ class Scale:
         coef = (self.contrast @ coef @ self.columns.T).reshape(*lead, n_coef)
         return np.concatenate([coef, noise.reshape(*lead, theta.shape[-1] - n_coef)], axis=-1)
 
-    def forms(self, rows: Array) -> Array:
+    def contrasts(self, rows: Array) -> Array:
         """Turn a contrast matrix on the user's parameters or coefficients to the solver's scale."""
         return Scale(self.contrast.T, self.columns.T, self.noise_columns.T)(rows)
 
     def matrix(self, size: int) -> Array:
         """The map as a matrix, for the first `size` parameters."""
         check_dense(size)
-        return self.forms(np.eye(size))
+        return self.contrasts(np.eye(size))
 
     def covariance(self, cov: Array) -> Array:
         """A covariance of the solver's parameters, as one of the user's."""

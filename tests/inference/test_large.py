@@ -42,9 +42,9 @@ def light(arrays, dense, monkeypatch):
     monkeypatch.setattr(constraints, "_MANY_PARAMETERS", 0)
     monkeypatch.setattr(problem, "_CHEAP_HESSIAN", 0)
     monkeypatch.setattr(objective, "_MIN_WORK_IN_SINGLE", 0)
-    monkeypatch.setattr(sandwich, "AFFORDABLE", 0)
+    monkeypatch.setattr(sandwich, "MAX_UNASKED_OPERATIONS", 0)
     monkeypatch.setattr(sandwich, "USUAL_STEPS", 0)
-    monkeypatch.setattr("elnoise.diagnostics.score_test.AFFORDABLE", 0)
+    monkeypatch.setattr("elnoise.diagnostics.score_test.MAX_UNASKED_OPERATIONS", 0)
     with caught():
         results = ELNoisyLogit(*arrays).fit()
     monkeypatch.setattr(sandwich.Curvature, "of", None)  # any use of the whole inverse fails
@@ -127,7 +127,7 @@ def test_rates_of_zero_are_not_listed_as_confusions():
 @pytest.mark.slow
 def test_errors_that_were_asked_for_are_shown_and_kept(arrays, monkeypatch):
     monkeypatch.setattr(problem, "_CHEAP_HESSIAN", 0)
-    monkeypatch.setattr(sandwich, "AFFORDABLE", 0)
+    monkeypatch.setattr(sandwich, "MAX_UNASKED_OPERATIONS", 0)
     results = ELNoisyLogit(*arrays).fit(method="lbfgs")
     assert "not computed" in str(results.summary())
     errors = results.bse
@@ -150,8 +150,8 @@ def test_a_crowd_too_large_for_a_covariance_has_intervals():
     wide = wide.mask(wide.notna() & (np.random.default_rng(1).random(wide.shape) < 0.05), 2.0)
     model = ELNoisyLogit(wide, data[["const", "x"]], classes=[0, 1], validated=data["true"][:60])
     with caught(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sandwich, "AFFORDABLE", 0)
-        patch.setattr("elnoise.diagnostics.score_test.AFFORDABLE", 0)
+        patch.setattr(sandwich, "MAX_UNASKED_OPERATIONS", 0)
+        patch.setattr("elnoise.diagnostics.score_test.MAX_UNASKED_OPERATIONS", 0)
         patch.setattr(sandwich.Curvature, "of", None)
         patch.setattr("elnoise.inference.tables._LARGE_CROWD", 500)
         results = model.fit(shrink_rates=True)

@@ -181,7 +181,7 @@ def test_subsample_keeps_a_rare_class_and_a_rare_dummy():
         ["T[1|0]", "T[0|1]"]
     )
     assert np.abs(results.model.score(results.params)[free]).max() < 1e-5
-    sample = results.model._inputs.prepared[0].sample.thinned(1500, rng)
+    sample = results.model._inputs.prepared[0].sample.subsample(1500, rng)
     kept = data.iloc[np.concatenate([block.index for block in sample.blocks])]
     assert len(kept) < 1700 and (kept["noisy"] == 2).sum() == 30 and kept["dummy"].sum() == 26
 

@@ -17,8 +17,8 @@ from ...specification.scale import Scale
 from ..sample import Sample
 from ..validated.sample import ValidationSample
 
-_FLAT = 1e-6  # rows' worth of information; Newton's method leaves 1e-10 along a separation
-_INVOLVED = 1e-4  # of a coefficient's direction: a smaller part along a separation is rounding
+_MIN_INFORMATION = 1e-6  # in rows; Newton's method leaves about 1e-10 along a separation
+_LOADING_TOL = 1e-4  # of a coefficient's direction: a smaller part along a separation is rounding
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,11 @@ class PlainLogit:
 
     def _diverges(self, scale: Scale) -> Array:
         """Which of the user's coefficients are infinite. The others converge as those grow."""
-        forms = scale.matrix(self.fit.coef.size)
+        contrasts = scale.matrix(self.fit.coef.size)
         values, directions = np.linalg.eigh(self.fit.information)
-        flat = directions[:, values < _FLAT * self.sample.weights.mean()]
-        return np.linalg.norm(forms @ flat, axis=1) > _INVOLVED * np.linalg.norm(forms, axis=1)
+        flat = directions[:, values < _MIN_INFORMATION * self.sample.weights.mean()]
+        loading = np.linalg.norm(contrasts @ flat, axis=1)
+        return loading > _LOADING_TOL * np.linalg.norm(contrasts, axis=1)
 
     def columns(self, scale: Scale) -> Array:
         """The user's coefficients and the shares, then their standard errors; NaN if infinite."""

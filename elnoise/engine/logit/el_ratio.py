@@ -34,13 +34,13 @@ from ...optimize.fractional_logit import FractionalLogit
 from ..validated.sample import ValidationSample
 from .equations import Equations, answer_table, class_totals
 
-_HOLDS = 1e-4  # standard errors by which the reweighted estimates may miss the hypothesis
+_TOLERANCE = 1e-4  # standard errors by which the reweighted estimates may miss the hypothesis
 _ROUNDING = 1e-9  # relative; for a restriction that holds at the estimates, or for all weights
-_MOST_ROUNDS = 60
-_SHORTEST = 1e-3  # if step halving goes below this, no weights can meet the hypothesis
-_SUMS_TO_ONE = 1e-6  # the factors do so unless the multipliers diverge
-_MOST_DOUBLINGS = 10  # an end that is 1,000 half-widths away is infinite
-_CAP = 9.0  # times the cut-off: a finite cap on the ratio, for the root finder
+_MAX_ROUNDS = 60  # linearisations; a hypothesis that needs more cannot be met
+_MIN_STEP = 1e-3  # if step halving goes below this, no weights can meet the hypothesis
+_MEAN_FACTOR_TOL = 1e-6  # the factors average 1 unless the multipliers diverge
+_MAX_DOUBLINGS = 10  # a limit that is 1,000 half-widths away is infinite
+_MAX_RATIO = 9.0  # times the cut-off: a finite cap on the ratio, for the root finder
 # An empty cell gets a pseudo-observation of this count, so that weight can be moved into it.
 _PSEUDO_COUNT = 1e-3
 # With no error in m rows the ratio is 2mt, and the exact 5% test rejects from mt = −log 0.025.
@@ -48,33 +48,34 @@ _PSEUDO_COUNT = 1e-3
 _EMPTY_CELL_SCALE = float(special.chdtri(1, 0.05) / (-2 * np.log(0.025)))
 
 
-def _factors(u: Array, counts: Array) -> Array | None:
+def _el_factors(u: Array, counts: Array) -> Array | None:
     """The t that maximise Σ count log t subject to Σ count t u = 0, or None if there are none."""
     factors = solve_dual(u * np.sqrt(counts.sum()), counts).factor  # on a scale of about 1
-    return factors if abs(np.average(factors, weights=counts) - 1) < _SUMS_TO_ONE else None
+    return factors if abs(np.average(factors, weights=counts) - 1) < _MEAN_FACTOR_TOL else None
 
 
 @dataclass(frozen=True)
 class _Reweighted:
-    """Linear forms of the estimates, as functions of the rows' factors."""
+    """Linear contrasts Rθ of the estimates, as functions of the factors that reweight the rows."""
 
     sample: ValidationSample
     pseudo_outcomes: Array
-    forms: Array  # on the vector of `Equations.estimates`
+    contrasts: Array  # on the vector of `Equations.estimates`
     start: Array
 
     def at(self, factors: Array) -> tuple[Array, Array] | None:
-        """The forms' values, and each row's influence on them; None if the logit has no root."""
+        """The contrasts, and each row's influence on them; None if the logit has no root."""
         sample, z, n_classes = self.sample, self.pseudo_outcomes, self.sample.n_classes
-        weights, n_forms = sample.weights * factors, len(self.forms)
-        of_coef, of_cells, of_shares = np.split(self.forms, [self.start.size, -n_classes], axis=1)
+        weights, count = sample.weights * factors, len(self.contrasts)
+        cuts = [self.start.size, -n_classes]
+        of_coef, of_cells, of_shares = np.split(self.contrasts, cuts, axis=1)
         shares = z @ weights / weights.sum()
         values, influence = of_shares @ shares, of_shares @ (z - shares[:, None]) / weights.sum()
         if of_coef.any():
             fit = FractionalLogit(sample.x, z, weights, sample.offset).fit(self.start)
             if fit.separation is not None:
                 return None
-            bread = solved(fit.information, of_coef.T).T.reshape(n_forms, *fit.coef.shape)
+            bread = solved(fit.information, of_coef.T).T.reshape(count, *fit.coef.shape)
             residuals = z - class_probabilities(fit.coef, sample.x, sample.offset)
             values += of_coef @ fit.coef.ravel()
             for k in range(1, n_classes):
@@ -83,26 +84,26 @@ class _Reweighted:
             table = answer_table(sample, z, weights)
             totals = class_totals(table, sample.n_values)
             values += of_cells @ (table / totals).ravel()
-            slopes = (of_cells / totals.ravel()).reshape(n_forms, -1, sample.n_values, n_classes)
+            slopes = (of_cells / totals.ravel()).reshape(count, -1, sample.n_values, n_classes)
             rates = (table / totals).reshape(slopes.shape[1:])
             slopes -= (slopes * rates).sum(axis=2, keepdims=True)
-            slopes = slopes.reshape(n_forms, -1, n_classes).swapaxes(1, 2)
-            for rows in blocks(sample.n_rows, n_forms * n_classes):
+            slopes = slopes.reshape(count, -1, n_classes).swapaxes(1, 2)
+            for rows in blocks(sample.n_rows, count * n_classes):
                 influence[:, rows] += (slopes @ sample.answers(rows) * z[:, rows]).sum(axis=1)
         return values, influence * (sample.weights / sample.counts)
 
     def ratio(self, origin: tuple[Array, Array], move: Array) -> float:
-        """−2 Σ log t when the forms have moved by `move` standard errors from their `origin`."""
+        """−2 Σ log t when the contrasts have moved by `move` standard errors from `origin`."""
         counts, (values, influence) = self.sample.counts, origin
-        factors, near = np.ones(len(counts)), _HOLDS * max(np.abs(move).max(), 1.0)
-        for _ in range(_MOST_ROUNDS):
+        factors, near = np.ones(len(counts)), _TOLERANCE * max(np.abs(move).max(), 1.0)
+        for _ in range(_MAX_ROUNDS):
             gap, length, reached = origin[0] + move - values, 1.0, None
             if np.abs(gap).max() < near and (factors != 1).any():
                 return max(-2 * float(counts @ np.log(factors)), 0.0)
             while reached is None:
-                if length < _SHORTEST:
+                if length < _MIN_STEP:
                     return np.inf
-                trial = _factors(influence - length * gap[:, None] / counts.sum(), counts)
+                trial = _el_factors(influence - length * gap[:, None] / counts.sum(), counts)
                 reached = None if trial is None else self.at(trial)
                 if reached is not None:
                     is_nearer = np.sum((origin[0] + move - reached[0]) ** 2) < gap @ gap
@@ -146,61 +147,65 @@ def _with_pseudo_observations(equations: Equations, cells: Array) -> tuple[Valid
 
 @dataclass(frozen=True)
 class ELRatio:
-    """The empirical likelihood ratio for linear forms of the estimates."""
+    """The empirical likelihood ratio for linear contrasts of the estimates."""
 
     equations: Equations
-    forms: Array  # on the vector of `Equations.estimates`
-    cov: Array  # of the forms, as the fit reports it
+    contrasts: Array  # on the vector of `Equations.estimates`
+    cov: Array  # of the contrasts, as the fit reports it
 
     @cached_property
     def estimate(self) -> Array:
-        """The forms at the estimates."""
-        return self.forms @ self.equations.estimates
+        """The contrasts at the estimates."""
+        return self.contrasts @ self.equations.estimates
 
     @cached_property
     def _of_cells(self) -> Array:
-        """The forms' parts on T, as forms × answers × classes."""
+        """The contrasts' parts on T, as contrasts × answers × classes."""
         equations = self.equations
-        on_cells = self.forms[:, equations.logit.coef.size : -equations.sample.n_classes]
+        on_cells = self.contrasts[:, equations.logit.coef.size : -equations.sample.n_classes]
         return on_cells.reshape(-1, *equations.rates.shape)
 
     @cached_property
     def _empty_cells(self) -> Array:
-        """The cells at 0 that the forms involve, directly or by a rate of 1 in their column."""
+        """The cells at 0 that the contrasts involve, directly or by a rate of 1 in their column."""
         rates, named = self.equations.rates, self._of_cells.any(axis=0)
         of_full_column = class_totals(1.0 * (named & (rates == 1)), self.equations.sample.n_values)
         return np.argwhere((rates == 0) & (named | (of_full_column >= 1)))
 
     @cached_property
     def _standardised(self) -> tuple[_Reweighted, tuple[Array, Array], Array, Array]:
-        """The forms whitened as for independent rows, their origin, and both maps."""
+        """The contrasts, whitened by the covariance that they would have with independent rows.
+
+        It returns their reweighting problem, their values and influence at equal weights, the
+        whitening matrix, and the matrix that undoes it.
+        """
         sample, z = _with_pseudo_observations(self.equations, self._empty_cells)
-        problem = _Reweighted(sample, z, self.forms, self.equations.logit.coef)
+        problem = _Reweighted(sample, z, self.contrasts, self.equations.logit.coef)
         if (origin := problem.at(np.ones(sample.n_rows))) is None:
             raise ELNoiseError(
                 "The validated rows are too near to separation for an empirical likelihood of "
                 "the coefficients. Use wald_test or conf_int."
             )
-        plain = (origin[1] * sample.counts) @ origin[1].T
-        # A constant form, such as w[0] + w[1], varies only by rounding and cannot be whitened.
-        size = np.abs(self.forms) @ np.abs(self.equations.estimates)
-        deviation = np.sqrt(np.diag(plain))
+        independent = (origin[1] * sample.counts) @ origin[1].T
+        # A constant contrast, such as w[0] + w[1], varies only by rounding and cannot be whitened.
+        size = np.abs(self.contrasts) @ np.abs(self.equations.estimates)
+        deviation = np.sqrt(np.diag(independent))
         deviation[deviation <= _ROUNDING * size] = np.inf
-        root = whitener(plain, SINGULAR**0.5, 1 / deviation)
-        whitened = replace(problem, forms=root @ self.forms)
-        return whitened, (root @ origin[0], root @ origin[1]), root, plain @ root.T
+        root = whitener(independent, SINGULAR**0.5, 1 / deviation)
+        whitened = replace(problem, contrasts=root @ self.contrasts)
+        return whitened, (root @ origin[0], root @ origin[1]), root, independent @ root.T
 
     @property
     def rank(self) -> int:
-        """The number of independent forms."""
+        """The number of independent contrasts."""
         return len(self._standardised[2])
 
     def _is_refuted(self, target: Array) -> bool:
         """Whether a rate is to be 0 or 1 although a validated row shows otherwise."""
         sample = self.equations.sample
         seen = sample.answers(sample.validated) @ sample.truth.T
-        for form, on_cells, value in zip(self.forms, self._of_cells, target, strict=True):
-            if np.count_nonzero(form) == 1 and on_cells.any():
+        for contrast, on_cells, value in zip(self.contrasts, self._of_cells, target, strict=True):
+            if np.count_nonzero(contrast) == 1 and on_cells.any():
                 rate, cell = value / on_cells.sum(), on_cells != 0
                 others = class_totals(seen, self.equations.sample.n_values)[cell] - seen[cell]
                 if (rate <= 0 and seen[cell].any()) or (rate >= 1 and (others >= 1).any()):
@@ -208,15 +213,15 @@ class ELRatio:
         return False
 
     def __call__(self, target: Array) -> float:
-        """The scaled ratio for the hypothesis that the forms equal `target`."""
+        """The scaled ratio for the hypothesis that the contrasts equal `target`."""
         problem, origin, root, back = self._standardised
         gap = target - self.estimate
         move, rounding = root @ gap, _ROUNDING * (np.abs(target) + np.abs(self.estimate))
-        if (np.abs(back @ move - gap) > rounding + _HOLDS * np.abs(back) @ np.abs(move)).any():
+        if (np.abs(back @ move - gap) > rounding + _TOLERANCE * np.abs(back) @ np.abs(move)).any():
             raise ConstraintError("The restrictions contradict each other, or cannot hold.")
         if self._is_refuted(target):
             return np.inf
-        if np.abs(move).max(initial=0.0) < _HOLDS:
+        if np.abs(move).max(initial=0.0) < _TOLERANCE:
             return 0.0
         if len(self._empty_cells):
             scale = _EMPTY_CELL_SCALE / self.equations.engine.influence.design_effect
@@ -224,12 +229,12 @@ class ELRatio:
             scale = np.sum((move @ inverse_root(root @ self.cov @ root.T)) ** 2) / (move @ move)
         # A coefficient's ratio levels off, and scaled down it might never reach a critical value.
         # So the distance is scaled in its place, which is the same to first order.
-        is_of_coef = self.forms[:, : problem.start.size].any()
+        is_of_coef = self.contrasts[:, : problem.start.size].any()
         shrunk = min(scale, 1.0) if is_of_coef else 1.0
         return float(scale / shrunk * problem.ratio(origin, np.sqrt(shrunk) * move))
 
     def binding(self, target: Array, is_equality: Array) -> Array:
-        """Which restrictions bind, when those that are not equalities read form ≥ target.
+        """Which restrictions bind, when those that are not equalities read contrast ≥ target.
 
         They are those with a positive multiplier at the nearest point that meets them all.
         """
@@ -245,22 +250,22 @@ class ELRatio:
         return is_equality | (multipliers > 0)
 
     def interval(self, cut_off: float, lowest: float, highest: float) -> tuple[float, float]:
-        """The values of a single form at which the ratio is at most `cut_off`."""
+        """The values of a single contrast at which the ratio is at most `cut_off`."""
         estimate, error = float(self.estimate[0]), float(np.sqrt(self.cov[0, 0]))
 
         def excess(value: float) -> float:
             """Nearly linear in `value`, and finite."""
-            return float(np.sqrt(min(self(np.array([value])), _CAP * cut_off) / cut_off) - 1)
+            return float(np.sqrt(min(self(np.array([value])), _MAX_RATIO * cut_off) / cut_off) - 1)
 
-        def end(bound: float) -> float:
+        def limit(bound: float) -> float:
             inner, reach = estimate, np.sign(bound - estimate) * error * np.sqrt(cut_off)
-            for _ in range(_MOST_DOUBLINGS):
+            for _ in range(_MAX_DOUBLINGS):
                 outer = float(np.clip(estimate + reach, lowest, highest))
                 if excess(outer) > 0:
-                    return float(optimize.brentq(excess, inner, outer, xtol=_HOLDS * error))
+                    return float(optimize.brentq(excess, inner, outer, xtol=_TOLERANCE * error))
                 if outer == bound:
                     break
                 inner, reach = outer, 2 * reach
             return bound
 
-        return end(lowest), end(highest)
+        return limit(lowest), limit(highest)

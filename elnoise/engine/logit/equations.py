@@ -21,8 +21,8 @@ from ..validated.sample import ValidationSample
 from ..validated.source import ValidatedRows
 from ..validated.targeting import Targeted
 
-_MOST_CHANGE = 5.0  # in log odds; beyond it a one-step approximation cannot be trusted
-_LARGE_TIE = 0.01  # of all the rows
+_MAX_DFBETA = 5.0  # in log odds; beyond it a one-step approximation cannot be trusted
+_MAX_TIE_SHARE = 0.01  # a classifier must take or leave so large a group of tied rows whole
 _TIE_DIGITS = 12  # equal rows can get probabilities that differ by rounding
 
 
@@ -126,26 +126,26 @@ class Equations:
             chain[n_coef + answer * n_classes + true, true, width + 1 + first + values] = slope
         return chain.reshape(len(chain), -1)
 
-    def of_coef(self, forms: Array, bread: Array | None = None) -> Linearised:
+    def of_coef(self, contrasts: Array, bread: Array | None = None) -> Linearised:
         """Linear functions of the coefficients. The logit's score is x z − x π."""
-        x, chain = self.sample.x, forms @ (self.bread if bread is None else bread)
+        x, chain = self.sample.x, contrasts @ (self.bread if bread is None else bread)
         return Linearised(
-            forms @ self.logit.coef.ravel(),
+            contrasts @ self.logit.coef.ravel(),
             lambda rows: x[None, :, rows],
             np.pad(chain, [(0, 0), (len(x), 0)]).reshape(len(chain), -1, len(x)),
             lambda rows: -chain @ row_products(self.proba(rows)[1:], x[:, rows]),
-            len(forms),
+            len(contrasts),
         )
 
-    def linearised(self, forms: Array) -> Linearised:
+    def linearised(self, contrasts: Array) -> Linearised:
         """Linear functions of `estimates`, of which the first are all the coefficients."""
         sample, n_coef = self.sample, self.logit.coef.size
-        own = forms[:n_coef, :n_coef]
+        own = contrasts[:n_coef, :n_coef]
         centring = self.of_coef(own).rest
         assert centring is not None
 
         def rest(rows: slice) -> Array:  # ratios of totals need no centring
-            return np.pad(centring(rows), [(0, len(forms) - n_coef), (0, 0)])
+            return np.pad(centring(rows), [(0, len(contrasts) - n_coef), (0, 0)])
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
             logit = FractionalLogit(sample.x[:, rows], z, weights, sample.offset_of(rows))
@@ -158,9 +158,9 @@ class Equations:
             part = information(self.proba(rows), sample.x[:, rows], sample.weights[rows])
             return deletion(self.logit.information, self.logit.information - part, own)
 
-        jacobian = (forms @ self._jacobian()).reshape(len(forms), sample.n_classes, -1)
+        jacobian = (contrasts @ self._jacobian()).reshape(len(contrasts), sample.n_classes, -1)
         return Linearised(
-            forms @ self.estimates, self._terms, jacobian, rest, n_coef, refit, deleted
+            contrasts @ self.estimates, self._terms, jacobian, rest, n_coef, refit, deleted
         )
 
     def left_out_proba(self) -> Array:
@@ -176,15 +176,16 @@ class Equations:
         residuals = targeted.pseudo_outcomes[:, rows] - expected
         residuals *= sample.weights[rows] / sample.counts[rows]
         tie = np.unique(proba[-1].round(_TIE_DIGITS), return_inverse=True)[1]
-        residuals *= np.bincount(tie, sample.counts)[tie[rows]] < _LARGE_TIE * sample.counts.sum()
+        tie_sizes = np.bincount(tie, sample.counts)
+        residuals *= tie_sizes[tie[rows]] < _MAX_TIE_SHARE * sample.counts.sum()
         for block in blocks(len(rows), self.logit.coef.size):
             x = sample.x[:, rows[block]]
             dfbeta = (self.bread @ row_products(residuals[1:, block], x)).reshape(-1, *x.shape)
-            fitted[1:, block] *= np.exp(-(dfbeta * x).sum(axis=1).clip(-_MOST_CHANGE, _MOST_CHANGE))
+            fitted[1:, block] *= np.exp(-(dfbeta * x).sum(axis=1).clip(-_MAX_DFBETA, _MAX_DFBETA))
         proba[:, rows] = fitted / fitted.sum(axis=0)
         return proba
 
-    def replicate(self, forms: Array, engine: ValidatedRows, rows: Array) -> Array | None:
+    def replicate(self, contrasts: Array, engine: ValidatedRows, rows: Array) -> Array | None:
         """Linear functions of `estimates` in a bootstrap draw, or None if it is separated."""
         drawn = Equations.solve(engine, self.logit.coef)
-        return forms @ drawn.estimates if drawn.logit.separation is None else None
+        return contrasts @ drawn.estimates if drawn.logit.separation is None else None

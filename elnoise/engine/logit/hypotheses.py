@@ -33,7 +33,7 @@ class Hypotheses:
         params, cells, shares = layout.parts(forms)
         cells = cells.copy()
         cells[:, layout.noise.cells @ [layout.n_classes, 1]] += params[:, layout.n_coef :]
-        of_coef = self.uncertainty.scale.forms(params[:, : layout.n_coef])
+        of_coef = self.uncertainty.scale.contrasts(params[:, : layout.n_coef])
         cov = self.uncertainty.of_estimates(forms @ self.quantities.jacobian)
         return ELRatio(self.uncertainty.equations, np.hstack([of_coef, cells, shares]), cov)
 

@@ -86,7 +86,7 @@ class AIPWUncertainty(Uncertainty):
 
     @one_thread
     def of_means(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
-        through = self.equations.of_coef(self.scale.forms(jacobian))
+        through = self.equations.of_coef(self.scale.contrasts(jacobian))
         is_resampled = self.estimates.cov_type in ("bootstrap", "cluster")
         reported = self.of_coef(jacobian) if is_resampled else None
         return self.equations.engine.mean(values[None], through, reported)

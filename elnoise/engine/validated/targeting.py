@@ -23,7 +23,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import Array, class_probabilities, inverse_root, shortfall, softmax
+from ..._utils.linalg import Array, class_probabilities, covariance_deficit, inverse_root, softmax
 from ...optimize.fractional_logit import EXACT, class_ridge
 from .sample import ValidationSample
 from .stratified_logit import BorderedInformation, StratifiedLogit
@@ -88,7 +88,7 @@ class Targeted:
         slopes = slice(self.sample.n_strata, None)
         prior = class_ridge(self.logit.precision[slopes, slopes], self.sample.n_classes)
         schur = self.information.schur - prior
-        extra = shortfall(schur, _PRIOR_KEPT * prior)
+        extra = covariance_deficit(schur, _PRIOR_KEPT * prior)
         return replace(self.information, schur=schur + extra @ extra.T)
 
     @cached_property

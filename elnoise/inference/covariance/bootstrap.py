@@ -82,10 +82,10 @@ def check_failures(
 
 def bootstrap_covariance(fit: Fit, terms: Array, run: Run) -> tuple[Array, int]:
     """The joint covariance of the solver's parameters and `terms`, and the replicates lost."""
-    unknown = fit.curvature.unknown
+    flat_variance = fit.curvature.flat_variance
     draws = run.each(partial(_refit, fit.problem, fit.theta, fit.sampling, terms))
     kept = np.array([draw for draw in draws if draw is not None])
     check_failures(run.count - len(kept), run.count)
     cov = np.cov((kept - kept[0]).T)
-    cov[: len(unknown), : len(unknown)] += unknown
+    cov[: len(flat_variance), : len(flat_variance)] += flat_variance
     return cov, run.count - len(kept)

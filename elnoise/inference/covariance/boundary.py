@@ -94,7 +94,7 @@ class Bounds:
     def _cell_changes(self, moves: Array) -> Array:
         """How `moves` change the rates that are on a bound; moves × cells."""
         layout = self.fit.layout
-        changes = layout.noise.lowered(moves[:, layout.n_coef :])
+        changes = layout.noise.to_coordinates(moves[:, layout.n_coef :])
         return changes[:, self._held_cells - layout.n_params]
 
     @cached_property
@@ -120,8 +120,8 @@ class Bounds:
         it changes. A Newton step H⁻¹g in the other parameters then gains g'H⁻¹g / 2.
         """
         problem, theta, noise = self.fit.problem, self.fit.theta, self.fit.problem.noise
-        changed = np.abs(noise.lowered(step[problem.n_coef :])) > FEASIBLE * np.abs(step).max()
-        answers = changed.reshape(-1, noise.n_classes).any(axis=1)
+        change = np.abs(noise.to_coordinates(step[problem.n_coef :])).reshape(-1, noise.n_classes)
+        answers = (change > FEASIBLE * np.abs(step).max()).any(axis=1)
         labels = tuple(np.flatnonzero(answers[: noise.n_values] | (noise.n_labels > 1)).tolist())
         blocks = tuple(block for block in problem.sample.blocks if block.label in labels)
         part = replace(problem, sample=replace(problem.sample, blocks=blocks))

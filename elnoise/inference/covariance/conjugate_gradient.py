@@ -33,7 +33,7 @@ class Solver:
     """Solves Hx = b at `theta`. Rates on a bound are held fixed, except those `freed`."""
 
     def __init__(self, problem: Problem, theta: Array, freed: Array | None = None) -> None:
-        self._loglike = loglike = problem.surface
+        self._loglike = loglike = problem.loglike
         self._point = loglike.at(loglike.position(theta), with_curvature=True)
         self._rates = self._point.position[loglike.n_coef :]
         self._free = loglike.simplexes.inside(self._rates)

@@ -28,7 +28,7 @@ from .survey_design import Sampling
 RowValues = Callable[[Block], Array]  # anything × the block's rows
 
 # Operations that a summary may spend on the information without being asked: a second or two.
-AFFORDABLE = 4e10
+MAX_UNASKED_OPERATIONS = 4e10
 # A flat direction's entries under this share of its largest are rounding, not a part of it.
 _NOT_FLAT = 1e-3
 _MAX_ITERATIVE = 20  # functions of a model too large to invert; each costs about a fit
@@ -70,7 +70,7 @@ class Curvature:
         return cls(directions, inverse, flat, float(condition))
 
     @property
-    def unknown(self) -> Array:
+    def flat_variance(self) -> Array:
         """A huge variance along the flat directions, where a sandwich could come out tiny."""
         return self.flat @ self.flat.T / FLAT**2
 
@@ -93,9 +93,10 @@ class Fit:
         return self.solution.theta
 
     @property
-    def affordable(self) -> bool:
+    def is_cheap(self) -> bool:
         """Whether the whole information is quick to get, beside the fit itself."""
-        return self.solution.at.hessian.size > 0 or self.problem.hessian_cost < AFFORDABLE
+        has_hessian = self.solution.at.hessian.size > 0
+        return has_hessian or self.problem.hessian_cost < MAX_UNASKED_OPERATIONS
 
     @cached_property
     def information(self) -> Array:
@@ -150,7 +151,7 @@ class Fit:
     def uses_conjugate_gradients(self, n_functions: int) -> bool:
         """Whether to get so many standard errors by conjugate gradients, without inverting H."""
         problem = self.problem
-        if self.affordable or problem.constraints.large_box is None or "curvature" in vars(self):
+        if self.is_cheap or problem.constraints.large_box is None or "curvature" in vars(self):
             return False
         if problem.size > MAX_DENSE_PARAMETERS:
             return n_functions <= max(_MAX_ITERATIVE, self.layout.n_classes)

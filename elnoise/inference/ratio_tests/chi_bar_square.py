@@ -152,7 +152,7 @@ def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Arr
 
 def _cones_are_cheap(fit: Fit, null: Null) -> bool:
     """Whether the projections on a large model's cones take only a few seconds."""
-    return fit.affordable and len(null.forms[0]) + len(null.forms[1]) <= _MAX_CONE_RESTRICTIONS
+    return fit.is_cheap and len(null.forms[0]) + len(null.forms[1]) <= _MAX_CONE_RESTRICTIONS
 
 
 def _design_effects(fit: Fit, null: Null, theta: Array) -> Array:

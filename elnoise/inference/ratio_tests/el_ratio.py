@@ -24,7 +24,7 @@ from ..covariance.sandwich import Fit
 from ..simulation import Simulator
 from .chi_bar_square import NO_EVIDENCE, null_distribution
 from .empirical_likelihood import TiltedProblem
-from .restricted_fit import Null, build_null, released
+from .restricted_fit import Null, build_null, with_zero_rates_freed
 
 _SHRINKAGE_NOTE = (
     "The rates are shrunk towards each other, so this p-value reflects the prior too, and will "
@@ -138,7 +138,7 @@ def _leaves_unidentified(restricted: Fit) -> bool:
 
     A misclassification rate that tends to 0 makes it singular too, but not in the coefficients.
     """
-    if not (restricted.solution.converged and restricted.affordable):
+    if not (restricted.solution.converged and restricted.is_cheap):
         return False
     return bool(restricted.curvature.flat[: restricted.problem.n_coef].any())
 
@@ -157,7 +157,7 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
         )
     if fit.shrinkage is not None and fit.layout.parts(hypothesis.forms.matrix)[1].any():
         warn(_SHRINKAGE_NOTE)
-    fit = released(fit, hypothesis)
+    fit = with_zero_rates_freed(fit, hypothesis)
     null, problem = build_null(fit, hypothesis), fit.problem
     df = problem.constraints.n_free - null.constraints.n_free + len(null.terms)
     if not df and (not len(null.forms[1]) or _adds_no_bound(problem, null)):

@@ -12,11 +12,11 @@ from ..._utils.errors import ConstraintError, ConvergenceWarning, ELNoiseError, 
 from ..._utils.linalg import SINGULAR, Array
 from ..._utils.progress import progress
 from ...optimize.multistart import is_switched
-from ...specification.restrictions import pinned
+from ...specification.restrictions import fixed_at
 from ..covariance.sandwich import Fit
 from ..intervals import normal_quantile
 from .chi_bar_square import adjustments, null_distribution
-from .restricted_fit import Null, build_null, needs_moments, released
+from .restricted_fit import Null, build_null, needs_moments, with_zero_rates_freed
 
 _TOLERANCE = 1e-5  # on Newton's decrement; it leaves an error in the ratio far under `_ROOT_TOL`
 _MARGIN = 1e-6  # an average over the rows cannot be reweighted to 0 or 1, so it stops this short
@@ -53,7 +53,7 @@ class Profile:
 
     def __init__(self, fit: Fit, variables: Sequence[int], estimate: Array) -> None:
         self.variables = list(variables)
-        self.fit = released(fit, pinned(fit.layout, self.variables, 0.0))
+        self.fit = with_zero_rates_freed(fit, fixed_at(fit.layout, self.variables, 0.0))
         self._solved: list[tuple[Array, Array]] = [(np.asarray(estimate), fit.theta)]
         self.status = ""  # of the latest fit; empty if there was none to make
         self.least = 0.0
@@ -78,7 +78,7 @@ class Profile:
         """The ratio over its design effect; infinite where the values are impossible."""
         point, self.status = np.array(values, dtype=float), ""
         try:
-            null = build_null(self.fit, pinned(self.fit.layout, self.variables, point))
+            null = build_null(self.fit, fixed_at(self.fit.layout, self.variables, point))
         except ConstraintError:
             return np.inf
         solution, _ = null.maximise(self.fit.problem, self._start(null, point), _TOLERANCE)
@@ -97,7 +97,7 @@ class Profile:
     def limits(self) -> tuple[float, float]:
         """The least and the greatest value that the constraints allow a single variable."""
         layout, allowed = self.fit.layout, self.fit.problem.constraints
-        if needs_moments(pinned(layout, self.variables, 0.0), layout)[0]:
+        if needs_moments(fixed_at(layout, self.variables, 0.0), layout)[0]:
             return _MARGIN, 1 - _MARGIN
         if (cell := self.variables[0] - layout.n_params) < 0:
             return -np.inf, np.inf

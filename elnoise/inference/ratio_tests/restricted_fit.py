@@ -166,7 +166,7 @@ def needs_moments(restrictions: Restrictions, layout: Layout) -> Array:
     return on_shares | (on_cells & layout.noise.varies)
 
 
-def released(fit: Fit, restrictions: Restrictions) -> Fit:
+def with_zero_rates_freed(fit: Fit, restrictions: Restrictions) -> Fit:
     """Free those rates of a noise formula that the fit fixed at 0 and `restrictions` name."""
     if fit.cells is None:
         return fit

@@ -55,7 +55,7 @@ class Information:
         loglike = self.loglike
         coef_move, cell_move = loglike.parts(move)
         inverse = 1 / np.maximum(self._cells, TINY)
-        by_coef, by_cell = loglike.ridge_pull(coef_move), np.zeros(cell_move.shape)
+        by_coef, by_cell = loglike.ridge_gradient(coef_move), np.zeros(cell_move.shape)
         counts = np.zeros(cell_move.shape)
         for block, state in self._kept or self._states():
             eta = np.zeros(state.proba.shape)

@@ -49,7 +49,7 @@ class LogLike:
     l2: float
     ridge: Array
     ridge_axes: RidgeAxes
-    ridge_pull: Callable[[Array], Array]  # its negative gradient in the coefficients
+    ridge_gradient: Callable[[Array], Array]  # its negative gradient in the coefficients
     error: float = 0.0  # of its values, beyond double precision's
 
     @property
@@ -92,9 +92,9 @@ class LogLike:
             value, llf = value + added, llf if term.is_penalty else llf + added
             inverse = 1 / np.maximum(cells, TINY)
             by_cell = by_cell + counts * inverse
-            curvature = curvature + term.stiffness * inverse**2
+            curvature = curvature + term.scaled_curvature * inverse**2
         if self.l2:
-            pull = self.ridge_pull(coef)
+            pull = self.ridge_gradient(coef)
             value, by_coef = value - float(np.vdot(pull, coef)) / 2, by_coef - pull
         gradient = np.append(by_coef, self.simplexes.summed(by_cell))
         if not all(np.isfinite(part).all() for part in (value, gradient, curvature)):
@@ -123,7 +123,7 @@ class LogLike:
         """The value and gradient at `point`, restated in the model's parameters."""
         if not np.isfinite(point.value):
             return value_only(-np.inf, -np.inf)
-        by_rate = self.noise.lifted(point.by_cell.ravel())
+        by_rate = self.noise.to_parameters(point.by_cell.ravel())
         gradient = np.append(point.gradient[: self.n_coef], by_rate)
         counts = self.parts(point.position)[1] * point.sums.by_cell
         return Evaluation(point.value, gradient, NO_HESSIAN, point.llf, counts)

@@ -15,7 +15,7 @@ DECIMALS = 4  # as in statsmodels' summaries
 _Z_DECIMALS = 2
 _P_DECIMALS = 3  # with fewer, 0.046 and 0.054 would print alike
 _P_COLUMNS = ("P>|z|", "P>|t|", "p-value", "pvalue")
-_MOST_DECIMALS = 8  # beyond this, the zeros are too many to count by eye
+_MAX_DECIMALS = 8  # beyond this, the zeros are too many to count by eye
 _LARGEST = 1e7  # from this up, so are the digits
 _LARGEST_RATIO = 1e5  # a ratio beyond this, or its inverse, is scientific by itself
 _MANTISSA_DECIMALS = 2
@@ -94,7 +94,7 @@ def _floats(values: list[float], heading: str, digits: int | None) -> list[Cell]
     largest = max(map(abs, values), default=0.0)
     negligible = _ROUNDING_ERROR * largest
     place = max((first_place(v) for v in values if abs(v) > negligible), default=0)
-    if largest >= _LARGEST or place >= max(_MOST_DECIMALS, (digits or 0) + 1):
+    if largest >= _LARGEST or place >= max(_MAX_DECIMALS, (digits or 0) + 1):
         return [_scientific(v, _MANTISSA_DECIMALS if digits is None else digits) for v in values]
     if digits is not None:
         decimals = digits

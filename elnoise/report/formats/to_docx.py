@@ -23,7 +23,7 @@ _CELL_MARGIN = 0.2  # in ems; the rest of the gap between columns is further sla
 _LEADING = 1.2  # a line's height, in ems
 _TWIPS = 20  # in a point
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
-_MOST_KEPT = 25  # a table with no more rows than this stays on one page
+_MAX_KEPT = 25  # a table with no more rows than this stays on one page
 _LONGEST_PROPERTY = 255  # Word's limit on a document's title
 
 
@@ -86,7 +86,7 @@ def _table(document: Any, panel: Panel, points: int) -> None:
         sides = {"top": _HEAVY} if number == 1 and not grid.depth else {}
         sides |= {"top": _LIGHT} if values[0].starts_section else {}
         for cell, value, align in zip(table.add_row().cells, values, aligns, strict=True):
-            _fill(cell, value.text, points, align, not last and len(grid.rows) <= _MOST_KEPT)
+            _fill(cell, value.text, points, align, not last and len(grid.rows) <= _MAX_KEPT)
             _rules(cell, sides | {"bottom": _HEAVY} if last else sides)
     document.add_paragraph()  # or Word would join this table to the next
 

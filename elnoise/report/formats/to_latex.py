@@ -20,7 +20,7 @@ from .page import GAP, Panel, continued, fit_page, text_width, unindented
 _LINE = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0}
 _HEADING_LINE = 22.0  # the same for large bold type, and safe for captions and indented notes
 # The lines of one tabular at 12 pt: what a page holds, less room for the headings.
-_MOST_LINES = {"small": 32, "footnotesize": 36, "scriptsize": 50}
+_MAX_LINES = {"small": 32, "footnotesize": 36, "scriptsize": 50}
 _RULES = {False: (r"\hline",) * 3, True: (r"\toprule", r"\midrule", r"\bottomrule")}  # by booktabs
 
 
@@ -137,7 +137,7 @@ def _tabulars(
     size, panels = fit_page(grid, sizes)
     parts = []
     for panel in panels:
-        for number, rows in enumerate(_row_blocks(panel, _MOST_LINES[size] - other_lines)):
+        for number, rows in enumerate(_row_blocks(panel, _MAX_LINES[size] - other_lines)):
             caption = continued(grid) if number else panel.grid.caption
             block = replace(panel.grid, caption=caption, rows=rows)
             parts.append(_tabular(Panel(block, panel.widths), size, booktabs))
@@ -150,7 +150,7 @@ def _floats(report: Printed) -> str:
     A float cannot break, so each further page has its own.
     """
     (grid,), notes = report.grids, " ".join(report.notes)
-    n_lines = min(len(_lines(notes, _LINE["scriptsize"])), _MOST_LINES["small"] // 2)
+    n_lines = min(len(_lines(notes, _LINE["scriptsize"])), _MAX_LINES["small"] // 2)
     by_size = (_tabulars(grid, {size: _LINE[size]}, report.booktabs, n_lines) for size in _LINE)
     parts = min(by_size, key=len)
     parts[-1].append(rf"{{\scriptsize\raggedright {_breakable(notes, _HEADING_LINE)}\par}}")

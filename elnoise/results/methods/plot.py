@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_HEAT_MAPS = 16  # more on one figure cannot be read
+_MAX_HEAT_MAPS = 16  # more on one figure cannot be read
 
 
 def plot_transition(
@@ -61,9 +61,9 @@ def plot_transition(
         chosen = [self._find_label(name, "rater") for name in asked]
     if not raters:
         return plots.transition(matrix, ax)
-    if not 0 < len(chosen) <= _MOST_HEAT_MAPS:
+    if not 0 < len(chosen) <= _MAX_HEAT_MAPS:
         raise ELNoiseError(
-            f"A figure holds 1 to {_MOST_HEAT_MAPS} heat maps, not {len(chosen):,}. Choose "
+            f"A figure holds 1 to {_MAX_HEAT_MAPS} heat maps, not {len(chosen):,}. Choose "
             f"labels with rater=, from {listing(raters)}."
         )
     by = self._layout.noise_by

@@ -46,6 +46,7 @@ def _by_class(
 def _predict(
     self: LogitState, data: NewData | None, exog: NewData | None, which: str
 ) -> tuple[pd.DataFrame, Array, Array | None]:
+    """The predictions, and the two designs that their standard errors need."""
     if data is not None and exog is not None:
         raise ELNoiseError("exog= is statsmodels' name for data=. Give only one of them.")
     data = exog if data is None else data

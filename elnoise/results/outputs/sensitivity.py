@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_BARS = 60  # more scenarios' intervals would overlap, and are drawn pooled
+_MAX_BARS = 60  # more scenarios' intervals would overlap, and are drawn pooled
 
 
 class _PooledFrame(ReportFrame):
@@ -258,7 +258,7 @@ class SensitivityFrame(ReportFrame):
         as_ratio = bool(ratio) and parameter not in shares
         name = f"{ratio.lower()} of {parameter}" if as_ratio else str(parameter)
         shown = intervals.as_odds_ratios(part) if as_ratio else part
-        if len(part) <= _MOST_BARS and not self.attrs.get(ANALYSIS, {}).get("distributions"):
+        if len(part) <= _MAX_BARS and not self.attrs.get(ANALYSIS, {}).get("distributions"):
             rate = rate or max(rates, key=lambda name: self[name].nunique())
             others = [other for other in rates if other != rate]
             return plots.sensitivity(shown, [rate, *others], name, as_ratio, ax)
