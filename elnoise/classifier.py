@@ -35,22 +35,17 @@ _SLACK_MULTIPLIER = 1e-6  # below this share of the weights, a multiplier only s
 
 def _probabilities(proba: Any, classes: tuple[Any, ...] | None = None) -> pd.DataFrame:
     """Checked rows × classes probabilities, with the columns in the order of `classes`."""
-    frame = (
-        frames.as_frame(proba) if hasattr(proba, "columns") else pd.DataFrame(np.atleast_2d(proba))
-    )
+    is_frame = hasattr(proba, "columns")
+    frame = frames.as_frame(proba) if is_frame else pd.DataFrame(np.atleast_2d(proba))
     if classes is not None:
         order = [match_label(label, list(frame.columns)) for label in classes]
-        named = hasattr(proba, "columns") and not isinstance(frame.columns, pd.RangeIndex)
+        named = is_frame and not isinstance(frame.columns, pd.RangeIndex)
         if frame.shape[1] != len(classes) or (named and None in order):
             raise DataError(f"The probabilities need one column for each of {listing(classes)}.")
         frame = frame.iloc[:, order] if named else frame
     values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    sums = values.sum(axis=1)
-    if (
-        not 2 <= frame.shape[1] <= MAX_CLASSES
-        or (values < 0).any()
-        or (np.abs(sums - 1) > _SUM_TOLERANCE).any()
-    ):
+    is_malformed = (values < 0).any() or (np.abs(values.sum(axis=1) - 1) > _SUM_TOLERANCE).any()
+    if is_malformed or not 2 <= frame.shape[1] <= MAX_CLASSES:
         raise DataError(
             f"The probabilities must be rows × classes, with 2 to {MAX_CLASSES} classes, none "
             "negative and each row summing to 1. For one column p, pass numpy.c_[1 - p, p]."

@@ -53,6 +53,7 @@ _OTHER_SOURCES = (
     "Add covariates that predict the true class, give known rates in constraints=, or give "
     "validated= rows under every label"
 )
+_NOT_BY_COVARIATES = "The rates do not rest on the covariates alone."
 _RIDGE = "with a ridge (l2=1, or l2='cv')"
 _NEGATIVE_COUNT = (
     "Check the fixed rates: if they imply more misclassified rows than a group has, its corrected "
@@ -85,9 +86,8 @@ def unpinned_classes(fit: Fit, estimates: Estimates) -> Array:
     if validated.any():
         possible = ~problem.constraints.zero_cells
         settled = (validated.sum(axis=1) >= _ENOUGH_KNOWN) | (possible.sum(axis=1) <= 1)
-        is_free &= (possible & ~settled[:, None]).any(axis=0) | (
-            validated.sum(axis=0) < _ENOUGH_KNOWN
-        )
+        is_rare = validated.sum(axis=0) < _ENOUGH_KNOWN
+        is_free &= (possible & ~settled[:, None]).any(axis=0) | is_rare
     if outside is not None:
         sizes = layout.by_label(outside).sum(axis=1)  # one table will do, or one for each group
         is_free &= (sizes.min(axis=0) if layout.noise_by else sizes.max(axis=0)) < _ENOUGH_KNOWN
@@ -143,8 +143,8 @@ class _Checks:
         name, n_classes, width = "distinct slopes", self.layout.n_classes, self.sample.n_columns
         if width == 1:
             return check(name, "ok", np.nan, "The model has no slopes.")
-        curvature, n_coef = self.fit.curvature, self.layout.n_coef
-        cov = (curvature.inverse + curvature.flat_variance)[:n_coef, :n_coef]
+        n_coef = self.layout.n_coef
+        cov = self.fit.curvature.cov[:n_coef, :n_coef]
         cov = cov.reshape((n_classes - 1, width) * 2)[:, 1:, :, 1:]
         cov = np.pad(cov, [(1, 0), (0, 0), (1, 0), (0, 0)])
         slopes = np.pad(split(self.fit.theta, self.layout.noise)[0][:, 1:], [(1, 0), (0, 0)])
@@ -174,9 +174,7 @@ class _Checks:
             remedy = "Give some rows a third label, or add a covariate or validated rows."
             return check("rich design", "warn", 1, finding, remedy)
         if not self.needs_anchors.any():
-            return check(
-                "rich design", "ok", np.nan, "The rates do not rest on the covariates alone."
-            )
+            return check("rich design", "ok", np.nan, _NOT_BY_COVARIATES)
         needed = patterns_needed(self.fit.problem)
         enough = max(3 * needed, _RICH)
         patterns = min(count_patterns(self.rows, enough), enough)
@@ -227,9 +225,8 @@ class _Checks:
         rows = self.fit.scale.matrix(self.fit.problem.size)
         share = np.linalg.norm(rows @ linalg.orth(curvature.flat), axis=1)
         share /= np.linalg.norm(rows, axis=1)
-        order = [
-            i for i in np.argsort(-share, kind="stable") if share[i] > _NAMED_SHARE * share.max()
-        ]
+        order = np.argsort(-share, kind="stable")
+        order = order[share[order] > _NAMED_SHARE * share.max()]
         names = listing([self.layout.param_names[i] for i in order])
         if self.layout.raters and not curvature.flat[: self.layout.n_coef].any():
             finding = f"Some labels have too few rows to determine {names}."
@@ -243,7 +240,7 @@ class _Checks:
         """Each class needs rows that are surely in it, and not just by the luck of the slopes."""
         name, classes = "anchor rows", np.flatnonzero(self.needs_anchors)
         if not len(classes):
-            return check(name, "ok", np.nan, "The rates do not rest on the covariates alone.")
+            return check(name, "ok", np.nan, _NOT_BY_COVARIATES)
         coef, (reach, places) = split(self.fit.theta, self.layout.noise)[0], _anchors(self.fit)
         k = classes[reach[classes].argmin()]
         status, limits = grade(reach[k], *_ANCHOR_REACH), ""
@@ -274,14 +271,11 @@ class _Checks:
     def inflation(self) -> Check:
         fit, n_coef = self.fit, self.layout.n_coef
         face = fit.curvature.directions
-        known = Curvature.of(
-            fit.information, face[:, ~face[n_coef:].any(axis=0)], self.sample.total
-        )
+        of_coef = face[:, ~face[n_coef:].any(axis=0)]
+        known = Curvature.of(fit.information, of_coef, self.sample.total)
         rows = np.pad(fit.scale.matrix(n_coef), [(0, 0), (0, self.layout.noise.size)])
         rows = rows[~unmoved(rows, known.directions)]
-        free, held = (
-            ((rows @ (c.inverse + c.flat_variance)) * rows).sum(1) for c in (fit.curvature, known)
-        )
+        free, held = (((rows @ each.cov) * rows).sum(axis=1) for each in (fit.curvature, known))
         ratio = np.sqrt((free / held).max(initial=1.0))
         finding = f"Estimating T multiplies the coefficients' standard errors by up to {ratio:.3g}."
         status = grade(ratio, *_INFLATION)
@@ -330,10 +324,8 @@ class _Checks:
         name, observed = "class sizes", np.zeros(self.layout.n_values + 1)
         for labels in self.rows.all_labels.T:
             observed += np.bincount(labels + 1, self.rows.counts, len(observed))
-        rarest, has_slopes = (
-            observed[1:][: self.layout.n_classes].argmin(),
-            self.sample.n_columns > 1,
-        )
+        rarest = observed[1:][: self.layout.n_classes].argmin()
+        has_slopes = self.sample.n_columns > 1
         if observed[1 + rarest] <= _TYPO_ROWS:
             finding = f"The label {self._label(rarest)} occurs in {observed[1 + rarest]:g} rows."
             remedy = "If it is a typing error, correct it; otherwise merge it with another."
@@ -345,9 +337,8 @@ class _Checks:
         status = grade(sizes[k], *(_RATED_CLASS_ROWS if self.layout.labels_per_row > 1 else rules))
         if status != "ok" and not has_slopes and not unpinned_classes(self.fit, self.estimates)[k]:
             status = "note"  # nothing is estimated within the class
-        return check(
-            name, status, sizes[k], finding, "Merge it with a similar class, or collect more rows."
-        )
+        remedy = "Merge it with a similar class, or collect more rows."
+        return check(name, status, sizes[k], finding, remedy)
 
     def sparse_cells(self) -> list[Check]:
         if (cells := self.fit.cells) is None:
@@ -370,10 +361,7 @@ class _Checks:
         slopes = n_coef + np.flatnonzero(np.arange(noise.size) % width)
         level = face[:, ~face[slopes].any(axis=0)]
         known = Curvature.of(self.fit.information, level, self.sample.total)
-        free, held = (
-            np.trace((c.inverse + c.flat_variance)[:n_coef, :n_coef])
-            for c in (self.fit.curvature, known)
-        )
+        free, held = (np.trace(each.cov[:n_coef, :n_coef]) for each in (self.fit.curvature, known))
         ratio = np.sqrt(free / held) if held else 1.0  # a share of 0 holds the only coefficient
         label = self._label(self.needs_anchors.argmax())
         finding = (
@@ -440,9 +428,8 @@ class _Surest:
         count = int(min(count, proba.shape[1]))
         top = np.argpartition(proba, -count, axis=1)[:, -count:]
         own = np.ones(top.shape) if weights is None else weights[top]
-        self._parts.append(
-            np.array([proba[self._classes, top], own, np.full(top.shape, number), top])
-        )
+        blocks = np.full(top.shape, number)
+        self._parts.append(np.array([proba[self._classes, top], own, blocks, top]))
 
     def reached(self, weight: float) -> tuple[Array, Array]:
         """The probability that rows of total `weight` reach, and the block and position there."""

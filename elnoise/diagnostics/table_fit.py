@@ -28,7 +28,11 @@ _MAX_STEPS = 2000  # stopping short only lowers G²
 
 
 def _saturated(patterns: Array, counts: Array, n_values: int) -> tuple[float, int]:
-    """One group's greatest log-likelihood, and the number of probabilities that it determines."""
+    """The saturated multinomial model of one group: its log-likelihood and degrees of freedom.
+
+    `patterns` are the distinct rows of labels, with −1 where one is missing. A pattern with gaps
+    covers several cells of the full table, whose probabilities are then found by EM.
+    """
     patterns, total = patterns[:, (patterns >= 0).any(axis=0)], counts.sum()
     if (patterns >= 0).all():
         return float(counts @ np.log(counts / total)), n_values ** patterns.shape[1] - 1

@@ -120,11 +120,8 @@ class RegressionEquations:
 
     def _deleted(self, rows: Array) -> Array:
         """`deletion` for a cluster. One that shares risk sets has no information of its own."""
-        data, whole, coef = (
-            self.weighted(self.engine.posterior),
-            self._information,
-            self.solved.coef,
-        )
+        data = self.weighted(self.engine.posterior)
+        whole, coef = self._information, self.solved.coef
         if data.family.has_risk_sets:
             rows = np.setdiff1d(np.arange(self.engine.sample.n_rows), rows)
         part = data.on(rows, data.weights[:, rows]).evaluate(coef)[2]

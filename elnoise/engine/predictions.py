@@ -33,11 +33,10 @@ def averaged(mean: MeanFunction, parts: list[Weighted], cov: Array | None) -> Ar
     """The weighted sum of the predictions or, given `cov`, its standard error; outputs × rows."""
     total = np.zeros(1)
     for design, offset, weights in parts:
-        own = (
-            mean(mean.linear(design, offset))[..., None]
-            if cov is None
-            else mean.jacobians(design, offset)
-        )
+        if cov is None:
+            own = mean(mean.linear(design, offset))[..., None]
+        else:
+            own = mean.jacobians(design, offset)
         total = total + np.where(weights[:, None] > 0, weights[:, None] * own, 0.0)
     return total[..., 0] if cov is None else np.sqrt((total @ cov * total).sum(axis=2).clip(0))
 

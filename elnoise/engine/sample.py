@@ -75,9 +75,8 @@ class Sample:
         """The rows with their counts times `factor`, less those that it zeroes, and no design."""
         rows = np.flatnonzero(factor)
         counts, weights = (self.counts * factor)[rows], (self.weights * factor)[rows]
-        return replace(
-            self, labels=self.labels[rows], counts=counts, weights=weights, sampling=Sampling()
-        )
+        labels = self.labels[rows]
+        return replace(self, labels=labels, counts=counts, weights=weights, sampling=Sampling())
 
     def part(self, rows: Array) -> Self:
         """Some of the rows, in order, with their part of the design."""

@@ -31,10 +31,10 @@ _POWER = -0.6  # λ in `rule_design`: a lower one serves a rare class, at some r
 _LINEAR_FLOOR = 0.005  # of a class's share: the linear logit rules it out by at most 200 to 1
 _RIDGE_PER_EQUATION = 20.0  # a much lighter ridge overfits, and understates the errors
 _RIDGE_PER_ROW = 0.25  # of a mean class: a cap, so that small classes are not flattened
-_MOST_COMPONENTS = 50  # of the linear logit, so that it costs little beside the learner
+_MAX_COMPONENTS = 50  # of the linear logit, so that it costs little beside the learner
 _NO_VARIANCE = 1e-9  # of a component of standardised columns: only rounding is left
 _ROUGH_TOLERANCE = 0.1  # the linear logit can stop early, since its scores are calibrated again
-_MOST_STEPS = 50  # for the same reason
+_MAX_STEPS = 50  # for the same reason
 _START_ACCURACY = 0.8  # the share of labels that its starting values take to be kept
 
 
@@ -47,7 +47,7 @@ def linear_logit(features: Array, labels: Array, weights: Array | None, n_classe
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=np.ptp(features, axis=0) > 0)
     standard = (features - mean) * scale
     variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
-    kept = np.flatnonzero(variances > _NO_VARIANCE)[-_MOST_COMPONENTS:]
+    kept = np.flatnonzero(variances > _NO_VARIANCE)[-_MAX_COMPONENTS:]
     whiten = axes[:, kept] / np.sqrt(variances[kept])
     x = np.vstack([np.ones(len(standard)), (standard @ whiten).T])
     sample = build_sample(n_classes, labels, lambda index: x[:, index], weights=weights)
@@ -56,7 +56,7 @@ def linear_logit(features: Array, labels: Array, weights: Array | None, n_classe
     problem = Problem(sample, Constraints.natural(n_coef, noise), ridge, 1.0, solver="lbfgs")
     rates = _START_ACCURACY * np.eye(n_classes) + (1 - _START_ACCURACY) / n_classes
     start = np.append(np.zeros(n_coef), noise.from_matrix(rates))
-    solution = lbfgs.ascend(problem.loglike, start, _ROUGH_TOLERANCE, _MOST_STEPS, judge=False)
+    solution = lbfgs.ascend(problem.loglike, start, _ROUGH_TOLERANCE, _MAX_STEPS, judge=False)
     coef = split(solution.theta, noise)[0]
     slopes = coef[:, 1:] @ whiten.T * scale
     return np.column_stack([coef[:, 0] - slopes @ mean, slopes])

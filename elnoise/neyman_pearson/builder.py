@@ -27,7 +27,7 @@ from .umbrella import DEFAULT_DELTA
 # than the rule, so it is computed only if delta needs it.
 ROUTINE_PARAMETERS = 1_000
 _ROUTINE_TERMS = 4_000  # the same for the numbers held for each row, K² for each error in a class
-_MOST_TERMS = 20_000  # past this they take too much memory, even for delta
+_MAX_TERMS = 20_000  # past this they take too much memory, even for delta
 
 
 class Trainable(Protocol):
@@ -104,7 +104,7 @@ class RuleBuilder:
         n_terms = (1 + np.bincount(goal.error_types.true).max()) * self.layout.n_classes**2
         if goal.delta is None:
             return bool(n_params <= ROUTINE_PARAMETERS and n_terms <= _ROUTINE_TERMS)
-        return bool(n_params <= MAX_DENSE_PARAMETERS and n_terms <= _MOST_TERMS)
+        return bool(n_params <= MAX_DENSE_PARAMETERS and n_terms <= _MAX_TERMS)
 
     def model_covariance(self, goal: Goal, choice: Array) -> Array | None:
         """The covariance of the model's errors for fixed predictions, unless it costs too much."""

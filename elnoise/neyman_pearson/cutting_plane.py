@@ -21,7 +21,7 @@ PAPER_BOX = 200.0  # the paper searches for multipliers between 0 and this
 _AT_EDGE = 0.99  # a multiplier past this share of the box may be held back by it
 _BOX_GROWTH = 100  # so that five steps reach the largest box
 _LARGEST_BOX = 1e12  # beyond that, the weights are lost to rounding
-_MOST_PLANES = 5000  # a guard only: five limits take about a hundred
+_MAX_PLANES = 5000  # a guard only: five limits take about a hundred
 _CLOSED_GAP = 1e-13  # rounding in the dual, for each unit of the multipliers
 _FINEST_SCALE = 1e-6  # with HiGHS's tolerance of 1e-7, this resolves the closed gap
 _PART_WAY = 0.4  # the share of the step to the planes' maximum that a damped step takes
@@ -58,7 +58,7 @@ class _Planes:
 
         best, top, gap, cautious = start, value(start), 1.0, True
         with progress("Cutting planes") as bar:
-            for _ in range(_MOST_PLANES):
+            for _ in range(_MAX_PLANES):
                 bar.update()
                 errors = np.array(self.errors)
                 slopes = problem.excess(errors)
@@ -116,9 +116,8 @@ class _Planes:
         limits, latest = problem.limits[problem.limited], answer
         margin = np.zeros(len(limits))
         for _ in range(_TIGHTENINGS):
-            excess = problem.excess(
-                self.add(problem, problem.raised(latest.costs, 2 * len(limits)))
-            )
+            raised = problem.raised(latest.costs, 2 * len(limits))
+            excess = problem.excess(self.add(problem, raised))
             if excess.max() <= ROUNDING:
                 return
             if not latest.feasible:
@@ -135,16 +134,13 @@ class _Planes:
 
 
 def _one_limit(problem: NPProblem) -> DualSolution:
-    kind = problem.limited[0]
-    multipliers = np.array(
-        [max(problem.least_cost(kind, problem.weights) - problem.weights[kind], 0.0)]
-    )
+    kind, weights = problem.limited[0], problem.weights
+    multipliers = np.array([max(problem.least_cost(kind, weights) - weights[kind], 0.0)])
     if multipliers[0] > HUGE_COST:
         return _Planes().dual(problem, np.ones(1))
     costs = problem.raised(problem.costs(multipliers))
-    return DualSolution(
-        multipliers, costs, problem.lagrangian(multipliers, problem.errors(costs)), True
-    )
+    value = problem.lagrangian(multipliers, problem.errors(costs))
+    return DualSolution(multipliers, costs, value, True)
 
 
 def _with_tie_breaking(problem: NPProblem) -> NPProblem | None:

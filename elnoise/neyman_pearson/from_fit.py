@@ -24,8 +24,8 @@ from .lagrangian import ROUNDING, NPProblem
 from .rules import Goal, Rule, build_rule, find_solver, normal_margins
 
 _FEWEST_HELD_OUT = 2  # rows of each label, to have a variance
-_MOST_BIAS = 0.5  # in standard errors: a larger second-order term is itself not to be trusted
-_MOST_KEPT_CLASSES = 20  # for a rule to keep T, whose covariance has K⁴ entries
+_MAX_BIAS = 0.5  # in standard errors: a larger second-order term is itself not to be trusted
+_MAX_KEPT_CLASSES = 20  # for a rule to keep T, whose covariance has K⁴ entries
 _DRAWS = 10  # antithetic pairs of coefficients; their errors vary little
 _AMPLE = 200  # rows of the smallest class for each column, past which optimism is negligible
 _TOO_HOPEFUL = 1.15  # times a limit; well fitted models stay under 1.1
@@ -72,7 +72,7 @@ class Classification(RuleBuilder):
         if df:  # fitting p parameters takes about p of the clusters' degrees of freedom
             margins *= np.sqrt(df / max(df + 1 - self.estimates.n_free, df / 2))
         bias = self._errors_at(self.fit.theta - self._bias, goal, choice) - problem.errors(costs)
-        return margins + bias.clip(0, _MOST_BIAS * standard_errors(np.asarray(cov)))
+        return margins + bias.clip(0, _MAX_BIAS * standard_errors(np.asarray(cov)))
 
     def finished(self, rule: Rule, scorer: Scorer, label: str) -> tuple[Rule, Scorer]:
         """Add the errors on the noisy labels, and T. Warn if the model's errors are too hopeful."""
@@ -81,7 +81,7 @@ class Classification(RuleBuilder):
         rule = replace(rule, noisy_errors=rule.goal.error_types.rates(self.label_masses, choice))
         if transition[layout.is_error].any():
             rule = replace(rule, label=label)
-        if self._has_one_table and layout.n_classes <= _MOST_KEPT_CLASSES and self.fit.is_cheap:
+        if self._has_one_table and layout.n_classes <= _MAX_KEPT_CLASSES and self.fit.is_cheap:
             cells = self.quantities.jacobian[layout.n_params : layout.n_params + layout.n_cells]
             cov = self.uncertainty.of_estimates(cells)
             rule = replace(rule, transition=transition, transition_cov=cov)
@@ -164,9 +164,7 @@ class Classification(RuleBuilder):
         scores = predictor.proba(self.rows.design[test]) / proportions[:, None]
         inverse = np.linalg.pinv(confusion)
         masses = (inverse / counts)[:, labels]
-        problem = NPProblem(
-            scores, masses, goal.weights, goal.limits, held_out=True, cells=goal.cells
-        )
+        problem = NPProblem(scores, masses, goal.weights, goal.limits, True, goal.cells)
 
         def covariance(costs: Array) -> Array | None:
             if not self.affords_covariance(goal):
@@ -191,9 +189,8 @@ class Classification(RuleBuilder):
         loading = np.where(error_types.is_cell, 1, -1)[:, None] * inverse[error_types.true]
         same_prediction = error_types.called == error_types.called[:, None]
         weighted = loading * shares.T
-        from_rows = (
-            same_prediction * ((weighted / counts) @ loading.T) - (weighted / counts) @ weighted.T
-        )
+        per_row = weighted / counts
+        from_rows = same_prediction * (per_row @ loading.T) - per_row @ weighted.T
         by_cell = -np.einsum("ql,kq->qlk", loading, inverse @ shares).reshape(len(loading), -1)
         jacobian = by_cell @ self.quantities.confusion_jacobian
         return from_rows + self.uncertainty.of_estimates(jacobian)

@@ -86,9 +86,8 @@ def builder_for(goal: Goal, builder: Builder, inputs: Inputs) -> Builder:
     sizes = builder.fit.problem.sample.total * smaller[goal.error_types.true[goal.limited]]
     penalty = _CAUTION * np.sqrt(sizes.max(axis=0)) / (len(shares) - 1)
     penalty += 0.0 if estimates.diag_penalty is None else estimates.diag_penalty
-    start = restore_fit(
-        replace(inputs, rows=rows), replace(estimates, diag_penalty=penalty), builder.sampling
-    )
+    penalised = replace(estimates, diag_penalty=penalty)
+    start = restore_fit(replace(inputs, rows=rows), penalised, builder.sampling)
     fit = replace(start, solution=search(start.problem, generator(None), 1, given=[start.theta])[0])
     uncertainty = LikelihoodUncertainty(estimates_of(fit, {}), lambda: fit)
     second = LearnerClassification(uncertainty, rows, builder.rng)

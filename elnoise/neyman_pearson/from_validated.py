@@ -53,9 +53,8 @@ class ValidatedClassification(RuleBuilder):
         """How many copies of each row set the threshold. The rest train the score."""
         sample = self.equations.sample
         by_label = bool(self.estimates.retvals["by_label"])
-        if not (
-            sample.sampling.independent and is_simple_sample(sample, by_label, _DIFFERENT_SHARES)
-        ):
+        is_independent = sample.sampling.independent
+        if not (is_independent and is_simple_sample(sample, by_label, _DIFFERENT_SHARES)):
             raise ELNoiseError(
                 "method='umbrella' needs the validated rows to be a simple random sample of "
                 "independent rows: no clusters, no sampling weights, and one probability under "
@@ -75,9 +74,8 @@ class ValidatedClassification(RuleBuilder):
             train = np.repeat(np.arange(len(counts)), counts)
             return self._train(estimator, train, classes != protected)
         ridge = class_ridge(_SCORE_RIDGE * np.eye(len(sample.x)), 2)
-        fit = FractionalLogit(
-            sample.x, indicators(classes, 2), counts * 1.0, sample.offset, ridge
-        ).fit()
+        outcomes = indicators(classes, 2)
+        fit = FractionalLogit(sample.x, outcomes, counts * 1.0, sample.offset, ridge).fit()
         params = np.append(self.scale(fit.coef.ravel()), self.estimates.params[fit.coef.size :])
         return Scorer(Predictor(self.layout, params))
 
@@ -103,9 +101,8 @@ class ValidatedClassification(RuleBuilder):
                 f"{listing([goal.classes[protected]])} to set its threshold, and has "
                 f"{counts.sum()}. Raise alpha or delta, or use method='cx' with delta=."
             )
-        scorer = self._trained(
-            self.equations.sample.counts.astype(int) - counts, protected, estimator
-        )
+        for_training = self.equations.sample.counts.astype(int) - counts
+        scorer = self._trained(for_training, protected, estimator)
         scores = scorer.score(self.rows.design, protected)
         chosen = np.sort(np.repeat(scores, counts))[index - 1]
         basis = "at any sample size, if the validated rows are a simple random sample"

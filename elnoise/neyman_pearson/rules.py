@@ -21,7 +21,7 @@ import numpy as np
 from scipy import special
 
 from .._utils.errors import ELNoiseError, InfeasibleError, check_choice, warn
-from .._utils.linalg import Array
+from .._utils.linalg import Array, blocks
 from .._utils.progress import progress
 from . import cutting_plane
 from .error_types import Cells, ErrorTypes
@@ -50,7 +50,7 @@ _LEAST_VARIANCE = 1e-12  # for e(1 − e), at an error of 0 or 1
 _STEPS_IN_ONE = 10_000  # they are given to four decimals
 _HIGHEST_LIMIT = 0.9999
 _ROUGH_STEP = 0.01  # the first try, where the LP's shortfall is only a lower bound
-_MOST_TRIED_ALONE = 3  # of the tightest limits, as the one cause
+_MAX_TRIED_ALONE = 3  # of the tightest limits, as the one cause
 _BISECTIONS = 3  # each solves the problem again, and halves the excess over the nearest limits
 _WORTH_BISECTING = 1e-3  # a smaller relaxation is near enough already
 _TIGHT_LIMIT = 0.05  # a looser limit that costs much is the ordinary trade-off
@@ -59,8 +59,7 @@ _COSTLY_SHARE = 0.4  # this share of the objective, and
 _COSTLY_GAIN = 0.05  # this share of the worst possible objective
 _NOTABLE_MISS = 1e-6  # less than any one row's mass in a sample of ordinary size
 _SMALLEST_SHARE = 1e-100  # keeps cost / share finite
-_MOST_COVARIED = 2_000  # errors in a sampling covariance; its work grows with their square
-_BLOCK_ENTRIES = 4_000_000  # 32 MB of influences at a time
+_MAX_COVARIED = 2_000  # errors in a sampling covariance; its work grows with their square
 
 
 @dataclass(frozen=True)
@@ -146,9 +145,8 @@ def _coordinate_descent(problem: NPProblem, start: Array, costs: Array) -> Array
             break
     candidates.append(problem.raised(costs))
     feasible = [rule for rule in candidates if problem.meets(rule)]
-    return min(
-        feasible, key=lambda rule: problem.weights @ problem.errors(rule), default=candidates[0]
-    )
+    objectives = [problem.weights @ problem.errors(rule) for rule in feasible]
+    return feasible[np.argmin(objectives)] if feasible else candidates[0]
 
 
 def held_out_solver(problem: NPProblem) -> DualSolution:
@@ -161,9 +159,8 @@ def held_out_solver(problem: NPProblem) -> DualSolution:
     if not feasible:
         multipliers *= min(cutting_plane.PAPER_BOX / max(multipliers.max(), TINY_COST), 1.0)
         costs = problem.costs(multipliers)
-    return DualSolution(
-        multipliers, costs, problem.lagrangian(multipliers, problem.errors(costs)), feasible
-    )
+    value = problem.lagrangian(multipliers, problem.errors(costs))
+    return DualSolution(multipliers, costs, value, feasible)
 
 
 def find_solver(name: str, rng: np.random.Generator, held_out: bool = False) -> Solver:
@@ -226,10 +223,8 @@ def _tightened(
 
 def _infeasible(problem: NPProblem, goal: Goal, margin: Margins, turns: int) -> InfeasibleError:
     """The error, with limits that were tried and found to work."""
-    limits, solver = (
-        problem.limits[problem.limited],
-        held_out_solver if problem.held_out else cutting_plane.solve,
-    )
+    limits = problem.limits[problem.limited]
+    solver = held_out_solver if problem.held_out else cutting_plane.solve
     shortfall = 0.0 if problem.held_out else cutting_plane.shortfall(problem)
 
     def relaxed(extra: float) -> Array:
@@ -257,7 +252,7 @@ def _infeasible(problem: NPProblem, goal: Goal, margin: Margins, turns: int) -> 
     elif shortfall < ROUNDING and not problem.held_out:
         cause = "too many rows have the same probabilities to be divided finely enough"
     remedy = "Relax them, or add covariates or rows."
-    for j in np.argsort(limits)[:_MOST_TRIED_ALONE] if len(limits) > 1 else ():
+    for j in np.argsort(limits)[:_MAX_TRIED_ALONE] if len(limits) > 1 else ():
         alone = limits.copy()
         alone[j] = min(round(2 * relaxed(high)[j] - limits[j], 4), _HIGHEST_LIMIT)
         if _tightened(problem.with_limits(alone), goal, solver, margin, turns)[1].feasible:
@@ -281,9 +276,8 @@ def _costly_limits(
     objective, notes = float(problem.weights @ problem.errors(answer.costs)), []
     notable = max(_COSTLY_SHARE * objective, _COSTLY_GAIN * problem.weights.sum())
     limits = problem.limits[problem.limited]
-    for j in np.flatnonzero(
-        (limits <= _TIGHT_LIMIT) & (answer.multipliers * _RELAXATION > notable)
-    ):
+    may_be_costly = (limits <= _TIGHT_LIMIT) & (answer.multipliers * _RELAXATION > notable)
+    for j in np.flatnonzero(may_be_costly):
         relaxed = limits + _RELAXATION * (np.arange(len(limits)) == j)
         other = solve(problem.with_limits(relaxed))
         value = float(problem.weights @ problem.errors(other.costs).clip(0))
@@ -303,13 +297,12 @@ def sampling_covariance(problem: NPProblem, costs: Array) -> Array | None:
     Each error is a ratio of sums, so row i's influence on it is mass_i × (made_i − error).
     """
     error_types = problem.error_types
-    if len(error_types) > _MOST_COVARIED:
+    if len(error_types) > _MAX_COVARIED:
         return None
     choice = problem.decide(costs)
     errors = error_types.rates(problem.masses, choice)
-    cov, step = np.zeros((len(error_types), len(error_types))), _BLOCK_ENTRIES // len(error_types)
-    for start in range(0, len(choice), step):
-        rows = slice(start, start + step)
+    cov = np.zeros((len(error_types), len(error_types)))
+    for rows in blocks(len(choice), len(error_types)):
         deviation = error_types.made(choice[rows]) - errors[:, None]
         influence = problem.masses[error_types.true, rows] * deviation
         cov += influence @ influence.T

@@ -128,17 +128,13 @@ class Cox(Family):
 
     def stabilised(self, data: Regression, plug_in: Regression, coef: Array) -> Regression:
         for _ in range(2):  # at the starting values, and one Newton step on from them
-            ours, reference = (
-                _RiskSets(each, coef, self.ties)
-                for each in (data, replace(data, weights=plug_in.weights))
-            )
-            unstable = ours.time[
-                np.abs(ours.denominator / reference.denominator - 1) > _MOST_CHANGE
-            ]
+            ours = _RiskSets(data, coef, self.ties)
+            reference = _RiskSets(replace(data, weights=plug_in.weights), coef, self.ties)
+            change = np.abs(ours.denominator / reference.denominator - 1)
+            unstable = ours.time[change > _MOST_CHANGE]
             events = data.copies.extra["events"] * ~np.isin(ours.stop - 1, unstable)
-            data = replace(
-                data, copies=replace(data.copies, extra=data.copies.extra | {"events": events})
-            )
+            copies = replace(data.copies, extra=data.copies.extra | {"events": events})
+            data = replace(data, copies=copies)
             _, gradient, curvature = data.evaluate(coef)
             coef = coef + solved(curvature, gradient).clip(-1, 1)
         return data

@@ -272,7 +272,6 @@ class GLM(Family):
         total = 0.0
         for block in data.blocks():
             mean = self._link.inverse(block.product(data.rotation @ coef) + block.offset)[0]
-            total += (
-                block.weights * (block.response - mean) ** 2 / mean ** self._variance[0]
-            ).sum()
+            squares = (block.response - mean) ** 2 / mean ** self._variance[0]
+            total += (block.weights * squares).sum()
         return total / df_resid if df_resid > 0 else np.nan

@@ -120,9 +120,8 @@ class MeanFunction:
         rise = self.sign * self.linear(direction, 0.0)
         through_rise = self._chain(first * shares, direction)
         through_rise[:, len(self.coef) :] = 0.0
-        return self.outputs @ first * rise, self._chain(
-            second * rise * shares, design
-        ) + through_rise
+        through_level = self._chain(second * rise * shares, design)
+        return self.outputs @ first * rise, through_level + through_rise
 
     def jacobians(self, design: Array, offset: Array) -> Array:
         """Each prediction's Jacobian, as outputs × rows × parameters."""

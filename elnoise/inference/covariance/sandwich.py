@@ -74,6 +74,11 @@ class Curvature:
         """A huge variance along the flat directions, where a sandwich could come out tiny."""
         return self.flat @ self.flat.T / FLAT**2
 
+    @property
+    def cov(self) -> Array:
+        """The model-based covariance, with `flat_variance` added."""
+        return self.inverse + self.flat_variance
+
 
 @dataclass(frozen=True)
 class Fit:

@@ -152,7 +152,7 @@ def _score_covariances(fit: Fit, theta: Array, terms: Array) -> tuple[Array, Arr
 
 def _cones_are_cheap(fit: Fit, null: Null) -> bool:
     """Whether the projections on a large model's cones take only a few seconds."""
-    return fit.is_cheap and len(null.forms[0]) + len(null.forms[1]) <= _MAX_CONE_RESTRICTIONS
+    return fit.is_cheap and len(null.equalities) + len(null.inequalities) <= _MAX_CONE_RESTRICTIONS
 
 
 def _design_effects(fit: Fit, null: Null, theta: Array) -> Array:
@@ -160,7 +160,7 @@ def _design_effects(fit: Fit, null: Null, theta: Array) -> Array:
 
     If there are many restrictions, only an evenly spaced few are measured.
     """
-    problem, sample, forms = fit.problem, fit.problem.sample, null.forms[0] + null.forms[1]
+    problem, sample, forms = fit.problem, fit.problem.sample, null.equalities + null.inequalities
     forms = forms[np.unique(np.linspace(0, len(forms) - 1, _MAX_DESIGN_EFFECTS).astype(int))]
     named = np.ravel(abs(forms.matrix).sum(axis=0))[problem.size :] > 0
     solver = Solver(problem, theta, freed=named)
@@ -184,12 +184,12 @@ def _for_large_model(fit: Fit, null: Null, theta: Array) -> NullDistribution:
     A single one-sided restriction gives ½χ²₀ + ½χ²₁. With several, the chi-square on all of them is
     conservative. The statistic is scaled by the mean design effect (first-order Rao-Scott).
     """
-    model, box = fit.problem.constraints.box, null.constraints.box
-    assert model is not None and box is not None
-    newly_fixed = box.fixed & ~model.fixed
-    on_bound = (box.lower <= model.lower + TIGHT) | (box.upper >= model.upper - TIGHT)
-    one_sided = len(null.forms[1]) > 0 or bool((newly_fixed & on_bound).any())
-    df, reasons = model.n_free - box.n_free + len(null.forms[1]), adjustments(fit)
+    full, restricted = fit.problem.constraints.box, null.constraints.box  # each parameter's bounds
+    assert full is not None and restricted is not None
+    newly_fixed = restricted.fixed & ~full.fixed
+    on_bound = (restricted.lower <= full.lower + TIGHT) | (restricted.upper >= full.upper - TIGHT)
+    one_sided = len(null.inequalities) > 0 or bool((newly_fixed & on_bound).any())
+    df, reasons = full.n_free - restricted.n_free + len(null.inequalities), adjustments(fit)
     effects = _design_effects(fit, null, theta) if reasons else np.ones(1)
     effect = effects[effects > SINGULAR].mean() if (effects > SINGULAR).any() else 1.0
     is_mixture, is_conservative = one_sided and df == 1, one_sided and df > 1

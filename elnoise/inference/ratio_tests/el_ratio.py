@@ -160,7 +160,7 @@ def ratio_test(fit: Fit, hypothesis: Restrictions, bootstrap: bool, run: Run) ->
     fit = with_zero_rates_freed(fit, hypothesis)
     null, problem = build_null(fit, hypothesis), fit.problem
     df = problem.constraints.n_free - null.constraints.n_free + len(null.terms)
-    if not df and (not len(null.forms[1]) or _adds_no_bound(problem, null)):
+    if not df and (not len(null.inequalities) or _adds_no_bound(problem, null)):
         raise ConstraintError(
             f"The model's own constraints already impose {str(hypothesis)!r}, so there is nothing "
             "to test. Fit the model without them, and test on that fit."

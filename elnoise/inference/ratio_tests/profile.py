@@ -65,7 +65,7 @@ class Profile:
     def _start(self, null: Null, values: Array) -> Array:
         """A start for the restricted fit: the nearest solution so far, plus one Newton step."""
         theta = self.nearest(values)[1]
-        if len(null.forms[0]):
+        if len(null.equalities):
             forms = null.equal.matrix
             bread = self.fit.bread(forms)
             slack = null.equal.slack(theta)

@@ -34,7 +34,8 @@ _MIN_CELL_SHARE = 1e-8  # the least share of a class or a cell that reweighting 
 class Null:
     """A null hypothesis: linear restrictions on the solver's parameters, and moment conditions."""
 
-    forms: tuple[Linear, Linear]  # the hypothesis's own equalities and inequalities
+    equalities: Linear  # the hypothesis's own, without the model's
+    inequalities: Linear
     constraints: Constraints  # these with the model's
     terms: Array  # moments × observed × true
     one_sided: Array  # the moments that need only average at least zero
@@ -42,12 +43,12 @@ class Null:
     @cached_property
     def equal(self) -> Linear:
         """The equalities, on the parameters alone."""
-        return self.constraints.on_parameters(self.forms[0]).normalised()
+        return self.constraints.on_parameters(self.equalities).normalised()
 
     @cached_property
     def above(self) -> Linear:
         """The inequalities, on the parameters alone."""
-        return self.constraints.on_parameters(self.forms[1]).normalised()
+        return self.constraints.on_parameters(self.inequalities).normalised()
 
     def within(self, problem: Problem) -> Problem:
         """`problem` under the linear restrictions."""
@@ -195,7 +196,7 @@ def build_null(fit: Fit, restrictions: Restrictions) -> Null:
         terms, one_sided = terms[needed], one_sided[needed]
     forms = solver_forms(restrictions[~on_rows], layout, fit.scale)
     try:
-        return Null(forms, fit.problem.constraints.plus(*forms), terms, one_sided)
+        return Null(*forms, fit.problem.constraints.plus(*forms), terms, one_sided)
     except ConstraintError:
         raise ConstraintError(
             f"The hypothesis {str(restrictions)!r:.500} cannot hold: it contradicts itself or the "
