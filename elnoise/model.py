@@ -224,18 +224,14 @@ class ELNoisyLogit(Saved, AtParams):
         self._inputs, spec, rows = inputs, inputs.spec, inputs.rows
         self.formula, self.classes = spec.formula, list(spec.layout.classes)
         self.endog: Array | None = None
+        self.exog: Array | None = None
+        xnames, names = list(spec.layout.design.names), list(spec.layout.param_names)
         if rows is not None:
             self.endog = rows.labels if rows.ratings is None else rows.ratings
-        self.exog: Array | None = (
-            None if rows is None else rows.design[:, : len(spec.layout.design.names)]
-        )
+            self.exog = rows.design[:, : len(xnames)]
         self._last_names: list[str] = []
-        names = list(spec.layout.param_names)
         self.data = SimpleNamespace(
-            ynames=spec.response,
-            xnames=list(spec.layout.design.names),
-            param_names=names,
-            cov_names=names,
+            ynames=spec.response, xnames=xnames, param_names=names, cov_names=names
         )
 
     def _state(self) -> dict[str, Any]:

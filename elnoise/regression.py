@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import fields
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Never, Self
 
 from patsy import EvalEnvironment
 
@@ -90,6 +90,7 @@ class RegressionModel(Saved):
         cov_type: str = "HC0",
         cov_kwds: Mapping[str, Any] | None = None,
         rng: Seed = None,
+        **unknown: Never,
     ) -> RegressionResults:
         """Estimate the regression that the true values would give.
 
@@ -108,6 +109,8 @@ class RegressionModel(Saved):
             As for `ELNoisyLogit.fit`.
         rng : int or numpy.random.Generator, optional
             The seed of the folds and the bootstrap; the default is fixed.
+        **unknown
+            Refused. statsmodels' ``MICE`` passes ``start_params``, and is told what to do instead.
 
         Returns
         -------
@@ -135,6 +138,13 @@ class RegressionModel(Saved):
         >>> model.fit(auxiliary="~ x3").diagnostics().ok
         True
         """
+        if "start_params" in unknown:
+            raise ELNoiseError(
+                "This fit takes no start_params, so statsmodels' MICE cannot run it. Impute the "
+                "covariates but not the validated column, fit each set, and pool by Rubin's rules."
+            )
+        if unknown:
+            raise TypeError(f"fit() got an unexpected keyword argument {next(iter(unknown))!r}")
         caller = EvalEnvironment.capture(1).namespace
         if isinstance(validation_prob, ValidationPlan):
             validation_prob = validation_prob.validation_prob

@@ -58,6 +58,11 @@ def _crossed(rates: Mapping[str, Any], run: Run) -> pd.DataFrame:
     if drawn:
         frame = frame.loc[frame.index.repeat(run.count)].reset_index(drop=True)
     for name, law in drawn.items():
+        if not hasattr(law, "ppf") and not hasattr(law, "icdf"):
+            raise ELNoiseError(
+                f"{name!r} needs the distribution of one number. For a joint one such as the "
+                "Dirichlet, pass its draws as a data frame, with a column for each rate."
+            )
         frame[name] = (law.ppf if hasattr(law, "ppf") else law.icdf)(run.rng.random(len(frame)))
     return frame[list(rates)]
 

@@ -238,7 +238,7 @@ def shared_class_labels(columns: list[pd.Series]) -> tuple[Array, tuple[Any, ...
 
 
 def declared_labels(
-    columns: list[pd.Series], classes: Collection[Any]
+    columns: list[pd.Series], classes: Collection[Any], truth: pd.Series | None
 ) -> tuple[Array, tuple[Any, ...], tuple[Any, ...]]:
     """The labels as codes, the given `classes`, and the other values, whose codes come last."""
     if not pd.api.types.is_list_like(classes, allow_sets=False) or len(classes) < 2:
@@ -248,7 +248,9 @@ def declared_labels(
     found = [distinct(values) for values in columns]
     values = _sorted(dict.fromkeys(label for _, labels in found for label in labels))
     check_limit("different labels", len(values), MAX_CLASSES, "Merge the stray answers into one.")
-    remedy = " Each class must be a value that some label takes."
+    true = () if truth is None else sorted_levels(truth)[1]
+    values += [c for c in classes if match_label(c, values) is None and c in true]
+    remedy = " Each class must be a value that some label or validated row takes."
     positions = [find_label(label, values, "classes=", remedy) for label in classes]
     if len(set(positions)) < len(positions):
         raise DataError(f"classes= names a class twice: {listing(classes)}.")

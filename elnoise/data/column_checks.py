@@ -109,10 +109,6 @@ def _matching(pattern: re.Pattern[str], levels: Collection[Any]) -> list[str]:
     return [v for v in levels if isinstance(v, str) and pattern.fullmatch(v.strip().casefold())]
 
 
-def _placeholders(levels: Collection[Any]) -> list[str]:
-    return _matching(_PLACEHOLDER, levels) + _matching(_OFTEN_PLACEHOLDER, levels)
-
-
 def _possible_placeholders(levels: Collection[Any]) -> list[str]:
     """Values that often mean missing, unless they resemble the other levels."""
     possible = _matching(_OFTEN_PLACEHOLDER, levels)
@@ -130,12 +126,9 @@ def check_placeholders(
     levels: Collection[Any], name: str, consequence: str, strict: bool, are_labels: bool = False
 ) -> None:
     """Refuse text that stands for a missing value. Unless `strict`, 'NA' and such only warn."""
-    certain = _matching(_PLACEHOLDER, levels)
-    if strict:
-        certain += [
-            text for text in _possible_placeholders(levels) if text.strip("-") and text != "None"
-        ]
-    if stray := certain or [text for text in _possible_placeholders(levels) if len(levels) > 2]:
+    certain, possible = _matching(_PLACEHOLDER, levels), _possible_placeholders(levels)
+    certain += [text for text in possible if strict and text.strip("-") and text != "None"]
+    if stray := certain or (possible if len(levels) > 2 else []):
         message = (
             f"Column {name!r} holds {listing(stray)}, which would be {consequence}. If it means "
             f"missing, read the file with na_values={stray!r}, or use .replace({stray!r}, None); "
@@ -146,13 +139,9 @@ def check_placeholders(
         warn(message)
 
 
-def _parses(text: str) -> bool:
-    return bool(pd.notna(pd.to_numeric(text, errors="coerce")))
-
-
 def _remedy(numerals: list[str]) -> tuple[str, str]:
     """An example of a numeral that does not parse, and the remedy for it."""
-    failing = [text for text in numerals if not _parses(text)]
+    failing = [text for text in numerals if pd.isna(pd.to_numeric(text, errors="coerce"))]
     for mark, remedy in _REMEDIES.items():
         for text in failing:
             if mark in text:
@@ -184,7 +173,7 @@ def check_not_numbers(codes: Array, levels: list[Any], name: str) -> None:
     numeric |= with_unit & (with_unit.sum() > FEW)
     numerals = [text for text, is_number in zip(sample, numeric, strict=True) if is_number]
     words = [text for text, is_number in zip(sample, numeric, strict=True) if not is_number]
-    stray = _placeholders(words)
+    stray = _matching(_PLACEHOLDER, words) + _matching(_OFTEN_PLACEHOLDER, words)
     counts = np.bincount(codes[codes >= 0])[: len(sample)]
     mostly = counts[numeric].sum() >= _NUMERIC_SHARE * counts.sum() or len(words) == len(stray)
     if len(numerals) <= FEW and not (numerals and mostly):
@@ -270,7 +259,7 @@ def warn_of_codes(values: Array, name: Any, handled: Collection[float] = ()) -> 
         )
 
 
-def _codes_among(labels: Sequence[Any]) -> list[Any]:
+def codes_among(labels: Sequence[Any]) -> list[Any]:
     """The labels that look like codes for no answer: far from the rest, negative, or among words.
 
     A scale that runs evenly from −2 or less to the same above 0 has none.
@@ -295,7 +284,7 @@ def _codes_among(labels: Sequence[Any]) -> list[Any]:
 
 def warn_of_label_codes(labels: Sequence[Any], name: str, remedy: str = "") -> bool:
     """Warn of a code such as −1 or 9 beside two or more classes, and say whether there was one."""
-    codes = _codes_among(labels) if len(labels) > 2 else []
+    codes = codes_among(labels) if len(labels) > 2 else []
     if codes:
         listed = (
             f"{instead_of_classes(labels, codes)} If it is a class, list every class in classes=."
@@ -323,8 +312,7 @@ def warn_of_unrelated_truth(table: Array, is_all: bool) -> None:
 
     `table` is observed × true, and `is_all` says that the column has no gap.
     """
-    total = table.sum()
-    if not total:
+    if not (total := table.sum()):
         return
     observed, true = table.sum(axis=1) / total, table.sum(axis=0) / total
     agreement, chance = np.trace(table) / total, observed @ true

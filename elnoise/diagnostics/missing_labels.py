@@ -21,12 +21,10 @@ def labelled_only(
     """A note that rows were dropped for want of a label, if any were."""
     if not spec.n_unlabelled:
         return ()
-    finding = (
-        f"{spec.n_unlabelled:,} rows have no label, so the estimates describe the labelled rows "
-        "only."
-    )
+    count = spec.n_unlabelled
+    finding = f"{count:,} rows have no label, so the estimates describe the labelled rows only."
     remedy = f"To include the others, {how}."
-    return (check(_NAME, "note", spec.n_unlabelled, finding, remedy, in_summary=True),)
+    return (check(_NAME, "note", count, finding, remedy, in_summary=True),)
 
 
 def _same_shares_pvalue(everyone: Spec) -> float:
@@ -43,11 +41,9 @@ def _same_shares_pvalue(everyone: Spec) -> float:
     shares = table / sizes[:, None]
     difference = weights @ shares
     shares[-1] = totals @ shares / totals.sum()  # under the hypothesis
-    cov = sum(
-        weight**2 * (np.diag(own) - np.outer(own, own)) / size
-        for weight, own, size in zip(weights, shares, sizes, strict=True)
-    )
-    statistic, df = chi_square(difference[1:], np.asarray(cov)[1:, 1:])
+    factors = weights**2 / sizes  # of each label's multinomial covariance, diag(p) − pp'
+    cov = np.diag(factors @ shares) - shares.T * factors @ shares
+    statistic, df = chi_square(difference[1:], cov[1:, 1:])
     return float(special.chdtrc(df, statistic)) if df else 1.0
 
 
@@ -60,8 +56,6 @@ def missing_labels_check(inputs: Inputs) -> tuple[Check, ...]:
     remedy = "The estimates describe the labelled rows only; fit_aipw() keeps the others."
     if pvalue >= _LEVEL:
         return (check(_NAME, "note", pvalue, finding, remedy, in_summary=True),)
-    finding += (
-        f" The validated rows show that missing labels depend on the true class (p = {pvalue:.2g})."
-    )
+    finding += f" In validated rows, missing labels depend on the true class (p = {pvalue:.2g})."
     warn(f"{finding} {remedy}", IdentificationWarning)
     return (check(_NAME, "warn", pvalue, finding, remedy),)

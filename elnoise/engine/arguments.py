@@ -66,11 +66,10 @@ class Arguments:
             codes = np.zeros(len(frame), dtype=int)
             codes[source.rows] = column.best_known
             frame[column.name] = column.column(codes).array
-        reader = FormulaReader(self.formula, frame, self.caller, list(self.skip), True)
-        is_response = any(column.name in reader.response_columns for column in columns)
-        if is_response and self.family.has_risk_sets:
-            time = reader.response_names[0]
-            raise DataError(f"The time {time!r} is misclassified. {_NOT_CORRECTED['entry']}")
+        labels = {column.name: frames.plain(source.frame[column.name]) for column in columns}
+        reader = FormulaReader(self.formula, frame, self.caller, [*self.skip], True, False, labels)
+        if self.family.has_risk_sets and (times := labels.keys() & reader.response_columns):
+            raise DataError(f"The time {times.pop()!r} is misclassified. {_NOT_CORRECTED['entry']}")
         if unused := [column.name for column in columns if not reader.reads(column.name)]:
             raise DataError(
                 f"{'validated= names' if columns[0].known.max() >= 0 else 'The rates name'} "
@@ -99,9 +98,7 @@ class Arguments:
             if reader is not None and classes == before:
                 return reader, source, columns, dropped
             offset = read_offsets(source, self.offsets, self.family)
-            gaps = {
-                name: frames.is_missing(source.values(v, name)) for name, v in self.given.items()
-            }
+            gaps = {k: frames.is_missing(source.values(v, k)) for k, v in self.given.items()}
             gaps[" and ".join(self.offsets)] = np.isnan(offset)
             for column in columns:  # where such rows were validated, no answer is one more answer
                 if missing == "raise" or (column.known[column.is_unlabelled] < 0).all():
@@ -124,9 +121,8 @@ def _true_values(arguments: Arguments, source: Source) -> dict[Any, Any]:
     """Map each misclassified column to its true values, or to None if it has outside rates."""
     options = arguments.options
     outside = [own for own in (options.constraints, options.validation_counts) if own is not None]
-    if bool(outside) == (options.validated is not None) or not (
-        outside or options.noise_by is None
-    ):
+    is_validated, has_groups = options.validated is not None, options.noise_by is not None
+    if bool(outside) == is_validated or (is_validated and has_groups):
         raise DataError(
             "Give validated=, or else outside rates: rates=, validation_counts= or both, with any "
             "noise_by=. Validated rows need no outside rates, and their errors may differ by group."

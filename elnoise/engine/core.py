@@ -19,7 +19,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._utils.errors import ELNoiseError
 from .._utils.linalg import TINY, Array, Seed, blocks, covariance_deficit
 from .._utils.types import PerRow
 from ..inference.covariance.arguments import N_BOOT, read_sampling
@@ -49,11 +48,7 @@ class EngineOptions:
 
     def read(self, inputs: Labelled) -> tuple[Sampling, Run]:
         """The sampling design, and how to run a bootstrap."""
-        if self.cov_type == "nonrobust":
-            raise ELNoiseError(
-                "cov_type='nonrobust' rests on a likelihood, and this has none. Use 'HC0'."
-            )
-        sampling = read_sampling(inputs, self.cov_type, self.cov_kwds)
+        sampling = read_sampling(inputs, self.cov_type, self.cov_kwds, is_mle=False)
         n_boot = (self.cov_kwds or {}).get("n_boot", N_BOOT)
         return sampling, Run.checked("n_boot", n_boot, 2, self.rng, None, None)
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.errors import ELNoiseError, IdentificationError, listing
 from .._utils.linalg import Array
 from ..diagnostics.checks import Check, check
+from ..diagnostics.label_agreement import computed_columns, never_wrong
 from ..diagnostics.missing_labels import labelled_only
 from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.survey_design import Sampling, standard_errors
@@ -214,6 +215,19 @@ def _small_subgroups(inputs: GLMInputs, rows: Array, counts: Array) -> list[Chec
     return [check("validated subgroups", "warn", sizes[is_small].min(), finding, remedy)]
 
 
+def _misread_columns(inputs: GLMInputs) -> list[Check]:
+    """Look for a column that was computed from a label, and for one overwritten among several."""
+    spec, rows, copies = inputs.spec, inputs.labelled.kept_rows, inputs.kept_copies
+    assert rows.known is not None
+    checks, names = list[Check](), [*spec.design.names, "offset"]
+    fixed = {names[j]: copies.table[j] for j in range(len(names)) if j not in copies.varying}
+    for name, codes in zip(spec.classes, spec.joint.codes.T, strict=True):
+        said, known = codes[rows.labels], np.where(rows.known < 0, -1, codes[rows.known])
+        checks += never_wrong(repr(name), said, known, rows.counts) if len(spec.classes) > 1 else []
+        checks += computed_columns(name, said, fixed, np.flatnonzero(known < 0), rows.counts)
+    return checks
+
+
 def _stray_answers(inputs: GLMInputs) -> list[Check]:
     """A note that names the labels' values that are the true class of no validated row."""
     if not (others := inputs.spec.non_classes):
@@ -252,6 +266,7 @@ def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, R
         *_checks(inputs, equations, alone, estimates.cov),
         *_small_subgroups(inputs, sample.validated, sample.counts),
         *_stray_answers(inputs),
+        *_misread_columns(inputs),
         *labelled_only(inputs.labelled.spec, "validate some of them"),
     )
     estimates = replace(
@@ -272,4 +287,5 @@ def from_rates(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, Regre
         raise IdentificationError(reason)
     equations, estimates = _solved(inputs, engine, run)
     checks = (*engine.checks(), *labelled_only(inputs.labelled.spec, "validate some of them"))
+    checks += tuple(_misread_columns(inputs))
     return GLMFit(estimates, checks, engine.sample.sampling, None), equations

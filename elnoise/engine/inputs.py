@@ -15,10 +15,9 @@ from .._utils.limits import MAX_CELLS, MAX_DENSE_PARAMETERS, check_limit
 from .._utils.linalg import Array
 from ..data import frames
 from ..data.column_checks import warn_of_codes
-from ..data.frames import Source
 from ..formula.design_info import DesignInfo, matrix_design_info
 from ..likelihood.whitening import Basis, find_basis
-from ..specification.inputs import Options, combined_weights, read_weights, tallies
+from ..specification.inputs import combined_weights, read_weights, tallies
 from ..specification.labels import noise_groups
 from ..specification.readers import FormulaReader
 from ..specification.spec import Rows
@@ -92,32 +91,26 @@ def _regression(copies: Copies, family: Family, to_user: Array, weights: Array) 
     return Regression(copies, family, to_user, copies.table[: copies.width].mean(axis=1), weights)
 
 
-def _varying_columns(
-    reader: FormulaReader, design: DesignInfo, columns: list[Misclassified]
+def _checked_size(
+    reader: FormulaReader, design: DesignInfo, columns: list[Misclassified], joint: Joint
 ) -> tuple[Array, int]:
-    """Find the columns that depend on the class, and how many of their rows must be stored.
+    """Find the columns that depend on the class and their rows to store, refusing too many.
 
     One row is enough if they depend on nothing else.
     """
-    names, read = {column.name for column in columns}, reader.columns_read(design)
-    varying = [j for j, own in enumerate(read) if own & names]
-    is_constant = all(read[j] <= names and j != len(design.names) for j in varying)
-    return np.array(varying), 1 if is_constant else len(columns[0].labels)
-
-
-def _check_size(
-    reader: FormulaReader, design: DesignInfo, columns: list[Misclassified], joint: Joint
-) -> None:
-    """Refuse a model that is empty or too large, before its design is built."""
     if not design.names:
         raise DataError("The formula has no term. For a mean, write 'y ~ 1'.")
     check_limit("coefficients", len(design.names), MAX_DENSE_PARAMETERS, "Merge some levels.")
     remedy = "Merge rare classes and stray answers. A continuous column cannot be corrected."
     size = (joint.n_classes - 1) * len(joint.codes)
     check_limit("parameters for the outcome model", size, MAX_DENSE_PARAMETERS, remedy)
-    varying, n_rows = _varying_columns(reader, design, columns)
+    names, read = {column.name for column in columns}, reader.columns_read(design)
+    varying = [j for j, own in enumerate(read) if own & names]
+    is_constant = all(read[j] <= names and j != len(design.names) for j in varying)
+    n_rows = 1 if is_constant else len(columns[0].labels)
     size = joint.n_copies * len(varying) * n_rows
     check_limit("cells of design for all the classes", size, MAX_CELLS, _FEWER_COPIES)
+    return np.array(varying), n_rows
 
 
 def _augmented_data(
@@ -130,7 +123,7 @@ def _augmented_data(
 ) -> Copies:
     """Evaluate the formula under each combination of classes."""
     n_rows, width = len(offset), len(design.names)
-    varying, n_kept = _varying_columns(reader, design, columns)
+    varying, n_kept = _checked_size(reader, design, columns, joint)
     try:
         table = np.empty((width + 2, n_rows))
         by_class = np.empty((joint.n_copies, len(varying), n_kept))
@@ -207,17 +200,6 @@ def _as_trials(copies: Copies, family: Family, weights: dict[str, Array]) -> dic
     return {"trials": weights.pop("freq_weights")}
 
 
-def _outside_rates(
-    columns: list[Misclassified], options: Options, source: Source
-) -> tuple[tuple[Rates, ...], Array]:
-    """Read each column's outside rates, and each row's group of ``noise_by``."""
-    codes, groups, noise_by = np.zeros(len(source.rows), dtype=int), tuple[str, ...](), None
-    if options.noise_by is not None:
-        by = source.values(options.noise_by, "noise_by")
-        (codes, groups), noise_by = noise_groups(by), str(by.name or "noise_by")
-    return tuple(read_rates(column, options, noise_by, groups) for column in columns), codes
-
-
 def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     """Read a formula on the rows of `data` in `subset`."""
     source = frames.select(frames.as_frame(data), subset)
@@ -229,7 +211,7 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     family, outcome = arguments.family.for_response(responses, written.has_offset or bool(offsets))
     response, weights = str(responses[0].name), read_weights(source, options)
     joint, labels, known = Joint.of(columns)
-    _check_size(reader, written, columns, joint)
+    _checked_size(reader, written, columns, joint)  # before any design is built
     total = combined_weights(weights, everyone)[1]
     basis = find_basis(build()[:, : len(written.names)], total, written.names, needs_constant=False)
     design, to_user = _with_constant(written, basis, family)
@@ -247,15 +229,18 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     copies = replace(copies, extra=family.extra(responses, given, repeats))
     copies = replace(copies, extra=copies.extra | _as_trials(copies, family, weights))
     counts, total = combined_weights(weights, everyone)
-    predictors, unbalanced = [("Intercept", np.ones(len(labels)))], np.arange(0)
-    rates: tuple[Rates, ...] = ()
+    predictors, unbalanced, rates = [("Intercept", np.ones(len(labels)))], np.arange(0), []
     if known.max() >= 0:
         repeats = np.ones(len(labels)) if counts is None else counts
         regression = _regression(copies, family, to_user, repeats[None])
         predictors, unbalanced = class_covariates(regression, design, response, labels, known)
     else:
-        rates, groups = _outside_rates(columns, options, source)
-        copies = replace(copies, extra=copies.extra | {"group": groups})
+        codes, groups, noise_by = np.zeros(len(labels), dtype=int), tuple[str, ...](), None
+        if options.noise_by is not None:
+            by = source.values(options.noise_by, "noise_by")
+            (codes, groups), noise_by = noise_groups(by), str(by.name or "noise_by")
+        copies = replace(copies, extra=copies.extra | {"group": codes})
+        rates = [read_rates(column, options, noise_by, groups) for column in columns]
     label_design = matrix_design_info([name for name, _ in predictors])
     if is_binary_outcome(copies, family, joint.n_classes) and copies.table[OFFSET].any():
         predictors.append(("offset", copies.table[OFFSET]))  # not balanced on, as in fit_aipw
@@ -288,6 +273,6 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
         {name: value if isinstance(value, str) else None for name, value in offsets.items()},
         to_user,
         unbalanced,
-        rates,
+        tuple(rates),
     )
     return GLMInputs(spec, copies, Labelled(label_spec, rows, source))

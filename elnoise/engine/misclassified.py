@@ -23,6 +23,7 @@ from ..data.column_checks import (
     warn_of_unrelated_truth,
 )
 from ..formula.r_syntax import aliases_in, translate
+from ..specification.labels import unused_scores
 
 _MOST_FRACTIONS = 11  # a scale of 0 to 1 in tenths
 _IF_TRUTH_IS_CONTINUOUS = (
@@ -107,6 +108,7 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     check_spelling(found, name)
     is_categorical = isinstance(label.dtype, pd.CategoricalDtype)
     values = label.cat.categories.tolist() if is_categorical else list(found)
+    values = sorted(values + unused) if (unused := unused_scores(values, truth)) else values
     remedy = " If it is a class that no label gives, make both columns categoricals that list it."
     known = label_codes(truth, values, what, remedy)
     order = np.unique(known[known >= 0]).tolist()
@@ -153,9 +155,8 @@ def by_column(value: Any, formula: str, source: frames.Source) -> dict[Any, Any]
     """
     if isinstance(value, Mapping) and value:
         return dict(value)
-    parsed = translate(
-        formula, source.frame.columns, [value] if isinstance(value, str) else [], True
-    )
+    skip = [value] if isinstance(value, str) else []
+    parsed = translate(formula, source.frame.columns, skip, True)
     response = [parsed.columns[alias] for alias in aliases_in(" ".join(parsed.responses))]
     if value is not None and not isinstance(value, Mapping) and len(response) == 1:
         truth = source.values(value, "validated", partial=True)

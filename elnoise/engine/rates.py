@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,8 @@ def read_rates(
     name, classes, given = column.name, tuple(column.classes.tolist()), options.reference
     given = given.get(name) if isinstance(given, Mapping) else given
     reference = 0 if given is None else find_label(given, classes, "reference=")
-    constant = matrix_design_info(["Intercept"])
-    layout = Layout(classes, reference, constant, raters=groups, noise_by=noise_by)
+    layout = Layout(classes, reference, matrix_design_info(["Intercept"]), raters=groups)
+    layout = replace(layout, noise_by=noise_by, is_reference_chosen=given is not None)
     stated: Any = parse_constraints((options.constraints or {}).get(name), layout)
     counts = read_counts((options.validation_counts or {}).get(name), layout, str(name), None)
     is_named = np.ravel(abs(layout.parts(stated.forms.matrix)[1]).sum(axis=0)) > 0

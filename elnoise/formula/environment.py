@@ -70,9 +70,10 @@ def _parts(node: ast.AST, use: Use) -> list[tuple[ast.AST, Use]]:
 class Environment:
     """Rewrites a formula's factors to read only aliases and copies."""
 
-    def __init__(self, frame: pd.DataFrame, parsed: Translation) -> None:
+    def __init__(self, frame: pd.DataFrame, parsed: Translation, own: Mapping[Any, Any]) -> None:
+        """A caller's column that equals one in `own`, by its name, is read as that of `frame`."""
         self.columns: dict[str, pd.Series] = {}  # by the caller's expression
-        self._source, self._parsed = frames.select(frame), parsed
+        self._source, self._parsed, self._own = frames.select(frame), parsed, own
         self._constants: dict[str, tuple[str, Any]] = {}  # expression -> its name and value
 
     def bind(self, code: str, scope: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -154,7 +155,8 @@ class Environment:
     def _alias(self, text: str, values: Any) -> str:
         if text not in self.columns:
             self.columns[text] = self._source.values(values, text, partial=True)
-        return self._parsed.alias(text, text)
+        same = (name for name, own in self._own.items() if self.columns[text].equals(own))
+        return self._parsed.alias(name := next(same, text), str(name))
 
     def _aliases(self, text: str, value: Any, whole_table: bool) -> str:
         if np.ndim(value) == 1:

@@ -11,9 +11,9 @@ from .._utils.errors import ConvergenceWarning, ELNoiseError, IdentificationWarn
 from .._utils.linalg import Array, generator
 from .._utils.progress import progress, showing
 from ..diagnostics import outside_counts, raters
-from ..diagnostics.checks import Check, with_status
+from ..diagnostics.checks import Check, warn_of, with_status
 from ..diagnostics.label_agreement import NAME as VALIDATED_COLUMN
-from ..diagnostics.label_agreement import is_wrong_column, label_agreement
+from ..diagnostics.label_agreement import is_wrong_column, label_agreement, validation_misreads
 from ..diagnostics.missing_labels import missing_labels_check
 from ..diagnostics.verdict import first_checks, refutations
 from ..inference.covariance.arguments import N_BOOT, read_sampling
@@ -138,4 +138,6 @@ def run_fit(inputs: Inputs, options: FitOptions) -> tuple[Fit, Estimates, tuple[
     is_miscoded = is_wrong_column(checks) or outside_counts.refuted(checks)
     is_explained = is_miscoded or with_status(checks, "fail")
     _warn_of_failures(fit, (*checks, *([] if is_explained else refutations(fit, estimates, rows))))
-    return fit, estimates, checks
+    everyone = inputs.with_unlabelled or inputs
+    warn_of(misreads := validation_misreads(everyone.spec.layout, everyone.kept_rows))
+    return fit, estimates, (*checks, *misreads)

@@ -203,10 +203,7 @@ def read_weights(source: Source, options: Options) -> dict[str, Array]:
         weights[name] = values = frames.numbers(source.values(getattr(options, name), name), name)
         if (values < 0).any() or np.isinf(values).any():
             raise DataError(f"{name} holds negative or infinite values. Correct those rows.")
-        if (
-            name == "freq_weights"
-            and (np.abs(values - np.round(values)) > _INTEGER_TOLERANCE).any()
-        ):
+        if name == "freq_weights" and (abs(values - values.round()) > _INTEGER_TOLERANCE).any():
             raise DataError(
                 "freq_weights counts repeated rows, so it must hold whole numbers. For survey or "
                 "inverse-probability weights use sampling_weights=."
@@ -328,8 +325,7 @@ def _read(
     """Read the labelled rows. If an unlabelled row is validated, also read all rows together."""
     options = replace(options, validated=_true_column(options.validated, main, source))
     inputs = _read_rows(main, source, formula, options, caller)
-    spec, layout = inputs.spec, inputs.spec.layout
-    known = inputs.kept_rows.known
+    spec, layout, known = inputs.spec, inputs.spec.layout, inputs.kept_rows.known
     is_all = known is not None and bool((known >= 0).all())
     warn_of_unrelated_truth(spec.validated[: layout.n_classes], is_all)
     if options.classes is None:
@@ -346,14 +342,8 @@ def _read(
         return inputs
     warn_of_swap(unlabelled, is_validated, spec.response)
     main.keep_unlabelled()
-    options = replace(
-        options,
-        classes=layout.classes,
-        constraints=None,
-        noise_formula=None,
-        validation_counts=None,
-    )
-    everyone = _read_rows(main, source, formula, options, caller)
+    options = replace(options, constraints=None, noise_formula=None, validation_counts=None)
+    everyone = _read_rows(main, source, formula, replace(options, classes=layout.classes), caller)
     has_more = everyone.spec.n_validated > spec.n_validated
     return replace(inputs, with_unlabelled=everyone if has_more else None)
 
@@ -389,7 +379,10 @@ def _read_rows(
     complete, keep, n_dropped = usable_rows(readers, source, weights, options)
     used = np.flatnonzero(complete)[keep]
 
-    labels, noise_by = read_labels(main.responses(keep), options.classes), None
+    truth = None
+    if options.validated is not None:
+        truth = source.values(options.validated, "validated", partial=True).take(used)
+    labels, noise_by = read_labels(main.responses(keep), options.classes, truth), None
     if options.noise_by is not None:
         groups = source.values(options.noise_by, "noise_by").take(used)
         labels, noise_by = by_group(labels, groups), str(groups.name or "noise_by")
@@ -409,6 +402,7 @@ def _read_rows(
         non_classes=labels.non_classes,
         noise_by=noise_by,
         learner=learner,
+        is_reference_chosen=options.reference is not None or options.classes is not None,
     )
     _check_size(layout, len(used))
     constraints = parse_constraints(options.constraints, layout)
@@ -420,24 +414,22 @@ def _read_rows(
         noise_design = build_noise()
 
     counts, total = combined_weights(weights, used)
-    if options.validated is not None:
-        truth = source.values(options.validated, "validated", partial=True)
-        known = label_codes(truth.take(used), classes, "validated=")
+    if truth is not None:
+        remedy = " If it is a class that no label gives, list every class in classes=."
+        known = label_codes(truth, classes, "validated=", remedy)
     truth_name = options.validated if isinstance(options.validated, str) else None
     outside = read_counts(options.validation_counts, layout, labels.response, truth_name)
     source = source.keep(complete).keep(keep)
     columns = main.columns(design_info, keep) if learner is None else {}
-    rows = Rows(
-        source.index, labels.codes, build(), noise_design, counts, total, known, columns, ratings
-    )
-    rows = replace(rows, features=features, raw=raw)
+    rows = Rows(source.index, labels.codes, build(), noise_design, counts, total, known, columns)
+    rows = replace(rows, ratings=ratings, features=features, raw=raw)
     basis = find_basis(rows.design[:, : len(design_info.names)], total, design_info.names)
 
     n_codes = max(layout.n_values, int(labels.codes.max()) + 1)
     observed, validated = tallies(rows, labels.codes[:, None], n_codes, len(classes))
-    rated, rated_validated = (
-        (None, None) if ratings is None else tallies(rows, ratings, layout.n_values, len(classes))
-    )
+    rated = rated_validated = None
+    if ratings is not None:
+        rated, rated_validated = tallies(rows, ratings, layout.n_values, len(classes))
     spec = Spec(
         layout=replace(layout, design=replace(design_info, constant=basis.constant)),
         constraints=constraints,

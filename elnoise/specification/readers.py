@@ -84,12 +84,13 @@ class FormulaReader:
         skip: list[Any],
         with_response: bool,
         as_is: bool = False,
+        misclassified: Mapping[Any, pd.Series] | None = None,
     ) -> None:
         """With `as_is`, the covariates are neither evaluated nor checked for gaps."""
         self._parsed = parsed = translate(text, frame.columns, skip, with_response)
         for name in parsed.bare:  # a mistyped name after '-' would remove nothing
             factors.capture(name, caller, frame.columns)
-        environment = Environment(frame, parsed)
+        environment = Environment(frame, parsed, misclassified or {})
         bound = {
             code: environment.bind(code, factors.capture(code, caller, frame.columns))
             for code in itertools.chain(parsed.responses, *parsed.terms, parsed.offsets)

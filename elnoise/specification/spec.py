@@ -92,6 +92,7 @@ class Layout(LabelLayout):
     non_classes: tuple[Any, ...] = ()  # the labels' values that are no class, such as "unsure"
     noise_by: str | None = None  # the column whose groups are the `raters`; a row has one label
     learner: LearnedBasis | None = None  # its scores are the `design`; until then, a constant is
+    is_reference_chosen: bool = True  # by the user, and not by the order in which classes sort
 
     @property
     def covariates(self) -> DesignInfo:

@@ -22,6 +22,7 @@ SYMBOLS = "symbols"  # in a frame's attrs: the `Words` for those of its labels t
 INTERVAL = "interval"  # in a frame's attrs: the kind of interval in its columns lower and upper
 RATE_WORDS = ("false positive", "false negative", "sensitivity", "specificity")
 _NEGATIVE = r"controls?|healthy|normal|well|benign|ham|absent|false|neg(ative)?|(no[nt]?|never)\b.*"
+_PLAIN_CODINGS = r"(0|-1|n|f)\|(1|y|t)|.*\|(yes|true|pos(itive)?|present)"  # as negative|positive
 
 
 def rate_words(layout: Layout) -> dict[int, str]:
@@ -34,14 +35,19 @@ def rate_words(layout: Layout) -> dict[int, str]:
 
 
 def check_positive_class(layout: Layout) -> None:
-    """Warn if the class taken as positive has a name such as "control" or "healthy"."""
+    """Warn if the positive class is named like "control", or is so only by its sort order."""
     negative, positive = layout.labels[layout.reference], layout.labels[1 - layout.reference]
-    pattern = f"{_NEGATIVE}|(un|non){re.escape(negative)}"
-    if re.fullmatch(pattern, positive.replace("_", " "), re.IGNORECASE):
+    is_plain, is_reversed = (
+        re.fullmatch(f"{_NEGATIVE}|(un|non){re.escape(other)}", name.replace("_", " "), re.I)
+        for name, other in ((negative, positive), (positive, negative))
+    )
+    is_plain = is_plain or re.fullmatch(_PLAIN_CODINGS, f"{negative}|{positive}", re.I)
+    if is_reversed or not (is_plain or layout.is_reference_chosen):
         warn(
             f"Sensitivity and specificity take {positive!r} as the positive class, because "
-            f"{negative!r} is the reference. Give the model reference={positive!r} or, if this is "
-            f"meant, name the rates as in 'T[{positive}|{positive}]'."
+            f"{negative!r} is the reference. If {negative!r} is positive, give the model "
+            f"reference={positive!r}. If not, give it reference={negative!r}, or name the rates as "
+            f"in 'T[{positive}|{positive}]'."
         )
 
 

@@ -205,7 +205,8 @@ def test_a_cell_with_no_validated_error_gets_an_exact_limit():
 
 def test_labels_that_look_perfect_are_not_trusted_beyond_the_validated_rows():
     data = simulate(50_000, 2, matrix=[[1, 0], [0, 1]])
-    res = aipw(data, "noisy ~ 1", data["true"][:100])
+    with pytest.warns(match="None of the 100 validated rows disagrees"):
+        res = aipw(data, "noisy ~ 1", data["true"][:100])
     added = 2 / 104  # Agresti and Coull's estimate, from no misclassified row in 100
     error = res.summary_frame("proportions").loc["w[1]", "std_err"]
     assert error == pytest.approx(np.sqrt(added * (1 - added) / 104), rel=0.05)

@@ -118,6 +118,12 @@ def _separated_columns(
             plain = PlainLogit.of(sample, best_known, sample.x, sample.offset)
             diverges = plain.fit.separation is not None
     names = columns_of(direction, layout, basis)
+    if diverges and layout.learner is not None:
+        raise IdentificationError(
+            "The learner separates the validated rows' classes perfectly, so its scores have no "
+            "finite calibration. For shares and rates, drop learner= and use fit_aipw() on "
+            "'label ~ 1'. For predictions and classifiers use fit(), which has a ridge."
+        )
     if diverges:
         raise IdentificationError(
             f"Separation by {listing(names)}: the true class of validated rows follows without "

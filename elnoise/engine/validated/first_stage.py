@@ -12,7 +12,7 @@ from ..._utils.linalg import Array, blocks
 from ..._utils.types import PerRow
 from ...data import frames
 from ...diagnostics.checks import Check, check
-from ...diagnostics.label_agreement import label_agreement
+from ...diagnostics.label_agreement import label_agreement, validation_misreads
 from ...inference.covariance.bootstrap import Run
 from ...inference.covariance.survey_design import FEW_CLUSTERS, Sampling, validated_shares
 from ...likelihood.whitening import Basis, find_basis
@@ -221,4 +221,5 @@ def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = Non
             )
             checks.append(check("validated clusters", "warn", n_clusters, finding, remedy))
     layout, rows = stage.inputs.spec, stage.inputs.kept_rows
+    checks += validation_misreads(layout, rows, by_label)
     return [*checks, *label_agreement(layout, rows, sample.selection_prob)]

@@ -81,10 +81,15 @@ def _stratified(inputs: SampleInputs, given: Mapping[str, Any]) -> tuple[Array, 
 
 
 def read_sampling(
-    inputs: SampleInputs, cov_type: str, cov_kwds: Mapping[str, Any] | None
+    inputs: SampleInputs, cov_type: str, cov_kwds: Mapping[str, Any] | None, is_mle: bool = True
 ) -> Sampling:
     """The sampling design that the weights and the covariance's options describe."""
-    check_choice("cov_type", cov_type, COV_TYPES)
+    is_survey, groups, strata = inputs.spec.survey_weighted, None, None
+    choices = [c for c in COV_TYPES if c != "nonrobust" or (is_mle and not is_survey)]
+    if cov_type == "nonrobust" and cov_type not in choices:
+        why = "is wrong with sampling weights" if is_mle else "rests on a likelihood"
+        raise ELNoiseError(f"cov_type='nonrobust' {why}. For this fit use 'HC0'.")
+    check_choice("cov_type", cov_type, choices)
     if unknown := [key for key in cov_kwds or {} if key not in _COV_KWDS.get(cov_type, [])]:
         raise ELNoiseError(
             f"cov_type={cov_type!r} does not take cov_kwds {listing(unknown)}. 'cluster' takes "
@@ -93,9 +98,8 @@ def read_sampling(
     given = {k: v for k, v in (cov_kwds or {}).items() if v is not None and k != "n_boot"}
     if cov_type == "cluster" and not given:
         raise ELNoiseError("cov_type='cluster' needs cov_kwds={'groups': a column or an array}.")
-    is_survey, groups, strata = inputs.spec.survey_weighted, None, None
-    if cov_type == "nonrobust" and is_survey:
-        raise ELNoiseError("cov_type='nonrobust' is wrong with sampling weights. Use 'HC0'.")
+    if 2 in np.shape(given.get("groups", [])):
+        raise ELNoiseError("Two-way clustering is not supported. Give groups the coarser column.")
     if "strata" in given:
         groups, strata = _stratified(inputs, given)
     elif given:
