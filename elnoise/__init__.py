@@ -25,6 +25,7 @@ from .results.aipw import AIPWResults
 from .results.comparison import compare_fits
 from .results.glm import NoisyGLMResults
 from .results.methods.distribution import ClassDistribution
+from .results.methods.plan import validation_size
 from .results.outputs.diagnostics import Diagnostics
 from .results.outputs.effects import MarginalEffects
 from .results.outputs.hypothesis_tests import ELTestResult, FitTestResult
@@ -72,6 +73,7 @@ __all__ = [
     "load",
     "np_rule",
     "regression_table",
+    "validation_size",
 ]
 
 # Pickles name a class by its module, so give each the public one, which will not move.

@@ -1,4 +1,4 @@
-"""For comparison: the uncorrected fit, that of the validated rows, and each label's accuracy."""
+"""For comparison: the uncorrected fit, and that of the validated rows."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ import numpy as np
 
 from .._utils.linalg import Array, indicators
 from ..inference.covariance.survey_design import standard_errors
-from .core import Engine
 from .equations import RegressionEquations
-from .misclassified import Joint
 from .sample import Sample
 
 _MANY_COEFFICIENTS = 0.1  # of the rows; from there on HC0 is too small by a tenth or more
@@ -60,24 +58,3 @@ def uncorrected(equations: RegressionEquations, labels: Array) -> PlainFit:
     """The regression on the labels, for the rows whose labels are classes."""
     rows = np.flatnonzero(labels < len(equations.data.copies.by_class))
     return plain_fit(equations, equations.engine.sample.part(rows), rows, labels[rows])
-
-
-def accuracy(engine: Engine, joint: Joint, labels: Array) -> Array:
-    """For each class of each column: the label's sensitivity, specificity, PPV and NPV.
-
-    The result is (estimate, standard error) × classes × those four. An answer that
-    is no class counts against both sensitivity and specificity.
-    """
-    truth, cells = joint.codes[: joint.n_classes].T, []
-    for true, said in zip(truth, joint.codes.T, strict=True):
-        for k in range(true.max() + 1):
-            is_k, says_k, says_other = true == k, said == k, (said != k) & (said <= true.max())
-            hit, rejection = np.outer(is_k, says_k), np.outer(~is_k, says_other)
-            cells += [  # the cells of each numerator and denominator
-                (hit, np.outer(is_k, said >= 0)),
-                (rejection, np.outer(~is_k, said >= 0)),
-                (hit, np.outer(true >= 0, says_k)),
-                (rejection, np.outer(true >= 0, says_other)),
-            ]
-    above, below = np.array(cells, dtype=float).swapaxes(0, 1)
-    return np.reshape(engine.cell_ratios(above, below, labels), (2, -1, 4))

@@ -19,8 +19,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._utils.linalg import TINY, Array, Seed, blocks, covariance_deficit
+from .._utils.linalg import Array, Seed, blocks, covariance_deficit
 from .._utils.types import PerRow
+from ..inference.accuracy import Measures
 from ..inference.covariance.arguments import N_BOOT, read_sampling
 from ..inference.covariance.bootstrap import Run, check_failures
 from ..inference.covariance.survey_design import Sampling
@@ -94,17 +95,6 @@ def deletion(whole: Array, remaining: Array, to_user: Array) -> Array:
     return to_user @ (np.eye(len(whole)) + inverse @ (whole - remaining)) @ np.linalg.inv(to_user)
 
 
-def table_ratios(above: Array, below: Array, table: Array) -> tuple[Array, Array, Array]:
-    """The ratios of `Engine.cell_ratios`, their denominators, and their slopes in the table.
-
-    The slopes are classes × ratios × labels. A ratio whose denominator is 0 is NaN.
-    """
-    totals = (below * table).sum(axis=(1, 2))
-    ratios = ((above * table).sum(axis=(1, 2)) / (totals + TINY)).clip(0, 1)
-    slopes = (above - ratios[:, None, None] * below).swapaxes(0, 1) / (totals + TINY)[:, None]
-    return np.where(totals > 0, ratios, np.nan), totals, slopes * (totals > 0)[:, None]
-
-
 @dataclass(frozen=True)
 class Engine:
     """A source of pseudo-outcomes. Its subclasses supply what is not implemented here."""
@@ -140,11 +130,8 @@ class Engine:
         """The source in a bootstrap draw, and the positions of its rows; None if there is none."""
         raise NotImplementedError
 
-    def cell_ratios(self, above: Array, below: Array, labels: Array) -> tuple[Array, Array]:
-        """Ratios of sums of cells in the table of true class × label, and their standard errors.
-
-        `above` and `below` are ratios × classes × labels, with 1 in the cells of each sum.
-        """
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
+        """Subgroups × measures, and their covariance. A row with a code of −1 is left out."""
         raise NotImplementedError
 
     def sandwich(self, estimate: Linearised) -> Array:

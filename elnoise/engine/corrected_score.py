@@ -18,8 +18,9 @@ import numpy as np
 
 from .._utils.linalg import TINY, Array, blocks, indicators
 from ..diagnostics.checks import Check, check, untestable
+from ..inference.accuracy import Measures
 from ..inference.covariance.survey_design import standard_errors
-from .core import Engine, Linearised, table_ratios
+from .core import Engine, Linearised
 from .rates import Rates
 from .validated.rare_errors import unseen_rows
 
@@ -106,18 +107,17 @@ class OutsideRates(Engine):
             cov += of_own.reshape(size, -1) @ of_own.reshape(size, -1).T
         return cov
 
-    def cell_ratios(self, above: Array, below: Array, labels: Array) -> tuple[Array, Array]:
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
         """The table is Σ z_k T[l, k]: z depends on the label, so it cannot be tallied by that."""
-        totals = self.class_totals()
-        ratios, _, slopes = table_ratios(
-            above, below, np.einsum("gk,glk->kl", totals, self.transition)
+        totals = np.array([self.class_totals(groups == s) for s in range(groups.max() + 1)])
+        values, slopes = measures.at(np.einsum("sgk,glk->skl", totals, self.transition))
+        by_cell = np.einsum("jskl,glk->kjsg", slopes, self.transition)
+        estimate = Linearised(
+            values.ravel(),
+            lambda rows: by_cell[..., groups[rows], self.group_of[rows]] * (groups[rows] >= 0),
         )
-        by_group = np.einsum("kjl,glk->kjg", slopes, self.transition)
-        estimate = Linearised(ratios, lambda rows: by_group[..., self.group_of[rows]])
-        direct = np.einsum("kjl,gk->jglk", slopes, totals)
-        return ratios, standard_errors(
-            self.sandwich(estimate) + self.added_variance(estimate, direct)
-        )
+        direct = np.einsum("jskl,sgk->jglk", slopes, totals)
+        return values, self.sandwich(estimate) + self.added_variance(estimate, direct)
 
     def resampled(self, seed: np.random.SeedSequence) -> tuple[Self, Array]:
         """The rates are held fixed."""

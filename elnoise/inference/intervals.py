@@ -74,14 +74,15 @@ def share(
     return value, error, lower, upper
 
 
-def rate(value: Array, error: Array, alpha: float, df: float | None = None) -> Columns:
-    """The four columns for rates: Wilson's interval on the effective sample size v (1 − v) / se².
-
-    A rate of 0 or 1 has no such size, and its interval reaches as far as its standard error says.
-    """
+def effective_size(value: Array, error: Array) -> Array:
+    """The effective sample size of rates, v (1 − v) / se²; infinite for a rate of 0 or 1."""
     is_inside = (value > 0) & (value < 1) & (error > 0)
-    size = np.where(is_inside, value * (1 - value) / np.where(is_inside, error, 1.0) ** 2, np.inf)
-    return share(value, error, size, alpha, df)
+    return np.where(is_inside, value * (1 - value) / np.where(is_inside, error, 1.0) ** 2, np.inf)
+
+
+def rate(value: Array, error: Array, alpha: float, df: float | None = None) -> Columns:
+    """The four columns for rates: Wilson's interval on the effective sample size."""
+    return share(value, error, effective_size(value, error), alpha, df)
 
 
 def probability(value: Array, error: Array, alpha: float, df: float | None = None) -> Columns:

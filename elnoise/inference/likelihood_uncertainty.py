@@ -18,6 +18,7 @@ from ..likelihood.moments import Terms
 from ..likelihood.row_blocks import Block
 from ..optimize.constraints import check_dense
 from ..optimize.polyhedron import unmoved
+from .accuracy import Measures
 from .covariance.boundary import Bounds
 from .covariance.sandwich import Fit, RowValues
 from .covariance.survey_design import standard_errors
@@ -169,6 +170,25 @@ class LikelihoodUncertainty(Uncertainty):
 
         mean, cov = self._of_terms(terms)
         return mean.reshape(-1, n_classes), cov
+
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
+        """A subgroup's table of true class × label is the mean of T[l, k] π_k(x) over its rows."""
+        problem, layout, theta, parts = self.fit.problem, self.fit.layout, self.fit.theta, []
+        tables = np.where(answers < 0, answers.max(), answers) // layout.n_values
+        joint = np.zeros((groups.max() + 1, layout.n_classes, layout.n_values))
+        cells = np.eye(joint[0].size).reshape(-1, *joint[0].shape)
+        for group, table in np.unique(np.array([groups, tables])[:, groups >= 0], axis=1).T:
+            terms = np.kron(np.arange(layout.n_labels) == table, cells).swapaxes(1, 2)
+            moments, own = problem.moments(theta, terms), (groups == group) & (tables == table)
+            total, slope = moments.total(problem.sample, own)
+            joint[group] += total.reshape(joint[0].shape) / problem.sample.total
+            parts.append((group, own, moments, slope / problem.sample.total))
+        values, slopes = measures.at(joint)
+        slopes = slopes.reshape(values.size, len(joint), -1)
+        return values, self._of_solver(
+            np.sum([slopes[:, g] @ slope for g, _, _, slope in parts], axis=0),
+            lambda b: np.sum([slopes[:, g] @ m.rows(b) * at[b.index] for g, at, m, _ in parts], 0),
+        )
 
     @one_thread
     def allowing_for(self, columns: Array) -> Uncertainty:

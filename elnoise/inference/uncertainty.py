@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.errors import warn
 from .._utils.linalg import Array
 from ..specification.inputs import no_rows
+from .accuracy import Measures
 from .covariance.survey_design import standard_errors
 from .estimates import ON_BOUND, LogitEstimates
 
@@ -84,6 +85,10 @@ class Uncertainty:
 
     def class_moments(self, values: ClassValues) -> tuple[Array, Array]:
         """E[value × 1(true class = k)] as quantities × classes, and its covariance, flattened."""
+        raise no_rows()
+
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
+        """Subgroups × measures, and their covariance. `answers` are one label's rows of T."""
         raise no_rows()
 
     def allowing_for(self, columns: Array) -> Uncertainty:

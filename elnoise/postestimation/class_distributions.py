@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
-from .._utils.linalg import Array
+from .._utils.linalg import Array, indicators
 from ..inference.covariance.survey_design import standard_errors
 from ..inference.intervals import normal_quantile, probability, wald
 from ..inference.uncertainty import ClassMoments, ClassValues, Uncertainty
+from .subgroups import BATCH_SIZE
 
-_BATCH_SIZE = 10  # points or subgroups in one pass: its arrays grow with their square
 _LEVEL_TOL = 1e-12  # a cumulative sum may miss a quantile's level by rounding
 
 
@@ -33,25 +34,16 @@ def within_classes(uncertainty: Uncertainty, values: ClassValues) -> tuple[Array
     return means, jacobian @ cov @ jacobian.T
 
 
-def _is_in(groups: Array, chosen: Array, index: Array) -> Array:
-    return (groups[index] == chosen[:, None, None]).astype(float)
-
-
 def subgroup_shares(class_moments: ClassMoments, groups: Array) -> tuple[Array, Array]:
-    """Each class's share in each subgroup (codes from 0; −1 for none), and its standard error.
+    """Each class's share in each subgroup (codes from 0; −1 for none), and their covariance.
 
     share_gk = E[1(g) 1(k)] / Σ_j E[1(g) 1(j)].
     """
-    shares, errors, count = [], [], groups.max() + 1
-    for chosen in np.array_split(np.arange(count), -(-count // _BATCH_SIZE)):
-        moments, cov = class_moments(partial(_is_in, groups, chosen))
-        n_classes = moments.shape[1]
-        for number, joint in enumerate(moments):
-            own = slice(number * n_classes, (number + 1) * n_classes)
-            shares.append(joint / joint.sum())
-            jacobian = (np.eye(n_classes) - shares[-1][:, None]) / joint.sum()
-            errors.append(standard_errors(cov[own, own], jacobian))
-    return np.array(shares), np.array(errors)
+    moments, cov = class_moments(lambda rows: indicators(groups[rows], groups.max() + 1)[:, None])
+    totals = moments.sum(axis=1)[:, None, None]
+    jacobian = linalg.block_diag(*(np.eye(moments.shape[1]) - moments[..., None] / totals) / totals)
+    shares = (moments / totals[:, 0]).clip(0, 1)
+    return shares / shares.sum(axis=1, keepdims=True), jacobian @ cov @ jacobian.T
 
 
 @dataclass(frozen=True)
@@ -79,7 +71,7 @@ class WithinClasses:
         """The CDF and its standard error at points × classes (or 1), a few points at a time."""
         parts = [
             self._means(partial(self._is_below, part))
-            for part in np.array_split(points, -(-len(points) // _BATCH_SIZE))
+            for part in np.array_split(points, -(-len(points) // BATCH_SIZE))
         ]
         return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 

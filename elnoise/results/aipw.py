@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from .._utils.errors import ConstraintError, ELNoiseError
+from .._utils.errors import ELNoiseError
 from .._utils.linalg import Array
 from .._utils.parallel import one_thread
 from .._utils.types import Hypothesis
@@ -27,6 +27,7 @@ from ..report.aipw_summary import aipw_parts
 from ..report.document import ReportParts
 from ..specification.scale import Scale
 from .from_pseudo_outcomes import FromPseudoOutcomes, NoLikelihoodError
+from .methods.accuracy import measure_test
 from .mixins import LogitResults
 from .outputs.hypothesis_tests import ELTestResult
 
@@ -137,7 +138,8 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
         Parameters
         ----------
         hypothesis : str, list of str or array_like
-            As for `ELNoisyLogitResults.el_test`, except ``"constant_noise"``.
+            The null hypothesis, as for `ELNoisyLogitResults.el_test`. ``"constant_noise"`` says
+            that the errors do not depend on the formula's covariates, or else on any ``noise_by``.
         method : {"asymptotic"}
             The reference. With two or more inequalities it errs on the side of a high p-value.
 
@@ -159,11 +161,11 @@ class AIPWResults(FromPseudoOutcomes, LogitResults):
                 f"method={method!r} has no meaning for fit_aipw(), which has no model to draw "
                 "labels from. Leave it out."
             )
-        if isinstance(hypothesis, str) and hypothesis.strip() == "constant_noise":
-            raise ConstraintError(
-                "'constant_noise' is about a model of the noise, and fit_aipw() has none. Test it "
-                "on fit() with noise_formula=."
-            )
+        is_constancy = isinstance(hypothesis, str) and hypothesis.strip() == "constant_noise"
+        if is_constancy and self._layout.noise_by is None:
+            return ELTestResult(self._hypotheses.constant_noise(), "constant_noise", None, self)
+        if test := measure_test(self, self._layout, hypothesis, method):
+            return test
         restrictions = self._null_hypothesis(hypothesis)
         return ELTestResult(self._hypotheses.test(restrictions), str(restrictions), None, self)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,7 +27,7 @@ from ..inference.intervals import two_sided
 from ..inference.uncertainty import ClassMoments
 from ..inference.wald import LinearHypothesis
 from ..postestimation.margins import Margins
-from ..postestimation.subgroups import Subgroups
+from ..postestimation.subgroups import Estimator, Subgroups
 from ..report.document import Displayed, Report, ReportParts
 from ..report.renaming import Names
 from ..saving.files import File, Saved
@@ -48,6 +48,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
     scale = 1.0
     _ratio_name: str | None  # what exp(coefficient) is called, if it has a name
     _shows_ratios = False  # whether the summary shows those by default
+    _noise_model: str | None = None  # the columns that the rates may depend on; None for any
     # Packages recognise a ResultsWrapper. This one is labelled already, and wraps nothing.
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
@@ -105,6 +106,14 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
 
     def _class_moments(self, groups: Subgroups) -> ClassMoments:
         """The function that estimates means within the classes, valid for these subgroups."""
+        raise NotImplementedError
+
+    def _wide_accuracy(self) -> pd.DataFrame:
+        """The table of `label_accuracy` that has a column for each measure, and needs no rows."""
+        raise NotImplementedError
+
+    def _accuracy_estimators(self, groups: Subgroups) -> Iterator[tuple[Any, Any, Estimator]]:
+        """Each label's name, its classes, and the estimator of its `Measures`."""
         raise NotImplementedError
 
     def _margins(self, ratio: bool) -> Margins:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..bias_analysis.scenarios import ANALYSIS, distributions
 from ..data import frames
 from ..diagnostics.checks import Check, clusters_check
 from ..engine.arguments import read_offsets
-from ..engine.comparisons import accuracy, uncorrected
+from ..engine.comparisons import uncorrected
 from ..engine.core import Engine
 from ..engine.equations import RegressionEquations
 from ..engine.families.links import Link, MeanFunction
@@ -37,12 +37,13 @@ from ..engine.predictions import Weighted, averaged, regression_margins, weighte
 from ..engine.validated.allocation import Planning
 from ..engine.validated.covariates import term_widths
 from ..inference import intervals
+from ..inference.accuracy import BY_CLASS, OVERALL, Measures
 from ..inference.covariance.bootstrap import Run
 from ..inference.covariance.survey_design import standard_errors
 from ..inference.uncertainty import USUAL_ALPHA, ClassMoments
 from ..inference.wald import LinearHypothesis
 from ..postestimation.margins import Margins
-from ..postestimation.subgroups import Subgroups
+from ..postestimation.subgroups import Estimator, Subgroups
 from ..report.document import ReportParts
 from ..report.glm_summary import glm_parts
 from ..report.tables import checked_ratio, plural
@@ -55,8 +56,6 @@ from .mixins import CommonMethods
 from .outputs.prediction import Prediction
 from .outputs.report_frame import ReportFrame
 from .outputs.sensitivity import SensitivityFrame
-
-_MEASURES = ["sensitivity", "specificity", "PPV", "NPV"]
 
 
 class RegressionResults(FromPseudoOutcomes, CommonMethods):
@@ -115,9 +114,13 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
             return self._estimates.retvals
         equations, labels, spec = self._equations, self._rows.labels, self._model_inputs.spec
         shares, cov = self._engine.class_moments(lambda rows: np.ones((1, 1, len(rows))))
+        whole, accuracy = Subgroups.of(None, len(labels), self._inputs.column), []
+        for *_, estimator in self._accuracy_estimators(whole):
+            values, own = estimator(whole.codes)
+            accuracy.append(np.array([values[0], standard_errors(own)])[:, : -len(OVERALL)])
         return {
             "naive": uncorrected(equations, labels).columns,
-            "accuracy": accuracy(self._engine, spec.joint, labels),
+            "accuracy": np.hstack(accuracy).reshape(2, -1, len(BY_CLASS)),
             "shares": np.array([shares[0], standard_errors(cov)]),
             "scale": spec.family.scale(equations.regression, equations.solved.coef, self.df_resid),
         }
@@ -187,9 +190,11 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
         engine, spec = self._validated_rows("plan_validation"), self._model_inputs.spec
         n_own = len(spec.family.own_names)  # together they count as one term
         importance = 1 / np.append(term_widths(spec.design), [n_own] * n_own)
+        importance = np.pad(importance, (0, len(self.classes)))  # the shares do not count
+        names = self._names + [f"w[{name}]" for name in self.classes]
         basis = "The plan rests on the misclassification in the rows validated so far."
         influence, fitted = self._equations.linearised().terms, engine.targeted.fitted
-        return Planning(engine.sample, fitted, influence, importance, self._names, basis)
+        return Planning(engine.sample, fitted, influence, importance, names, basis)
 
     @property
     def scale(self) -> float:  # type: ignore[override]
@@ -429,34 +434,28 @@ class RegressionResults(FromPseudoOutcomes, CommonMethods):
     def _classes(self) -> list[tuple[Any, Any]]:
         return [(name, k) for name, own in self._model_inputs.spec.classes.items() for k in own]
 
-    def label_accuracy(self) -> ReportFrame:
-        """Tabulate each label's accuracy for each class against the rest.
-
-        Returns
-        -------
-        ReportFrame
-            By label and class: its ``sensitivity`` and ``specificity``, and its positive and
-            negative predictive values ``PPV`` and ``NPV``, each with its ``_std_err``. They are
-            averages over the rows, whether or not the misclassification is differential.
-
-        Examples
-        --------
-        >>> from elnoise import NoisyGLM, datasets
-        >>> data = datasets.make_binary().assign(checked=lambda d: d["true"][:300])
-        >>> res = NoisyGLM.from_formula("x1 ~ noisy + x2", data, {"noisy": "checked"}).fit()
-        >>> res.label_accuracy()["sensitivity"].round(1).tolist()
-        [0.9, 0.9]
-        """
+    def _wide_accuracy(self) -> pd.DataFrame:
         rates, errors = self._comparisons["accuracy"][:2]
         index = pd.MultiIndex.from_tuples(self._classes, names=["label", "class"])
-        columns = _MEASURES + [f"{name}_std_err" for name in _MEASURES]
-        values = np.hstack([rates, errors])
-        return ReportFrame(values, index, columns, title="Accuracy of the labels")
+        columns = BY_CLASS + [f"{name}_std_err" for name in BY_CLASS]
+        return pd.DataFrame(np.hstack([rates, errors]), index, columns)
+
+    def _accuracy_estimators(self, groups: Subgroups) -> Iterator[tuple[Any, Any, Estimator]]:
+        spec = self._model_inputs.spec
+        self._class_moments(groups)  # refuses subgroups in which the rates cannot hold
+        for (name, classes), said in zip(spec.classes.items(), spec.joint.codes.T, strict=True):
+            measures = Measures(said[: spec.joint.n_classes], said)
+            yield name, classes, partial(self._engine.accuracy, measures, self._rows.labels)
+
+    @property
+    def _noise_model(self) -> str | None:  # type: ignore[override]
+        rates = self._model_inputs.spec.rates
+        return (rates[0].layout.noise_by or "") if rates else None
 
     def _rates(self, alpha: float) -> pd.DataFrame:
         """Sensitivity and specificity with intervals; of two classes, those of the second."""
         found, classes = self._comparisons["accuracy"][..., :2], self._model_inputs.spec.classes
-        keys = [(*key, measure) for key in self._classes for measure in _MEASURES[:2]]
+        keys = [(*key, measure) for key in self._classes for measure in BY_CLASS[:2]]
         index = pd.MultiIndex.from_tuples(keys, names=["label", "class", None])
         frame = intervals.table(index, *intervals.rate(found[0], found[1], alpha, self._df))
         references = [own.layout.reference for own in self._model_inputs.spec.rates]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -18,9 +18,10 @@ from .._utils.linalg import Array, indicators
 from .._utils.parallel import one_thread
 from .._utils.types import Contrast, Hypothesis
 from ..diagnostics.checks import Check
-from ..engine.validated.allocation import Planning, logit_effects
+from ..engine.validated.allocation import Planning, logit_influence
 from ..engine.validated.sample import ValidationSample
 from ..inference import wald
+from ..inference.accuracy import Measures
 from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import FIXED, FREE, ON_BOUND, LogitEstimates, Quantities
 from ..inference.tables import Tables, label_accuracy, predictive_values
@@ -29,7 +30,7 @@ from ..neyman_pearson.from_fit import Classification
 from ..neyman_pearson.from_validated import ValidatedClassification
 from ..optimize.constraints import check_dense
 from ..postestimation.margins import Margins, logit_margins
-from ..postestimation.subgroups import Subgroups
+from ..postestimation.subgroups import Estimator, Subgroups
 from ..report.rate_tables import Rates
 from ..report.summaries import Figures
 from ..report.tables import ODDS_RATIO, plural
@@ -109,14 +110,30 @@ class LogitState(BaseResults):
             return None
         return wald.hypothesis(self._tables, fixed_at(self._layout, free, 0.0, name))
 
-    def _class_moments(self, groups: Subgroups) -> ClassMoments:
+    def _valid_for(self, groups: Subgroups) -> Uncertainty:
+        """`_row_uncertainty`, with any of the subgroups' columns that the formula lacks."""
         added = []
         for item, column, codes in zip(groups.given, groups.columns, groups.by_column, strict=True):
             if not (isinstance(item, str) and item in self._rows.columns):
                 added.append((str(column.name), codes))
         if not added:
-            return self._row_uncertainty.class_moments
-        return self._allowing_for(indicators(groups.codes, len(groups.keys)), added).class_moments
+            return self._row_uncertainty
+        return self._allowing_for(indicators(groups.codes, len(groups.keys)), added)
+
+    def _class_moments(self, groups: Subgroups) -> ClassMoments:
+        return self._valid_for(groups).class_moments
+
+    def _wide_accuracy(self) -> pd.DataFrame:
+        return label_accuracy(self._spec, self._quantities)
+
+    def _accuracy_estimators(self, groups: Subgroups) -> Iterator[tuple[Any, Any, Estimator]]:
+        layout, ratings, uncertainty = self._layout, self._rows.all_labels, self._valid_for(groups)
+        measures = Measures(np.arange(layout.n_classes), np.arange(layout.n_values))
+        # Each row's answers, as rows of T. With noise_by a row has one, in its group's table.
+        answers = np.where(ratings < 0, -1, ratings + layout.n_values * np.arange(layout.n_labels))
+        own = dict(zip(layout.raters, answers.T, strict=False)) if layout.labels_per_row > 1 else {}
+        for name, codes in (own or {self._spec.response: answers.max(axis=1)}).items():
+            yield name, layout.classes, partial(uncertainty.accuracy, measures, codes)
 
     def _margins(self, ratio: bool) -> Margins:
         self._layout.check_coefficients("Marginal effects")
@@ -126,8 +143,9 @@ class LogitState(BaseResults):
         layout = self._layout
         check_dense(layout.n_coef)
         sample, scale, fitted, basis = self._planning_basis()
-        proba = self._predictor.proba(self._rows.design)
-        influence, importance = logit_effects(sample, fitted, proba, scale.matrix(layout.n_coef))
+        influence = logit_influence(sample, fitted, scale.matrix(layout.n_coef))
+        # The shares sum to 1, so together they count as K − 1 estimates.
+        importance = np.repeat([1, 1 - 1 / layout.n_classes], [layout.n_coef, layout.n_classes])
         names = layout.param_names[: layout.n_coef] + layout.proportion_names
         return Planning(sample, fitted, influence, importance, names, basis)
 
@@ -148,7 +166,7 @@ class LogitState(BaseResults):
     def _el_interval(self, variable: int, alpha: float) -> tuple[float, float]:
         raise NotImplementedError
 
-    def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str]:
+    def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str | None]:
         """The validation sample so far, its scale, each class's probability, and a note."""
         raise NotImplementedError
 
@@ -214,7 +232,7 @@ class LogitState(BaseResults):
             params = self.params.to_frame("estimate")
             rates = pd.DataFrame({"estimate": quantities.transition.ravel()}, layout.cell_names())
             shares = pd.DataFrame({"estimate": quantities.proportions}, layout.proportion_names)
-        of_rates = Rates(rates, self._estimates.cell_state, label_accuracy(self._spec, quantities))
+        of_rates = Rates(rates, self._estimates.cell_state, self._wide_accuracy())
         return Figures(
             self._spec, self._estimates, self._all_checks, params, of_rates, shares, alpha, self._df
         )
@@ -311,26 +329,6 @@ class LogitState(BaseResults):
         """
         title = plural(ODDS_RATIO) if part == "odds_ratios" else None
         return ReportFrame(self._tables.part(part, alpha), title=title)
-
-    def label_accuracy(self) -> ReportFrame:
-        """Tabulate each label's accuracy for each class against the rest.
-
-        Returns
-        -------
-        ReportFrame
-            By label and class: the ``rows`` that have the label, its ``sensitivity`` and
-            ``specificity``, and its positive and negative predictive values ``PPV`` and ``NPV``.
-            The intervals of the rates behind them are in `summary_frame`.
-
-        Examples
-        --------
-        >>> from elnoise import ELNoisyLogit, datasets
-        >>> res = ELNoisyLogit.from_formula("noisy ~ x1 + x2 + x3", datasets.make_binary()).fit()
-        >>> res.label_accuracy()["sensitivity"].round(2).tolist()
-        [0.88, 0.91]
-        """
-        accuracy = label_accuracy(self._spec, self._quantities)
-        return ReportFrame(accuracy, title="Accuracy of the labels")
 
     @one_thread
     def conf_int_el(self, name: str, alpha: float = 0.05) -> tuple[float, float]:

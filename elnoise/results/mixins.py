@@ -2,7 +2,7 @@
 
 from .base import BaseResults
 from .logit_state import LogitState
-from .methods import classify, distribution, plan, plot, prediction, wald
+from .methods import accuracy, classify, distribution, plan, plot, prediction, wald
 
 
 class CommonMethods(BaseResults):
@@ -16,6 +16,7 @@ class CommonMethods(BaseResults):
     get_margeff = prediction.get_margeff
     plot_coefficients = plot.plot_coefficients
     get_proportions = distribution.get_proportions
+    label_accuracy = accuracy.label_accuracy
     label_issues = prediction.label_issues
     plan_validation = plan.plan_validation
 

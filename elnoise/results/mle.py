@@ -51,6 +51,7 @@ from ..report.summaries import estimate_tables, fit_facts, fit_notes
 from ..specification.inputs import Inputs
 from ..specification.scale import Scale
 from ..specification.spec import Restrictions
+from .methods.accuracy import measure_test
 from .mixins import LogitResults
 from .outputs.hypothesis_tests import ELTestResult, FitTestResult
 from .outputs.report_frame import ReportFrame
@@ -129,6 +130,10 @@ class ELNoisyLogitResults(LogitResults):
         if wider is not own and isinstance(wider, LikelihoodUncertainty):
             warn_if_errors_follow(wider.fit, wider.estimates, self._rows)
         return wider
+
+    @property
+    def _noise_model(self) -> str:  # type: ignore[override]
+        return self._layout.noise_by or self._spec.noise_formula or ""
 
     def _posterior(self) -> Array:
         return row_posterior(self._layout, self._estimates, self._rows)
@@ -318,7 +323,8 @@ class ELNoisyLogitResults(LogitResults):
             Linear restrictions on rates, coefficients or proportions (``"T[1|0] <= 0.05"``,
             ``"x1 = 0"``, ``"w[1] = 0.3"``); ``"no_noise"``, ``"symmetric"``, ``"uniform"``,
             ``"shared"`` or ``"constant_noise"``; or a matrix for T, NaN where free. It is the
-            null hypothesis.
+            null hypothesis. One measure of `label_accuracy` can be set against a number, as in
+            ``"PPV[1] >= 0.8"``; unless it is a cell of T, the test is Wilson's score test.
         method : {"asymptotic", "bootstrap"}
             The null distribution: chi-square or chi-bar-square, with Rao and Scott's adjustment for
             clusters and sampling weights; or the parametric bootstrap. A penalised fit uses the
@@ -350,6 +356,8 @@ class ELNoisyLogitResults(LogitResults):
         ('chi-square', 0.17)
         """
         check_choice("method", method, ("asymptotic", "bootstrap"))
+        if test := measure_test(self, self._layout, hypothesis, method):
+            return test
         restrictions = self._null_hypothesis(hypothesis)
         run, own = Run.checked("n_boot", n_boot, 2, rng, n_jobs, disp), self._estimates.restriction
         ratio = ratio_test(self._for_inference(), restrictions, method == "bootstrap", run)
@@ -468,7 +476,7 @@ class ELNoisyLogitResults(LogitResults):
     def _rule_builder(self, rng: np.random.Generator) -> Classification:
         return Classification(self._row_uncertainty, self._rows, rng)
 
-    def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str]:
+    def _planning_basis(self) -> tuple[ValidationSample, Scale, Array, str | None]:
         self._for_inference()
         return planning_basis(self._inputs, self._sampling, self._predictor)
 

@@ -39,12 +39,16 @@ _MAX_SUGGESTIONS = 5000  # searching more names for a misspelling would be slow
 def _names(layout: Layout) -> dict[str, Variable]:
     """Every name that a restriction can use. Where they clash, a covariate's beats a rate's."""
     per_table, names = layout.n_cells // layout.n_labels, dict[str, Variable]()
-    for cell, word in rate_words(layout).items():
+    words = [(word, "", cell) for cell, word in rate_words(layout).items()]
+    for k, label in enumerate(layout.labels):
+        words.append(("sensitivity", f"[{label}]", k * (layout.n_classes + 1)))
+        words += [("specificity", f"[{label}]", 3 * (1 - k))] * (layout.n_classes == 2)
+    for word, of_class, cell in words:
         long = f"{word} rate" if word.startswith("false") else word
         for spelling in {word, long, word.replace(" ", "_"), long.replace(" ", "_")}:
-            names[spelling] = (EVERY, cell)
+            names[spelling + of_class] = (EVERY, cell)
             for number, rater in enumerate(layout.raters):
-                names[f"{spelling}_{rater}"] = layout.n_params + number * per_table + cell
+                names[f"{spelling}_{rater}{of_class}"] = layout.n_params + number * per_table + cell
     if layout.raters:
         cells = (f"T[{value}|{true}]" for value in layout.value_names for true in layout.labels)
         names |= {name: (EVERY, position) for position, name in enumerate(cells)}
@@ -122,7 +126,11 @@ class Parser:
                 end += indexed.end() - len(respelt)
             other = _NUMBER.match(rest) or _SYMBOL.match(rest)
             if name and (not other or end > other.end()):
-                if name not in self.layout.variable_names and _is_rate_word(name):
+                if (
+                    name not in self.layout.variable_names
+                    and _is_rate_word(name)
+                    and "[" not in name
+                ):
                     check_positive_class(self.layout)
                 yield {self.names[name]: 1.0}
                 position += end
@@ -133,8 +141,10 @@ class Parser:
                 word = re.split(r"[\s=<>,+*]", rest)[0]
                 hint = suggestion(word, [*list(self.names)[:_MAX_SUGGESTIONS], *STRUCTURES])
                 if self.layout.n_classes > 2 and _is_rate_word(rest):
-                    own = self.layout.cell_name(0, 0)
-                    hint = f"That word needs two classes. Name a cell of T, as in {own!r}."
+                    own = f"sensitivity[{self.layout.labels[0]}]"
+                    hint = f"Alone, that word needs two classes. Name a class, as in {own!r}."
+                if re.match(r"specificity\S*\[|[PN]PV|accuracy|kappa", word):
+                    hint = "el_test takes it alone against a number, as in 'PPV[class] >= 0.8'."
                 elif not self.layout.raters and _OF_GROUP.match(word):
                     hint = f"For each group's own rates, give the model noise_by=. {hint}".strip()
                 raise self.fail(f"{word!r} is not a name in this model. {hint}")

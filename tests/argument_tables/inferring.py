@@ -3,6 +3,8 @@
 from argument_values import other, refused
 from scipy import stats
 
+from elnoise import validation_size
+
 from support import FORMULA, fit
 
 
@@ -65,12 +67,25 @@ def rows(data, results, aipw, folder):
         "get_proportions",
         results.get_proportions,
         {},
-        {"by": "site", "alpha": other(0.2, by="site")},
+        {"by": "site", "alpha": other(0.2, by="site"), "contrast": other("ratio", by="site")},
     )
+    by_site = {"by": "site", "contrast": other("ratio", by="site"), **level}
+    yield "label_accuracy", results.label_accuracy, {}, by_site
+    study = {"margin": 0.05, "prevalence": 0.3, "sensitivity": 0.9, "specificity": 0.8}
+    others = {"margin": 0.04, "prevalence": 0.4, "sensitivity": 0.8, "specificity": 0.9, "n": 900}
+    by_matrix = {"sensitivity": None, "specificity": None, "transition": [[0.9, 0.2], [0.1, 0.8]]}
+    others["transition"] = other([[1, 0.2], [0, 0.8]], **by_matrix)
+    yield "validation_size", validation_size, study, others
     within = results.class_distribution
     yield "class_distribution", within, {"covariate": "x1"}, {"covariate": "x2"}
     yield "ClassDistribution.mean", within("x1").mean, {}, level
     yield "ClassDistribution.cdf", within("x1").cdf, {"points": 0}, {"points": 1, **level}
     yield "ClassDistribution.quantile", within("x1").quantile, {}, {"q": 0.1, **level}
-    yield "plan_validation", results.plan_validation, {"n": 50}, {"n": 60}
+    margin = other(0.06, n=None, of="w[1]", margin=0.05)
+    yield (
+        "plan_validation",
+        aipw.plan_validation,
+        {"n": 50},
+        {"n": 60, "of": "x1", "margin": margin},
+    )
     yield "ValidationPlan.draw", results.plan_validation(50).draw, {}, {"rng": 1}

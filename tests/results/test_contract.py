@@ -84,6 +84,18 @@ def test_names_and_types(res):
     pyplot.close(res.plot_coefficients(exponentiate=True))
 
 
+def test_subgroups_are_compared(res):
+    for method in (res.get_proportions, res.label_accuracy):
+        with caught():
+            each, change = method("sex"), method("sex", contrast="difference")
+        assert list(each) == COLUMNS and list(change) == [*COLUMNS, "pvalue", "joint_pvalue"]
+        first, second = each["estimate"].to_numpy().reshape(2, -1)
+        assert_allclose(change["estimate"], second - first, atol=1e-12)
+        assert_allclose(change["pvalue"], change["joint_pvalue"], 1e-5)
+    wide = res.label_accuracy()[["sensitivity", "specificity", "PPV", "NPV"]]
+    assert_allclose(res.label_accuracy(alpha=0.05)["estimate"][:-2], np.ravel(wide))
+
+
 def test_saving_and_pickling_change_nothing(res):
     file = io.BytesIO()
     res.save(file)

@@ -196,7 +196,7 @@ def run_aipw(inputs: Inputs, options: EngineOptions) -> AIPWFit:
 
 def planning_basis(
     inputs: Inputs, sampling: Sampling, predictor: Predictor
-) -> tuple[ValidationSample, Scale, Array, str]:
+) -> tuple[ValidationSample, Scale, Array, str | None]:
     """For a likelihood fit: the rows, their scale, each class's probability, and its basis.
 
     Enough validated rows are a better guide than the model.
@@ -207,9 +207,5 @@ def planning_basis(
     if sample.selection_prob.all() and is_enough(sample, inputs.spec.layout.n_coef):
         logits = cross_fitted(sample, np.empty((0, sample.n_rows)), generator(None))
         return sample, scale, targeted(sample, logits).fitted, f"The plan rests on {pilot}."
-    basis = (
-        f"The plan rests on the fitted model{f' and on {pilot}' if len(sample.validated) else ''}. "
-        "If the model misses some of the noise, the standard errors will be larger than expected."
-    )
     posterior = predictor.posterior(rows.design, rows.noise_design, rows.all_labels)
-    return sample, scale, posterior, basis
+    return sample, scale, posterior, None

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ..._utils.errors import ConstraintError, ELNoiseError
-from ..._utils.linalg import Array
+from ..._utils.linalg import Array, blocks, indicators
 from ...inference.estimates import ON_BOUND, Quantities
 from ...inference.intervals import chi_square_tail
 from ...inference.ratio_tests.el_ratio import Ratio
 from ...inference.ratio_tests.profile import critical_ratio, ratio_grid
+from ...inference.wald import chi_square
+from ...optimize.constraints import check_dense
 from ...specification.spec import Restrictions
+from ..core import Linearised
 from .el_ratio import ELRatio
 from .uncertainty import AIPWUncertainty
+
+_MIN_ERRORS = 5  # validated rows in a cell of T; the usual least count for a chi-square
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,41 @@ class Hypotheses:
             name = "chi-bar-square" if self.df is None else "mixture of F"
         notes = ("The test rests on the validated rows, and on no model of the noise.",)
         return Ratio(statistic, pvalue, count, f"{name}, scaled to the fit's covariance", notes)
+
+    def constant_noise(self) -> Ratio:
+        """The generalised score test (Boos 1992) of nondifferential misclassification.
+
+        Under it a wrong answer l is uncorrelated with the covariates x within each class k:
+        Σ z_k (1[l] − T[l, k]) (x − x̄_k) = 0. That needs no model of the rates or of the class.
+        """
+        equations, layout = self.uncertainty.equations, self.uncertainty.layout
+        sample, z = equations.sample, equations.engine.pseudo_outcomes
+        known, x, w = sample.validated, sample.x[1:], sample.weights
+        seen = sample.answers(known) * sample.counts[known] @ sample.truth.T
+        cells = np.argwhere(layout.is_error & (seen >= _MIN_ERRORS) & (equations.rates < 1))
+        if not len(cells) * len(x):
+            raise ConstraintError(
+                f"'constant_noise' needs a covariate in the formula, and at least {_MIN_ERRORS} "
+                "validated rows with the same kind of error."
+            )
+        check_dense(len(cells) * len(x))
+        (answer, true), means = cells.T, z * w @ x.T / (z @ w)[:, None]
+
+        def terms(rows: slice | Array) -> Array:
+            given = sample.answers(rows)
+            is_rated = layout.by_label(given).sum(axis=1)[answer // layout.n_values]
+            residuals = given[answer] - equations.rates[answer, true, None] * is_rated
+            products = residuals[:, None] * (x[:, rows] - means[true, :, None])
+            own = indicators(true, len(z))[..., None, None] * products
+            return own.reshape(len(z), -1, own.shape[-1])
+
+        parts = blocks(sample.n_rows, len(z) * len(cells) * len(x))
+        score = np.sum([np.einsum("kjm,km,m->j", terms(r), z[:, r], w[r]) for r in parts], 0)
+        statistic, count = chi_square(score, equations.engine.sandwich(Linearised(score, terms)))
+        note = "This is a score test of whether the errors depend on the formula's covariates."
+        # The variance is estimated from the errors found, so they are F's degrees of freedom.
+        df = int(min(seen[answer, true].sum(), self.df or np.inf))
+        return Ratio(statistic, replace(self, df=df)._tail(statistic, count), count, "F", (note,))
 
     def _ends(self, variable: int, cut_off: float) -> tuple[float, float]:
         bounds = (-np.inf, np.inf) if variable < self.uncertainty.layout.n_coef else (0.0, 1.0)

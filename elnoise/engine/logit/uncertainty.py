@@ -10,6 +10,7 @@ from scipy import linalg
 
 from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
+from ...inference.accuracy import Measures
 from ...inference.estimates import ON_BOUND, LogitEstimates
 from ...inference.uncertainty import ClassValues, Ends, Uncertainty
 from ...specification.scale import Scale
@@ -97,3 +98,6 @@ class AIPWUncertainty(Uncertainty):
     @one_thread
     def class_moments(self, values: ClassValues) -> tuple[Array, Array]:
         return self.equations.engine.class_moments(values)
+
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
+        return self.equations.engine.accuracy(measures, answers, groups)

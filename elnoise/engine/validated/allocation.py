@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from ..._utils.linalg import TINY, Array, blocks, indicators, solved
-from ...optimize.fractional_logit import information
+from ..._utils.linalg import TINY, Array, blocks, class_probabilities, indicators, solved
+from ...optimize.fractional_logit import FractionalLogit
 from ..core import Values
 from .rare_errors import unseen_rows
 from .sample import ValidationSample
@@ -25,6 +25,7 @@ from .sample import ValidationSample
 # Every row keeps this share of a simple random sample's selection probability. However wrong the
 # outcome model is, the variance from the validation is then at most 1 / 0.3 times that sample's.
 _LEAST_PROB = 0.3
+_LEAST_UNTESTED = 0.7  # the same with no pilot: standard errors are at most a fifth larger
 # For the allocation, q is pulled this far towards its label's average, and that towards the class
 # shares, since a plan is hurt most by rows that were wrongly thought certain.
 _TOWARDS_LABEL, _TOWARDS_SHARES = 0.05, 0.002
@@ -37,10 +38,10 @@ class Planning:
 
     sample: ValidationSample  # with the selection probabilities so far, which may be 0
     fitted: Array  # q
-    influence: Values  # a
-    importance: Array  # each estimate's weight
-    names: list[str]  # of the estimates
-    basis: str  # what the plan rests on, in a sentence
+    influence: Values  # a, of the coefficients
+    importance: Array  # the weight of each coefficient, and then of each class share
+    names: list[str]  # of those
+    basis: str | None  # the pilot that the plan rests on, in a sentence; None if there is none
 
 
 @dataclass(frozen=True)
@@ -71,32 +72,30 @@ def _with_unseen_rows(sample: ValidationSample, fitted: Array, prob: Array) -> A
     return fitted / fitted.sum(axis=0)
 
 
-def logit_effects(
-    sample: ValidationSample, fitted: Array, proba: Array, to_user: Array
-) -> tuple[Values, Array]:
-    """The a_ik of a logit's coefficients and of the shares, and each estimate's weight."""
-    n_classes, width, total = sample.n_classes, len(sample.x), sample.weights.sum()
-    curvature = np.zeros((len(to_user),) * 2)
-    for rows in blocks(sample.n_rows, len(to_user)):
-        curvature += information(proba[:, rows], sample.x[:, rows], sample.weights[rows])
-    bread = np.zeros((n_classes, len(to_user), width))
-    bread[1:] = solved(curvature, to_user.T).reshape(-1, width, len(to_user)).swapaxes(1, 2)
-    of_shares = (np.eye(n_classes) - fitted @ sample.weights / total)[:, :, None] / total
+def logit_influence(sample: ValidationSample, fitted: Array, to_user: Array) -> Values:
+    """The a_ik of a logit's coefficients, at its fit to the classes that q imputes."""
+    imputed = np.where(sample.known < 0, fitted, indicators(sample.known, len(fitted)))
+    fit = FractionalLogit(sample.x, imputed, sample.weights, sample.offset).fit()
+    bread = solved(fit.information, to_user.T).reshape(-1, len(sample.x), len(to_user))
+    bread = np.pad(bread.swapaxes(1, 2), [(1, 0), (0, 0), (0, 0)])
+    proba = class_probabilities(fit.coef, sample.x, sample.offset)
 
-    def effects(rows: slice | Array) -> Array:
+    def influence(rows: slice | Array) -> Array:
         of_coef = bread @ sample.x[:, rows]
-        of_coef -= (of_coef * proba[:, None, rows]).sum(axis=0)
-        return np.hstack([of_coef, of_shares.repeat(of_coef.shape[2], axis=2)])
+        return of_coef - (of_coef * proba[:, None, rows]).sum(axis=0)
 
-    # The shares sum to 1, so together they count as K − 1 estimates.
-    return effects, np.append(np.ones(len(to_user)), np.full(n_classes, 1 - 1 / n_classes))
+    return influence
 
 
 def allocate(planning: Planning, size: float) -> Allocation:
     """Plan `size` more validated rows."""
-    sample, fitted = planning.sample, planning.fitted
-    effects, importance = planning.influence, planning.importance
-    per_row = len(importance) * sample.n_classes
+    sample, fitted, importance = planning.sample, planning.fitted, planning.importance
+    per_row, total = len(importance) * sample.n_classes, sample.weights.sum()
+    of_shares = (np.eye(sample.n_classes) - fitted @ sample.weights / total)[:, :, None] / total
+
+    def effects(rows: slice | Array) -> Array:
+        of_coef = planning.influence(rows)
+        return np.hstack([of_coef, of_shares.repeat(of_coef.shape[2], axis=2)])
 
     def conditional_mean(rows: slice) -> Array:
         return (effects(rows) * fitted[:, None, rows]).sum(axis=0)
@@ -126,7 +125,7 @@ def allocate(planning: Planning, size: float) -> Allocation:
 
     def further(log_constant: float) -> Array:
         wanted = (np.exp(log_constant) * deviation - before) / np.maximum(1 - before, TINY)
-        return wanted.clip(_LEAST_PROB * even, 1.0)
+        return wanted.clip((_LEAST_PROB if planning.basis else _LEAST_UNTESTED) * even, 1.0)
 
     def surplus(log_constant: float) -> float:
         return float(open_counts @ further(log_constant) - size)

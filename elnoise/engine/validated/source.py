@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from ..._utils.linalg import TINY, Array, indicators
-from ...inference.covariance.survey_design import standard_errors
+from ...inference.accuracy import Measures
 from ...inference.intervals import Columns, normal_quantile, share
 from ...inference.uncertainty import USUAL_ALPHA
-from ..core import Engine, Linearised, RowValues, table_ratios
+from ..core import Engine, Linearised, RowValues
 from .influence import Influence
 from .rare_errors import unseen_error_variance
 from .sample import ValidationSample
@@ -62,21 +62,39 @@ class ValidatedRows(Engine):
             return None
         return replace(self, sample=draw[0], logits=self.logits[:, draw[1]]), draw[1]
 
-    def cell_ratios(self, above: Array, below: Array, labels: Array) -> tuple[Array, Array]:
-        """A ratio of 0 or 1 gets the standard error that reaches its empty cells' exact limit."""
-        sample, n_values = self.sample, above.shape[2]
-        table = np.array(
-            [np.bincount(labels, z * sample.weights, n_values) for z in self.posterior]
-        )
-        ratios, totals, slopes = table_ratios(above, below, table)
-        errors = standard_errors(
-            self.cov(Linearised(ratios, lambda rows: slopes[..., labels[rows]]))
-        )
-        limit = self.empty_cell_limit(indicators(labels[sample.validated], n_values), USUAL_ALPHA)
-        empty = np.where(ratios[:, None, None] == 0, above, below - above)
-        hidden = (empty * limit * table.sum(axis=0)).sum(axis=(1, 2))
-        reach = hidden / (hidden + totals + TINY) / normal_quantile(USUAL_ALPHA)
-        return ratios, np.where((ratios == 0) | (ratios == 1), reach, errors)
+    def accuracy(self, measures: Measures, answers: Array, groups: Array) -> tuple[Array, Array]:
+        """A measure of 0 or 1 gets the standard error that reaches its empty cells' exact limit."""
+        sample, shape = self.sample, (groups.max() + 1, len(measures.said))
+        is_in, labels, n_cells = (groups >= 0) & (answers >= 0), answers % shape[1], np.prod(shape)
+        cells, is_known = np.where(is_in, groups * shape[1] + labels, -1), sample.known >= 0
+
+        def tally(by_class: Array) -> Array:
+            sums = [np.bincount(cells + 1, z, n_cells + 1) for z in by_class * sample.weights]
+            return np.array(sums)[:, 1:].reshape(-1, *shape).swapaxes(0, 1)
+
+        # Targeting balances on one label in all the rows. Any other table is made to agree with
+        # its validated rows here: a cell holds at least those, and is empty if they show it so.
+        is_balanced = not groups.any() and sample.n_answers == sample.n_values
+        raw = tally(self.posterior if is_balanced else self.pseudo_outcomes)
+        seen, totals = tally(self.posterior * is_known), raw.sum(axis=1, keepdims=True)
+        tables = np.maximum(raw, seen) * ((seen > 0) | ~seen.any(axis=1, keepdims=True))
+        tables *= totals / (tables.sum(axis=1, keepdims=True) + TINY)
+        values, slopes = measures.at(tables)
+        values[np.isnan(measures.at(seen)[0])] = np.nan
+
+        def terms(rows: slice | Array) -> Array:
+            return slopes.transpose(2, 0, 1, 3)[..., groups[rows], labels[rows]] * is_in[rows]
+
+        cov = self.cov(Linearised(values.ravel(), terms))
+        limit = self.empty_cell_limit(indicators(cells[is_known], n_cells), USUAL_ALPHA)
+        hidden = (np.abs(slopes) * limit.reshape(totals.shape) * totals).sum(axis=(1, 2, 3))
+        is_edge = ((values == 0) | (values == 1)).ravel()
+        # Hidden rows join a sensitivity's denominator, but are in a predictive value's already.
+        # The difference counts in subgroups, whose few rows can hide many.
+        is_counted = np.resize([False, False, True, True], values.shape[1]) & groups.any()
+        reach = hidden.clip(max=1) * np.resize(is_counted, len(hidden))
+        reach = np.maximum(reach, hidden / (1 + hidden)) / normal_quantile(USUAL_ALPHA)
+        return values, cov * np.outer(~is_edge, ~is_edge) + np.diag(is_edge * reach**2)
 
     def narrowed(self, rows: Array, columns: Columns, alpha: float) -> Columns:
         """A subgroup's intervals for its shares, or Wilson's on its validated rows if narrower.

@@ -14,7 +14,7 @@ import pandas as pd
 DECIMALS = 4  # as in statsmodels' summaries
 _Z_DECIMALS = 2
 _P_DECIMALS = 3  # with fewer, 0.046 and 0.054 would print alike
-_P_COLUMNS = ("P>|z|", "P>|t|", "p-value", "pvalue")
+_P_COLUMNS = ("P>|z|", "P>|t|", "p-value", "pvalue", "joint_pvalue")
 _MAX_DECIMALS = 8  # beyond this, the zeros are too many to count by eye
 _LARGEST = 1e7  # from this up, so are the digits
 _LARGEST_RATIO = 1e5  # a ratio beyond this, or its inverse, is scientific by itself

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._utils.errors import DataError, ELNoiseError, check_fraction, listing, warn
+from ..._utils.errors import DataError, ELNoiseError, check_fraction
 from ..._utils.limits import MAX_POINTS, check_limit
 from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
@@ -17,9 +18,8 @@ from ..._utils.types import Data, PerRow
 from ...data import frames
 from ...engine.validated.source import ValidatedRows
 from ...inference import intervals
-from ...inference.intervals import table
 from ...postestimation.class_distributions import WithinClasses, subgroup_shares
-from ...postestimation.subgroups import Subgroups, crossed
+from ...postestimation.subgroups import Subgroups, subgroup_table
 from ...report.document import Displayed, Report, Table
 from ...report.tables import headed
 from ...saving import old_names
@@ -205,7 +205,11 @@ def class_distribution(self: LogitState, covariate: PerRow) -> ClassDistribution
 
 @one_thread
 def get_proportions(
-    self: BaseResults, by: PerRow | list[str] | Data | None = None, alpha: float = 0.05
+    self: BaseResults,
+    by: PerRow | list[str] | Data | None = None,
+    alpha: float = 0.05,
+    *,
+    contrast: str | None = None,
 ) -> ReportFrame:
     """Estimate each true class's share, in all the rows or in each subgroup.
 
@@ -216,6 +220,9 @@ def get_proportions(
         missing is in none. If the formula lacks them, a likelihood is refitted with them added.
     alpha : float
         One minus the confidence level.
+    contrast : {"difference", "ratio"}, optional
+        Compare each subgroup with the first. This adds the columns ``pvalue`` and ``joint_pvalue``,
+        which is of Wald's test that all the subgroups are alike.
 
     Returns
     -------
@@ -233,28 +240,17 @@ def get_proportions(
     [0.71, 0.29, 0.41, 0.59]
     """
     classes = self._labels.class_index("true")
-    if by is None:
+    if by is None and contrast is None:
         frame = self.summary_frame("proportions", alpha).set_axis(classes)
         return ReportFrame(at_level(frame, alpha), title="Class proportions")
     groups = Subgroups.of(by, len(self._rows.labels), self._inputs.column)
-    value, error = subgroup_shares(self._class_moments(groups), groups.codes)
-    sizes = np.bincount(groups.codes + 1, self._rows.counts)[1:]
-    index = crossed(groups.keys, classes)
-    value = value.clip(0, 1)
-    value /= value.sum(axis=1, keepdims=True)
-    engine, rows = getattr(self, "_engine", None), []
-    for group, size in enumerate(sizes):
-        df, factor = self._sampling.domain(own := np.flatnonzero(groups.codes == group))
-        columns = intervals.share(value[group], error[group] * np.sqrt(factor), size, alpha, df)
-        rows.append(
-            engine.narrowed(own, columns, alpha) if isinstance(engine, ValidatedRows) else columns
-        )
-    frame, notes = table(index, *np.swapaxes(rows, 0, 1)), []
-    if len(lacking := index[frame["std_err"].isna()].droplevel(-1).unique()):
-        notes.append(
-            f"There is no standard error or interval for {listing(list(lacking))}: the rows are in "
-            "one cluster, or one of each stratum, so the design has no degrees of freedom there. "
-            "Merge subgroups, or cluster by a smaller unit if rows were sampled that way."
-        )
-        warn(notes[0])
+    engine, counts = getattr(self, "_engine", None), self._rows.counts
+
+    def interval(value: Array, error: Array, rows: Array, df: int | None) -> intervals.Columns:
+        size = np.array(len(rows) if counts is None else counts[rows].sum())
+        own = intervals.share(value, error, size, alpha, df)
+        return engine.narrowed(rows, own, alpha) if isinstance(engine, ValidatedRows) else own
+
+    shares, design = partial(subgroup_shares, self._class_moments(groups)), self._sampling
+    frame, notes = subgroup_table(shares, groups, classes, interval, contrast, alpha, design)
     return ReportFrame(at_level(frame, alpha), title="Class proportions by subgroup", notes=notes)

@@ -7,9 +7,13 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from ..._utils.linalg import Array, Seed, generator
-from ...engine.validated.allocation import Allocation
-from ...engine.validated.sample import ValidationSample
+from ...engine.validated.allocation import Allocation, Planning
 from ...report.document import Displayed, Report, Table, facts
+
+_NO_PILOT = (
+    "The plan rests on a model of the noise that too few validated rows have tested. So it stays "
+    "near equal probabilities, and promises no standard errors: for those, see validation_size."
+)
 
 
 class ValidationPlan(Displayed):
@@ -27,8 +31,8 @@ class ValidationPlan(Displayed):
         Each row's probability of being in the pilot or the next sample: with ``p`` for the pilot,
         ``p + (1 - p) * probabilities``. With no pilot it equals `probabilities`.
     precision : pandas.DataFrame
-        For each coefficient and class share, the ``std_err`` to expect from ``fit_aipw``, and the
-        ``random_std_err`` after a simple random sample of the same size.
+        For each estimate that was planned for, the ``std_err`` to expect from ``fit_aipw``, and the
+        ``random_std_err`` after a simple random sample of the same size. NaN with no pilot.
 
     Examples
     --------
@@ -38,20 +42,17 @@ class ValidationPlan(Displayed):
     ['std_err', 'random_std_err']
     """
 
-    def __init__(
-        self,
-        allocation: Allocation,
-        index: pd.Index,
-        names: list[str],
-        sample: ValidationSample,
-        basis: str,
-    ) -> None:
+    def __init__(self, allocation: Allocation, index: pd.Index, planning: Planning) -> None:
         self.probabilities = pd.Series(allocation.prob, index, name="probabilities")
         self.validation_prob = pd.Series(allocation.combined, index, name="validation_prob")
         variances = {"std_err": allocation.variances, "random_std_err": allocation.random_variances}
-        self.precision = pd.DataFrame(variances, index=names) ** 0.5
+        errors, sample = pd.DataFrame(variances, index=planning.names) ** 0.5, planning.sample
+        self.precision = errors[planning.importance > 0] * (1.0 if planning.basis else np.nan)
         self._open_counts = (sample.counts * (sample.known < 0)).astype(int)
-        self._has_counts, self._basis = sample.sampling.counts is not None, basis
+        self._has_counts, self._basis = (
+            sample.sampling.counts is not None,
+            planning.basis or _NO_PILOT,
+        )
 
     def __len__(self) -> int:
         return len(self.probabilities)
