@@ -146,6 +146,7 @@ class RegressionEquations:
         is_refitted = not (family.is_linear or family.has_risk_sets or self.is_one_step)
         y = data.copies.table[RESPONSE]
         low, high = outer_fences(y, self.engine.sample.counts)
+        is_outlier = (y < low) | (y > high) | family.outliers(data, coef)
         return Linearised(
             forms @ self.params,
             family.estfun(data, coef, bread),
@@ -153,7 +154,7 @@ class RegressionEquations:
             n_coef=len(forms),
             refit=refit if is_refitted and contrasts is None else None,
             deleted=self._deleted if contrasts is None else None,
-            is_outlier=None if data.copies.response_varies else (y < low) | (y > high),
+            is_outlier=None if data.copies.response_varies else is_outlier,
         )
 
     def second_order(self) -> Array:

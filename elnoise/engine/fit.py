@@ -32,6 +32,7 @@ from .validated.positivity import LEAST_PER_COEFFICIENT
 # The gap between the root and the one-step estimator, in standard errors, from which to warn. The
 # root's bias is somewhat larger, and a bias of 0.5 takes the coverage of a 95% interval to 92%.
 _MOST_BIAS = 0.3
+_LEAST_AT_RISK = 10  # at the median event; in smaller risk sets the bias correction fails
 _NO_INFORMATION = 1e-6  # in events, along a standardised column; less is rounding
 _LEAST_EXPECTED = 1  # validated rows expected at a level, for the chi-square approximation
 
@@ -117,16 +118,30 @@ def _names(inputs: GLMInputs, mask: Array) -> str:
     return listing([inputs.spec.names[j] for j in np.flatnonzero(mask)])
 
 
+def _counted_events(inputs: GLMInputs, equations: RegressionEquations) -> list[int]:
+    """A Cox model's events, and those that it uses. Risk sets that tell too little are refused."""
+    data = equations.weighted(equations.engine.posterior)
+    values, directions = np.linalg.eigh(data.evaluate(np.zeros(data.rank))[2])
+    if values[0] < _NO_INFORMATION:
+        parts = np.abs(data.to_user @ directions[:, 0]) * np.ptp(data.copies.table[:-2], axis=1)
+        raise IdentificationError(
+            f"{_names(inputs, parts >= parts.max() / 2)} does not vary within any risk set, as "
+            "when it is constant within strata, so it has no hazard ratio. Drop the term."
+        )
+    extras = inputs.kept_copies.extra, equations.regression.copies.extra
+    n_events, n_used = (int(own["events"].sum()) for own in extras)
+    first, stop, counts = (extras[0][name] for name in ("first", "stop", "counts"))
+    at_risk = np.cumsum(np.bincount(first, counts, stop.max() + 1) - np.bincount(stop, counts))
+    typical = np.median(at_risk[stop[extras[0]["events"] > 0] - 1])
+    if not equations.engine.is_exact and (typical < _LEAST_AT_RISK or n_used < n_events / 2):
+        raise IdentificationError(
+            f"The risk sets, of typically {typical:,.0f} rows, are too small to be corrected for "
+            "misclassification. Merge strata, or validate more rows."
+        )
+    return [n_events, n_used]
+
+
 def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
-    if inputs.spec.family.has_risk_sets:
-        data = equations.weighted(equations.engine.posterior)
-        values, directions = np.linalg.eigh(data.evaluate(np.zeros(data.rank))[2])
-        if values[0] < _NO_INFORMATION:
-            parts = np.abs(data.to_user @ directions[:, 0]) * np.ptp(data.copies.table[:-2], axis=1)
-            raise IdentificationError(
-                f"{_names(inputs, parts >= parts.max() / 2)} does not vary within any risk set, as "
-                "when it is constant within strata, so it has no hazard ratio. Drop the term."
-            )
     if (solution := equations.solution) is None:
         family = inputs.spec.family
         if (
@@ -242,15 +257,16 @@ def _solved(
 ) -> tuple[RegressionEquations, GLMEstimates]:
     """The estimates and their covariance, from any source of pseudo-outcomes."""
     equations, sampling = RegressionEquations.of(inputs, engine), engine.sample.sampling
+    events = _counted_events(inputs, equations) if inputs.spec.family.has_risk_sets else []
     _check_solved(inputs, equations)
     if sampling.cov_type == "bootstrap":
         cov, counts = engine.bootstrap(equations.linearised(), equations.replicate, run)
     else:
         cov, counts = engine.cov(equations.linearised()), {}
     cov_info = sampling.describe() | counts
-    extras = inputs.kept_copies.extra, equations.regression.copies.extra  # given, and used
-    retvals = {"events": [int(own["events"].sum()) for own in extras if "events" in own]}
-    return equations, GLMEstimates(equations.params, cov, sampling.cov_type, cov_info, retvals)
+    return equations, GLMEstimates(
+        equations.params, cov, sampling.cov_type, cov_info, {"events": events}
+    )
 
 
 def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:

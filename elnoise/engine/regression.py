@@ -91,6 +91,10 @@ class Family:
         """`data` without terms that its negative weights make unstable; `plug_in` has none."""
         return data
 
+    def outliers(self, data: Regression, coef: Array) -> Array | bool:
+        """The rows that are outliers under some class, though their response is not far out."""
+        return False
+
     def evaluate(self, data: Regression, coef: Array) -> Evaluation:
         """The objective whose gradient is Σ weight U; −∞ if `coef` is not allowed."""
         raise NotImplementedError

@@ -167,10 +167,50 @@ def test_cox_with_entry_strata_and_an_offset_is_statsmodels(ties):
 def test_a_cox_summary_counts_the_events_and_those_left_out():
     whole = str(NoisyPHReg.from_formula("time ~ t", DATA, ALL, status="sick").fit().summary())
     assert re.search(rf"Events +{DATA['sick'].sum()}\n", whole) and "left out" not in whole
-    rates = {"t": "sensitivity = 0.86, specificity = 0.83"}
-    assert "left out" in str(
-        NoisyPHReg.from_formula("years ~ t", DATA, rates=rates).fit().summary()
-    )
+    data = survival(np.random.default_rng(0), 1.0)
+    model = NoisyPHReg.from_formula("time ~ t", data, rates={"t": [[0.9, 0.2], [0.1, 0.8]]})
+    assert "left out" in str(model.fit().summary())
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_the_corrected_partial_likelihood_has_its_gradient(ties):
+    given = {"rates": {"t": "sensitivity = 0.9, specificity = 0.9"}, "entry": "entered"}
+    model = NoisyPHReg.from_formula("years ~ t + x", DATA, status="sick", ties=ties, **given)
+    data, coef = model.fit()._equations.regression, np.array([0.2, -0.1])
+    slopes = approx_fprime(coef, lambda at: data.evaluate(at)[0], centered=True)
+    assert_allclose(data.evaluate(coef)[1], slopes, rtol=1e-6)
+
+
+def survival(rng, slope, n=1500):
+    """No censoring, so that the late risk sets are small, and hold no exposed row."""
+    x, true = rng.normal(size=n), 1 * (rng.random(n) < 0.35)
+    said, time = 1 * (rng.random(n) < 0.1 + 0.7 * true), rng.exponential(np.exp(-slope * true - x))
+    return pd.DataFrame({"x": x, "t": said, "true": true, "time": time, "s": np.arange(n) % 50})
+
+
+@pytest.mark.slow
+def test_small_risk_sets_leave_no_bias_and_matched_pairs_are_refused():
+    rng, rates = np.random.default_rng(0), {"t": "sensitivity = 0.8, specificity = 0.9"}
+
+    def slope(data):
+        return (
+            NoisyPHReg.from_formula("time ~ t + x", data, rates=rates, strata="s").fit().params["t"]
+        )
+
+    assert np.mean([slope(survival(rng, 0.7)) for _ in range(25)]) == pytest.approx(0.7, abs=0.06)
+    with pytest.raises(ELNoiseError, match="too small to be corrected"):
+        slope(survival(rng, 0.7).assign(s=np.arange(1500) // 2))
+
+
+@pytest.mark.slow
+def test_a_strong_hazard_ratio_has_a_standard_error_near_its_spread():
+    rng = np.random.default_rng(1)
+    samples = (survival(rng, 1.6) for _ in range(20))
+    fits = [
+        NoisyPHReg.from_formula("time ~ t + x", d, {"t": d["true"][:200]}).fit() for d in samples
+    ]
+    spread = np.sqrt(np.mean([(res.params["t"] - 1.6) ** 2 for res in fits]))
+    assert 0.7 < np.median([res.bse["t"] for res in fits]) / spread < 1.5
 
 
 def test_cox_counts_act_as_repeated_rows():

@@ -7,6 +7,10 @@ With r = weight × exp(η) for each copy, the s-th of the d events that are tied
 where f_s = s / d for Efron's method (s from 0) and 0 for Breslow's. With w the tied events' mean
 weight, the objective is Σ_{events} weight η − Σ_s w log D_s. The estimating function is the score
 residual of Lin and Wei (1989, doi:10.1080/01621459.1989.10478874).
+
+The pseudo-outcomes' noise makes log D too small by about V / (2 D²), which biases a fit with small
+risk sets. That is added back (Nakamura 1992, doi:10.2307/2532348), with the unbiased estimate
+V = Σ_{at risk} [(Σ_k r_k)² − weight Σ_k r_k exp(η_k)] of D's variance. It is 0 for known classes.
 """
 
 from __future__ import annotations
@@ -26,9 +30,10 @@ from ..core import Values
 from ..regression import Evaluation, Family, Regression
 from .links import Link, MeanFunction
 
-# Pseudo-outcomes can be negative, so the D of a small risk set can be near 0. An event time is left
-# out if they change D by over this share. Any such choice of times keeps the equations unbiased.
-_MOST_CHANGE = 0.5
+# Pseudo-outcomes can be negative, so the D of a small risk set can be near 0, and its x̄ is then a
+# badly biased ratio. An event time is left out if their noise in D has a standard deviation of over
+# this share of it. Any choice of times that ignores who has the event leaves the equations valid.
+_MOST_ERROR = 0.2
 
 
 class _RiskSets:
@@ -42,20 +47,38 @@ class _RiskSets:
         self.first, self.stop, weights = block.extra["first"], block.extra["stop"], block.weights
         self.linear = block.product(data.rotation @ coef) + block.offset - block.offset.mean()
         self.is_event = (block.extra["events"] > 0) & weights.any(axis=0)
-        size, totals = self.stop.max() + 1, block.row_totals(weights * np.exp(self.linear))
-
-        def by_time(positions: Array, values: Array) -> Array:
-            return np.array([np.bincount(positions, own, size)[1:] for own in values])
-
-        leaving = by_time(self.stop, totals) - by_time(self.first, totals)
-        self.at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1]  # Σ r x; the last x is 1
-        self.tied = by_time(self.stop, totals * self.is_event)
-        counts, weight = by_time(self.stop, self.is_event * [block.extra["events"], weights.sum(0)])
-        self.time = time = np.repeat(np.arange(size - 1), counts.astype(int))  # of each event
+        totals = block.row_totals(weights * np.exp(self.linear))  # Σ r x, where the last x is 1
+        squares = block.row_totals(weights * weights.sum(axis=0) * np.exp(2 * self.linear))
+        # Each row's part in half of V's gradient, and last in V.
+        self.noise = (totals * totals[-1] - squares) / block.extra["counts"]
+        self.at_risk, self.tied = (
+            self._over_risk_sets(totals),
+            self._by_time(totals * self.is_event),
+        )
+        counts, weight = self._by_time(self.is_event * [block.extra["events"], weights.sum(axis=0)])
+        self.time = time = np.repeat(np.arange(len(counts)), counts.astype(int))  # of each event
         place = np.arange(len(time)) - (counts.cumsum() - counts)[time]
         self.fraction, self.share = place / counts[time] * (ties == "efron"), 1 / counts[time]
         self.weight = weight[time] * self.share
         self.denominator = self.at_risk[-1, time] - self.fraction * self.tied[-1, time]
+
+    def _by_time(self, values: Array, positions: Array | None = None) -> Array:
+        """The sums of `values` over the rows that stop at each time, or that have `positions`."""
+        positions, size = self.stop if positions is None else positions, self.stop.max() + 1
+        return np.array([np.bincount(positions, own, size)[1:] for own in values])
+
+    def _over_risk_sets(self, values: Array) -> Array:
+        """The sums of `values` over the rows at risk at each time."""
+        leaving = self._by_time(values) - self._by_time(values, self.first)
+        return leaving[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+    def variance(self, by_row: Array) -> Array:
+        """The variance of each event's D, from each row's: a tied event has the factor 1 − f."""
+        whole, tied = (
+            self._over_risk_sets(by_row[None]),
+            self._by_time(by_row[None] * self.is_event),
+        )
+        return whole[0, self.time] - self.fraction * (2 - self.fraction) * tied[0, self.time]
 
     def summed(self, values: Array) -> list[Array]:
         """For each time, the sums over its events of `values` times 1, f and f²."""
@@ -116,7 +139,7 @@ class Cox(Family):
         stratum = group_codes(given["strata"], "strata")[0] if "strata" in given else 0
         keys = ranks.reshape(2, -1) + np.int64(len(values)) * stratum
         first, stop = np.searchsorted(np.unique(keys[1, status > 0]), keys, side="right")
-        return {"first": first, "stop": stop, "events": status * counts}
+        return {"first": first, "stop": stop, "events": status * counts, "counts": counts}
 
     def predictors(self, data: Regression) -> list[tuple[str, Array]]:
         """The uncorrected fit's expected events under the first class, and its baseline hazard."""
@@ -127,17 +150,23 @@ class Cox(Family):
         return [("expected events", hazard * np.exp(sums.linear[0])), ("the hazard", hazard)]
 
     def stabilised(self, data: Regression, plug_in: Regression, coef: Array) -> Regression:
+        counts = data.copies.extra["counts"]
         for _ in range(2):  # at the starting values, and one Newton step on from them
-            ours = _RiskSets(data, coef, self.ties)
-            reference = _RiskSets(replace(data, weights=plug_in.weights), coef, self.ties)
-            change = np.abs(ours.denominator / reference.denominator - 1)
-            unstable = ours.time[change > _MOST_CHANGE]
-            events = data.copies.extra["events"] * ~np.isin(ours.stop - 1, unstable)
+            sums = _RiskSets(data, coef, self.ties)
+            noise = ((data.weights - plug_in.weights) * np.exp(sums.linear)).sum(axis=0)
+            is_unstable = sums.variance(noise**2 / counts) > (_MOST_ERROR * sums.denominator) ** 2
+            unstable = sums.time[is_unstable | (sums.denominator <= 0)]
+            events = data.copies.extra["events"] * ~np.isin(sums.stop - 1, unstable)
             copies = replace(data.copies, extra=data.copies.extra | {"events": events})
             data = replace(data, copies=copies)
             _, gradient, curvature = data.evaluate(coef)
             coef = coef + solved(curvature, gradient).clip(-1, 1)
         return data
+
+    def outliers(self, data: Regression, coef: Array) -> Array:
+        """Expected events are unit exponentials, and the largest of n of those is about log n."""
+        sums = _RiskSets(data, coef, self.ties)
+        return np.exp(sums.linear.max(axis=0)) * sums.hazard() > np.log(data.weights.sum())
 
     def evaluate(self, data: Regression, coef: Array) -> Evaluation:
         sums = _RiskSets(data, coef, self.ties)
@@ -147,7 +176,12 @@ class Cox(Family):
         a, b, c = sums.summed(sums.weight / sums.denominator**2)
         of_means = (s1 * a - e1 * b) @ s1.T - (s1 * b - e1 * c) @ e1.T  # Σ w x̄ x̄'
         curvature = data.rotation.T @ (sums.block.gram(expected) - of_means) @ data.rotation
-        return value, sums.block.total(events - expected) @ data.rotation, curvature
+        # The correction is small, so it is left out of the Hessian and the estimating function.
+        bias = sums.weight * sums.variance(sums.noise[-1]) / sums.denominator**2
+        d, e, _ = sums.summed(bias / sums.denominator)
+        through_noise = sums.noise @ sums.while_at_risk(a[None], (2 * b - c)[None])[0]
+        gradient = sums.block.total(events - expected) + s1 @ d - e1 @ e - through_noise
+        return value - bias.sum() / 2, gradient @ data.rotation, curvature
 
     def estfun(self, data: Regression, coef: Array, matrix: Array) -> Values:
         """U = event (x − x̄) − exp(η) Σ_{while at risk} (x − x̄) d(baseline hazard)."""
