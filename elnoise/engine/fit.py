@@ -219,7 +219,7 @@ def _checks(
 def _small_subgroups(inputs: GLMInputs, rows: Array, counts: Array) -> list[Check]:
     """A warning if a misclassified column interacts with a subgroup of few validated `rows`."""
     copies, sizes = inputs.kept_copies.take(rows), np.zeros(len(inputs.spec.names))
-    for j in np.flatnonzero(_is_misclassified(inputs)):
+    for j in np.flatnonzero(_is_misclassified(inputs)).tolist():
         changes = (copies.in_copies(j) != copies.table[j]).any(axis=0)
         sizes[j] = min(counts[rows] @ changes, counts[rows] @ ~changes)
     is_small = (sizes > 0) & (sizes < ENOUGH_ROWS)

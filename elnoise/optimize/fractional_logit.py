@@ -23,12 +23,12 @@ from .._utils.linalg import (
 
 EXACT = 1e-10  # the Newton decrement at which estimates are settled, for weights that average 1
 _MAXITER = 100  # separated rows take about 30 steps to bring the decrement under EXACT
-_LONGEST_STEP = 5.0  # in log odds per standard deviation; a longer one can saturate every row
-_SHORTEST_STEP = 1e-8
-_STILL_MOVING = 0.1  # in log odds; a larger last step, with no gain in the objective, is separation
+_MAX_STEP = 5.0  # in log odds per standard deviation; a longer one can saturate every row
+_MIN_STEP = 1e-8
+_SEPARATION_STEP = 0.1  # in log odds; a larger last step, with no gain in the objective, is separation
 _ROUNDING = 1e-12  # of the objective, relative to it
-_ROWS_FOR_A_START = 4000  # a fit to this many saves all but about three passes over the rest
-_START_TOL = 1e-2  # the Newton decrement for that fit
+_PILOT_ROWS = 4000  # a fit to this many saves all but about three passes over the rest
+_PILOT_TOL = 1e-2  # the Newton decrement for that fit
 Curvature = TypeVar("Curvature")
 
 
@@ -75,9 +75,9 @@ def newton(
         step = solve(curvature, gradient).reshape(coef.shape)
         if np.vdot(gradient, step) <= tol:
             break
-        length = min(1.0, max(_LONGEST_STEP, np.abs(coef).max()) / np.abs(step).max())
+        length = min(1.0, max(_MAX_STEP, np.abs(coef).max()) / np.abs(step).max())
         trial = evaluate(coef + length * step)
-        while trial[0] < value - _ROUNDING * abs(value) and length > _SHORTEST_STEP:
+        while trial[0] < value - _ROUNDING * abs(value) and length > _MIN_STEP:
             length /= 2
             trial = evaluate(coef + length * step)
         coef, (value, gradient, curvature) = coef + length * step, trial
@@ -121,7 +121,7 @@ class FractionalLogit:
     def _start(self) -> Array:
         """Zeros or, for many rows, the fit to an evenly spaced few of them."""
         zeros = np.zeros((len(self.outcomes) - 1, len(self.x)))
-        stride = len(self.weights) // max(_ROWS_FOR_A_START, 20 * zeros.size)
+        stride = len(self.weights) // max(_PILOT_ROWS, 20 * zeros.size)
         if stride < 3:
             return zeros
         few = np.s_[..., ::stride]
@@ -129,11 +129,11 @@ class FractionalLogit:
         offset = None if self.offset is None else self.offset[few]
         ridge = class_ridge(np.eye(len(self.x)), len(self.outcomes))  # the few may be separated
         x, outcomes = np.ascontiguousarray(self.x[few]), np.ascontiguousarray(self.outcomes[few])
-        return FractionalLogit(x, outcomes, weights, offset, ridge).fit(zeros, _START_TOL).coef
+        return FractionalLogit(x, outcomes, weights, offset, ridge).fit(zeros, _PILOT_TOL).coef
 
     def fit(self, start: Array | None = None, tol: float = EXACT) -> LogitFit:
         """Maximise until the Newton decrement is under `tol` times the mean weight."""
         coef = self._start() if start is None else start
         coef, step, curvature = newton(self._evaluate, solved, coef, tol * self.weights.mean())
-        is_moving = np.abs(step @ self.x).max(axis=0)[self.weights > 0].max() > _STILL_MOVING
+        is_moving = np.abs(step @ self.x).max(axis=0)[self.weights > 0].max() > _SEPARATION_STEP
         return LogitFit(coef if is_moving else coef + step, curvature, step if is_moving else None)

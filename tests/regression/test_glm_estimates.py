@@ -257,7 +257,7 @@ def test_an_interaction_with_a_subgroup_of_few_validated_rows_warns():
     assert fit("y ~ t * g", DATA.assign(g=1 * (rank <= 30))).diagnostics().ok
 
 
-def accuracy(n_draws, response, formula="y ~ t + x", family=None):
+def accuracy(n_draws, response, family=None):
     """The errors of the exposure's coefficient, and its standard errors."""
 
     def one(seed):
@@ -265,7 +265,7 @@ def accuracy(n_draws, response, formula="y ~ t + x", family=None):
         x, true = rng.normal(size=4000), 1 * (rng.random(4000) < 0.4)
         y, truth, wrong = response(rng, true, x)
         data = pd.DataFrame({"x": x, "y": y, "t": true ^ (rng.random(4000) < wrong)})
-        res = fit(formula, data.assign(t_known=pd.Series(true[:400])), family=family)
+        res = fit(data=data.assign(t_known=pd.Series(true[:400])), family=family)
         return res.params["t"] - truth, res.bse["t"]
 
     return draws(n_draws, one).T
@@ -281,13 +281,12 @@ def test_typing_errors_in_the_response_leave_the_coverage():
     assert np.mean(np.abs(errors) < 1.96 * bse) >= 0.92
 
 
-@pytest.mark.slow
 def test_a_skewed_response_gets_intervals_no_wider_than_its_spread_needs():
-    def income(rng, true, x):
-        return np.exp(0.4 * true + 1.5 * rng.normal(size=len(x))), np.expm1(0.4) * np.e**1.125, 0.01
-
-    errors, bse = accuracy(50, income)
-    assert 0.8 < np.median(bse) / np.sqrt(np.mean(errors**2)) < 1.25
+    """With a label that is never wrong, the true spread is that of least squares."""
+    data = truly(survey(4000, share=0.05))
+    data["y"] = np.random.default_rng(1).lognormal(0.4 * data["t"], 1.5)
+    ratio = fit(data=data).bse["t"] / smf.ols("y ~ t + x", data).fit(cov_type="HC0").bse["t"]
+    assert 1 < ratio < 1.2
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ _MIN_ROWS = 5  # validated rows for each coefficient, and for the rarer values o
 # Fitting c columns to m validated rows leaves a bias of the order c / √m standard errors, so at
 # most √m are balanced on, or this many.
 _FEW_COLUMNS = 12
-_MOST_CANDIDATES = 300  # of each kind; this bounds the time spent on choosing among them
+_MAX_CANDIDATES = 300  # of each kind; this bounds the time spent on choosing among them
 _FAR_OUT = 3.0  # interquartile ranges from a quartile to Tukey's outer fence
 Named = tuple[str, Array]
 
@@ -139,7 +139,7 @@ def class_covariates(
     narrow = sorted(fixed[widths[fixed] < most], key=lambda j: widths[j])
     plain = [(names[j], copies.table[j]) for j in narrow]
     class_columns = _class_columns(copies, [*names, "offset", response], responses)
-    rest = [*islice(class_columns, _MOST_CANDIDATES), *plain[:_MOST_CANDIDATES]]
+    rest = [*islice(class_columns, _MAX_CANDIDATES), *plain[:_MAX_CANDIDATES]]
     rest += [] if copies.width in copies.varying else [("offset", copies.table[OFFSET])]
     chosen, left_out = choice(first + rest, most, _MIN_ROWS)
     if not len(left_out):

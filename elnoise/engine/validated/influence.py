@@ -20,7 +20,7 @@ from ...optimize.fractional_logit import information
 from ..core import Linearised, RowValues
 from .targeting import Targeted
 
-_MOST_LEVERAGE = 0.999  # a row that is fitted exactly has a residual of 0 / 0
+_MAX_LEVERAGE = 0.999  # a row that is fitted exactly has a residual of 0 / 0
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Influence:
             sampling.unit_totals(targeted.weights * (shift * each).sum(axis=0))
             for each in (change, residuals)
         )
-        leverage = (part / np.maximum(whole, TINY)).clip(0, _MOST_LEVERAGE)
+        leverage = (part / np.maximum(whole, TINY)).clip(0, _MAX_LEVERAGE)
         return residuals + change / (1 - leverage) / (1 if sampling.clustered else 2)
 
     @cached_property

@@ -27,15 +27,18 @@ from .stratified_logit import StratifiedLogit
 
 Groups = Callable[[slice | Array], list[Array]]  # rows -> groups of columns × rows
 
-_MOST_TRAINING_ROWS = 4000  # more would narrow the intervals by well under 1%
-_MOST_PRODUCTS = 90  # coefficients on products with the label; beyond it they are left out
-_MOST_ANSWERS = 400  # coefficients on single labels; beyond it only the votes count
-_FARTHEST = 6.0  # standard deviations: an outlier in an auxiliary column must not rule the fit
-# Precisions of normal priors on log odds per standard deviation.
-_LABEL_PRECISION, _SCORE_PRECISION, _FIRST_PRECISION = 0.05, 2.0, 5.0
-_LEAST_PRECISION, _MOST_PRECISION = 0.3, 1000.0
+_MAX_TRAINING_ROWS = 4000  # more would narrow the intervals by well under 1%
+_MAX_PRODUCTS = 90  # coefficients on products with the label; beyond it they are left out
+_MAX_ANSWERS = 400  # coefficients on single labels; beyond it only the votes count
+_MAX_Z_SCORE = 6.0  # an outlier in an auxiliary column must not rule the fit
+# These are precisions of normal priors on log odds per standard deviation.
+_LABEL_PRECISION = 0.05  # nearly flat, but finite for a label that is never wrong
+_SCORE_PRECISION = 2.0  # of the slopes in the logit of the label
+_START_PRECISION = 5.0  # of each group, before its ridge is chosen
+_PRECISION_RANGE = (0.3, 1000.0)  # from a strong predictor's to one that is as good as dropped
 _RIDGE_UPDATES = 4  # more do not improve the fit
-_SPARE_DF, _SPARE_SQUARE = 0.1, 1e-3  # keep the update defined for a group that is shrunk to 0
+_ADDED_DF = 0.1  # keeps the update defined for a group that is shrunk to 0
+_ADDED_SQUARES = 1e-3  # likewise, for its sum of squares
 _ROUGH_TOL = 0.1  # the Newton decrement while the ridges are chosen
 _FOLD_TOL = 0.01  # and for the folds' fits
 
@@ -47,12 +50,12 @@ def standardised(columns: Array, counts: Array) -> Array:
     varies = deviation > SINGULAR * np.abs(columns[:, 0])
     centred = centred[varies]
     centred /= deviation[varies, None]
-    return centred.clip(-_FARTHEST, _FARTHEST, out=centred)
+    return centred.clip(-_MAX_Z_SCORE, _MAX_Z_SCORE, out=centred)
 
 
 def _subsample(positions: Array) -> Array:
     """A systematic sample, small enough to train on, of rows that are sorted by their values."""
-    step = max(len(positions) / _MOST_TRAINING_ROWS, 1.0)
+    step = max(len(positions) / _MAX_TRAINING_ROWS, 1.0)
     return positions[np.arange((step - 1) / 2, len(positions) - 0.5, step).round().astype(int)]
 
 
@@ -86,11 +89,11 @@ def _groups(sample: ValidationSample, auxiliary: Array, order: Array) -> Groups:
         x, others = sample.x[1:, rows], auxiliary[:, rows]
         both = np.vstack([x, others])
         parts = [labels, x, others, score @ both]
-        if (n_classes - 1) * sample.n_strata * width <= _MOST_PRODUCTS:
+        if (n_classes - 1) * sample.n_strata * width <= _MAX_PRODUCTS:
             parts.append(row_products((labels - label_shares[:, None])[first:], both))
         if sample.ratings is not None:
             parts.append(n_classes * sample.votes(rows)[first:] - 1)
-            if (n_classes - 1) * sample.n_answers <= _MOST_ANSWERS:
+            if (n_classes - 1) * sample.n_answers <= _MAX_ANSWERS:
                 parts.append(sample.answers(rows))
         return parts
 
@@ -107,7 +110,7 @@ def _with_chosen_ridge(
     """
     n_classes, n_strata = len(truth), len(parts[0])
     group = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    precision = np.where(group == 0, _LABEL_PRECISION, _FIRST_PRECISION)
+    precision = np.where(group == 0, _LABEL_PRECISION, _START_PRECISION)
     logit = StratifiedLogit(np.vstack(parts), n_strata, truth, counts, np.diag(precision))
     coef, group = np.zeros((n_classes - 1, len(group))), group[n_strata:]
     for _ in range(_RIDGE_UPDATES if len(group) else 0):
@@ -115,9 +118,9 @@ def _with_chosen_ridge(
         ridge, slopes = class_ridge(np.diag(precision[n_strata:]), n_classes), coef[:, n_strata:]
         used = (1 - np.diag(solved(information.schur, ridge))).reshape(slopes.shape).sum(axis=0)
         squares = (slopes**2).sum(axis=0) - slopes.sum(axis=0) ** 2 / n_classes
-        wanted = np.bincount(group, used) + _SPARE_DF
-        wanted /= np.bincount(group, squares) + _SPARE_SQUARE
-        precision[n_strata:] = wanted[group].clip(_LEAST_PRECISION, _MOST_PRECISION)
+        wanted = np.bincount(group, used) + _ADDED_DF
+        wanted /= np.bincount(group, squares) + _ADDED_SQUARES
+        precision[n_strata:] = wanted[group].clip(*_PRECISION_RANGE)
         logit = replace(logit, precision=np.diag(precision))
     return logit, coef
 

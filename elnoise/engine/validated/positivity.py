@@ -18,7 +18,7 @@ _SAME_PROB = 1e-9  # selection probabilities that differ by this share are equal
 _NAMED = 0.2  # a column is named if its part in a direction is this share of the largest
 _UNCOVERED = 1e-6  # the other rows' sum of squares along a direction where validated rows are 0
 # More products would cost the test of the selection probabilities its power and its speed.
-_MOST_PRODUCTS, _MOST_CROSSED = 100, 8  # products with the label; columns crossed with each other
+_MAX_PRODUCTS, _MAX_CROSSED = 100, 8  # products with the label; columns crossed with each other
 
 
 def columns_of(direction: Array, layout: LabelLayout, basis: Basis) -> list[str]:
@@ -127,7 +127,7 @@ def dependence(sample: ValidationSample, auxiliary: Array, by_label: bool) -> fl
     if sample.sampling.survey:
         parts.append(np.log(sample.weights[None, rows] / sample.counts[rows]))
     columns = np.vstack([*parts, sample.x[1:, rows]])
-    with_label, with_others = columns[: _MOST_PRODUCTS // len(labels)], columns[:_MOST_CROSSED]
+    with_label, with_others = columns[: _MAX_PRODUCTS // len(labels)], columns[:_MAX_CROSSED]
     first, second = np.triu_indices(len(with_others))
     products = [row_products(labels, with_label), with_others[first] * with_others[second]]
     sets = np.vstack([labels, columns]), np.vstack([labels, *products])

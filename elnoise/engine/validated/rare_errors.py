@@ -121,7 +121,7 @@ class _Changes:
         """
         sample, q = self.influence.targeted.sample, self.influence.targeted.fitted
         shares = np.array([np.bincount(sample.labels, own * sample.weights) for own in q])
-        shares /= shares.sum(axis=0) + TINY
+        shares = shares / (shares.sum(axis=0) + TINY)
         expected = sum(
             np.einsum("kjm,km->j", d**2, shares[:, sample.labels[self.rows[block]]] * p)
             for block, d, p in self._blocks()
@@ -132,7 +132,7 @@ class _Changes:
             q[sample.known[seen], seen],
         )
         log_ratio = sample.counts[seen] @ np.log((alone + UNDERFLOW) / (modelled + UNDERFLOW))
-        return np.maximum(expected - self.found, 0.0) * np.exp(min(log_ratio, 0.0))
+        return np.maximum(expected - self.found, 0.0) * np.exp(np.minimum(log_ratio, 0.0))
 
     def with_unseen_rows(self) -> Array:
         """The pseudo-outcomes of `rows` with unseen rows put in, in proportion to |d|.

@@ -32,7 +32,7 @@ _NEVER = -1000.0  # log odds whose probability is exactly 0
 _JITTER = 1e-8  # a ridge, per unit of weight, for directions in which no probability can move
 # The prior's precision for the log odds of a group of rows is 1/2, whatever the group's size. A
 # continuous column gets the sum over all the columns, so the total stops growing at this many.
-_MOST_PRIOR_COLUMNS = 5
+_MAX_PRIOR_COLUMNS = 5
 _PRIOR_KEPT = 0.1  # the share of the prior that counts as information where the rows give none
 
 
@@ -44,7 +44,7 @@ def _prior(sample: ValidationSample, weights: Array) -> Array:
         x = sample.x[:, rows]
         root = inverse_root((x * weights) @ x.T)
         leverage = ((root.T @ x) ** 2).sum(axis=0) * weights
-        mass = leverage * weights / sample.counts[rows] * min(1, _MOST_PRIOR_COLUMNS / len(x))
+        mass = leverage * weights / sample.counts[rows] * min(1, _MAX_PRIOR_COLUMNS / len(x))
         centred = x[1:] - (x[1:] @ mass / mass.sum())[:, None]
         precision[sample.n_strata :, sample.n_strata :] += (centred * mass) @ centred.T
     return precision
