@@ -229,7 +229,9 @@ def plan_table(options):
         {
             "Data": name,
             "Width over a random sample's": f"{np.exp(part['width'].mean()):.2f}",
-            "Expected width over actual": f"{np.exp(part['forecast'].mean()):.2f}",
+            "Expected width over actual": f"{np.exp(part['forecast'].mean()):.2f}".replace(
+                "nan", ""
+            ),
             "Coverage, %": _percent(part["covers"].mean()),
             "Draws": len(part),
         }

@@ -107,7 +107,7 @@ class Hypotheses:
         df = int(min(seen[answer, true].sum(), self.df or np.inf))
         return Ratio(statistic, replace(self, df=df)._tail(statistic, count), count, "F", (note,))
 
-    def _ends(self, variable: int, cut_off: float) -> tuple[float, float]:
+    def _limits(self, variable: int, cut_off: float) -> tuple[float, float]:
         bounds = (-np.inf, np.inf) if variable < self.uncertainty.layout.n_coef else (0.0, 1.0)
         return self._of_variables([variable]).interval(cut_off, *bounds)
 
@@ -116,7 +116,7 @@ class Hypotheses:
         if self.uncertainty.estimates.states[variable] == ON_BOUND:
             lower, upper = self.uncertainty.ends(alpha)[variable]
             return float(lower), float(upper)
-        return self._ends(variable, critical_ratio(1, alpha, self.df))
+        return self._limits(variable, critical_ratio(1, alpha, self.df))
 
     def grid(self, variables: Sequence[int], alpha: float) -> tuple[list[Array], Array, float]:
         """Axes round the confidence region of one or two variables, the ratio, and its cut-off."""
@@ -125,7 +125,7 @@ class Hypotheses:
             raise ELNoiseError("There is no profile to draw: one quantity fixes the other.")
         return ratio_grid(
             profile,
-            lambda cut_off: [self._ends(variable, cut_off) for variable in variables],
+            lambda cut_off: [self._limits(variable, cut_off) for variable in variables],
             profile.estimate,
             critical_ratio(len(variables), alpha, self.df),
         )

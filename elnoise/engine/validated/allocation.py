@@ -24,12 +24,13 @@ from .sample import ValidationSample
 
 # Every row keeps this share of a simple random sample's selection probability. However wrong the
 # outcome model is, the variance from the validation is then at most 1 / 0.3 times that sample's.
-_LEAST_PROB = 0.3
-_LEAST_UNTESTED = 0.7  # the same with no pilot: standard errors are at most a fifth larger
+_MIN_PROB = 0.3
+_MIN_PROB_UNTESTED = 0.7  # the same with no pilot: standard errors are at most a fifth larger
 # For the allocation, q is pulled this far towards its label's average, and that towards the class
 # shares, since a plan is hurt most by rows that were wrongly thought certain.
-_TOWARDS_LABEL, _TOWARDS_SHARES = 0.05, 0.002
-_WIDEST_RANGE = 40.0  # of the log of the constant of proportionality, to either side
+_TOWARDS_LABEL = 0.05
+_TOWARDS_SHARES = 0.002
+_LOG_RANGE = 40.0  # of the log of the constant of proportionality, to either side
 
 
 @dataclass(frozen=True)
@@ -93,16 +94,16 @@ def allocate(planning: Planning, size: float) -> Allocation:
     per_row, total = len(importance) * sample.n_classes, sample.weights.sum()
     of_shares = (np.eye(sample.n_classes) - fitted @ sample.weights / total)[:, :, None] / total
 
-    def effects(rows: slice | Array) -> Array:
+    def influence(rows: slice | Array) -> Array:
         of_coef = planning.influence(rows)
         return np.hstack([of_coef, of_shares.repeat(of_coef.shape[2], axis=2)])
 
     def conditional_mean(rows: slice) -> Array:
-        return (effects(rows) * fitted[:, None, rows]).sum(axis=0)
+        return (influence(rows) * fitted[:, None, rows]).sum(axis=0)
 
-    def spread(rows: slice, fitted: Array) -> Array:
+    def row_variance(rows: slice, fitted: Array) -> Array:
         """v for each estimate, for one copy of each row."""
-        a, q = effects(rows), fitted[:, None, rows]
+        a, q = influence(rows), fitted[:, None, rows]
         variance = (a**2 * q).sum(axis=0) - (a * q).sum(axis=0) ** 2
         return variance.clip(0) * (sample.weights[rows] / sample.counts[rows]) ** 2
 
@@ -111,7 +112,8 @@ def allocate(planning: Planning, size: float) -> Allocation:
 
     def variances(prob: Array) -> Array:
         parts, q = blocks(sample.n_rows, per_row), _with_unseen_rows(sample, fitted, prob)
-        return between + sum(spread(rows, q) @ (sample.counts[rows] / prob[rows]) for rows in parts)
+        within = (row_variance(rows, q) @ (sample.counts[rows] / prob[rows]) for rows in parts)
+        return between + sum(within)
 
     before, open_counts = sample.selection_prob, sample.counts * (sample.known < 0)
     even = size / open_counts.sum()
@@ -119,19 +121,19 @@ def allocate(planning: Planning, size: float) -> Allocation:
     random_variances = variances(at_random)
     shrunk = _shrunk(sample, _with_unseen_rows(sample, fitted, at_random))
     importance = importance / random_variances
-    parts = [importance @ spread(rows, shrunk) for rows in blocks(sample.n_rows, per_row)]
+    parts = [importance @ row_variance(rows, shrunk) for rows in blocks(sample.n_rows, per_row)]
     deviation = np.sqrt(np.concatenate(parts))
     deviation /= deviation.max()
 
     def further(log_constant: float) -> Array:
         wanted = (np.exp(log_constant) * deviation - before) / np.maximum(1 - before, TINY)
-        return wanted.clip((_LEAST_PROB if planning.basis else _LEAST_UNTESTED) * even, 1.0)
+        return wanted.clip((_MIN_PROB if planning.basis else _MIN_PROB_UNTESTED) * even, 1.0)
 
     def surplus(log_constant: float) -> float:
         return float(open_counts @ further(log_constant) - size)
 
     prob = np.full(sample.n_rows, even)
-    if surplus(_WIDEST_RANGE) > 0:
-        prob = further(optimize.brentq(surplus, -_WIDEST_RANGE, _WIDEST_RANGE))
+    if surplus(_LOG_RANGE) > 0:
+        prob = further(optimize.brentq(surplus, -_LOG_RANGE, _LOG_RANGE))
     combined = np.where(prob < 1, before + (1 - before) * prob, 1.0)
     return Allocation(prob, combined, variances(combined), random_variances)
