@@ -31,7 +31,8 @@ def test_with_few_errors_the_size_gives_fit_aipws_margin():
         data = pd.DataFrame(
             {"label": 1 * (true ^ (rng.random(2000) < 0.01)), "known": 1 * true[:size]}
         )
-        res = ELNoisyLogit.from_formula("label ~ 1", data, validated="known").fit_aipw()
+        with caught():  # some samples show no error
+            res = ELNoisyLogit.from_formula("label ~ 1", data, validated="known").fit_aipw()
         halves.append(np.ptp(res.get_proportions().iloc[1, 2:]) / 2)
     assert np.mean(halves) == pytest.approx(0.03, rel=0.07)
 
