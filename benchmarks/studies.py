@@ -12,7 +12,7 @@ from elnoise import ELNoisyLogit, datasets
 
 import harness
 
-MOST_OF_A_LABEL = 0.8  # sampling by label takes equal numbers, but never all of a rare label
+MAX_OF_A_LABEL = 0.8  # sampling by label takes equal numbers, but never all of a rare label
 MODELS = "gemini_flash + gemini_pro + llama31 + gpt4o_mini + mistral_v03"
 JUDGES = "olz_gpt4o + rmit_gpt4o + rmit_llama70b + rmit_llama8b + trema_4prompts + nist_instruct0"
 BLOOD = "log_cadmium + log_lead + log_wbc + hemoglobin + bmi + race"
@@ -80,7 +80,7 @@ def choose(labels, size, way, rng):
     order, totals = rng.permutation(len(labels)), np.bincount(labels)
     if way == "at random":
         return order < size
-    quota = np.minimum(size // len(totals), (MOST_OF_A_LABEL * totals).astype(int))
+    quota = np.minimum(size // len(totals), (MAX_OF_A_LABEL * totals).astype(int))
     return pd.Series(order).groupby(labels).rank().to_numpy() <= quota[labels]
 
 

@@ -106,7 +106,7 @@ def indicators(codes: Array, n_codes: int) -> Array:
     return (np.arange(n_codes)[:, None] == codes).astype(float)
 
 
-def solved(matrix: Array, right: Array) -> Array:
+def solve_symmetric(matrix: Array, right: Array) -> Array:
     """Solve matrix @ x = right, for a symmetric matrix that rounding may have made singular."""
     solution, failed = lapack.dposv(matrix, right)[1:]
     if failed:

@@ -32,7 +32,7 @@ _ANCHOR_ROWS = 10.0  # fewer sure rows than this could be so by chance
 _ANCHOR_REACH = (0.9, 0.75)  # the probability of their class that those rows reach
 _ANCHOR_LOWER_LIMIT = 0.8  # its lower confidence limit
 _SLOPES_PVALUE = (0.001, 0.05)
-_LEAST_SINGULAR_VALUE = (0.1, 0.01)
+_MIN_SINGULAR_VALUE = (0.1, 0.01)
 _CONDITION = 1e7  # beyond it the inverse has lost half its digits
 _INFLATION = (5.0, 20.0)
 _TYPO_ROWS = 3  # a label in so few rows may be a typing error
@@ -190,13 +190,13 @@ class _Checks:
         matrix = self.quantities.confusion
         least = np.linalg.svd(matrix, compute_uv=False).min()
         finding = f"The smallest singular value of M is {least:.2g}"
-        if grade(least, *_LEAST_SINGULAR_VALUE) != "ok" and not self.needs_anchors.any():
+        if grade(least, *_MIN_SINGULAR_VALUE) != "ok" and not self.needs_anchors.any():
             # A rare class makes M near singular too. That harms only rates that rest on anchors.
             of_rates = np.linalg.svd(self.quantities.transition, compute_uv=False).min()
             least, finding = max(least, of_rates), f"{finding}, and that of T is {of_rates:.2g}"
         rank = check(
             "rank of M",
-            grade(least, *_LEAST_SINGULAR_VALUE),
+            grade(least, *_MIN_SINGULAR_VALUE),
             least,
             f"{finding}.",
             "Some observed labels say nearly the same about the true class. Merge them.",

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from .._utils.linalg import Array, generator, solved
+from .._utils.linalg import Array, generator, solve_symmetric
 from ..formula.design_info import matrix_design_info
 from ..inference.covariance.sandwich import MAX_UNASKED_OPERATIONS, Fit
 from ..inference.estimates import Estimates
@@ -17,7 +17,7 @@ from ..likelihood.loglike import split
 from ..likelihood.misclassification import VaryingNoise
 from ..optimize.constraints import Constraints
 from ..optimize.problem import Problem
-from ..optimize.sparse_cells import LEAST_RATE, search_varying, with_cells, with_ridge
+from ..optimize.sparse_cells import MIN_RATE, search_varying, with_cells, with_ridge
 from ..specification.restrictions import parse
 from ..specification.scale import Scale
 from ..specification.spec import Rows
@@ -50,7 +50,7 @@ def _varying_problem(fit: Fit) -> tuple[Problem, Array] | None:
     sample = problem.sample.mapped(lambda block: replace(block, z=axes @ block.x))
     natural = Constraints.natural(problem.n_coef, noise)
     wider = Problem(sample, natural, problem.ridge, problem.l2, learned=problem.learned)
-    matrix = np.maximum(problem.noise.rates(params)[:, :, 0], LEAST_RATE)
+    matrix = np.maximum(problem.noise.rates(params)[:, :, 0], MIN_RATE)
     return wider, np.append(coef, noise.from_matrix(matrix))
 
 
@@ -84,7 +84,7 @@ def rates_seem_to_vary(fit: Fit) -> bool:
         return False
     (wider, start), n_cells = varying, len(varying[0].noise.cells)
     at = with_ridge(wider, np.ones(n_cells, dtype=bool)).objective(start)
-    statistic = at.gradient @ solved(-at.hessian, at.gradient)
+    statistic = at.gradient @ solve_symmetric(-at.hessian, at.gradient)
     return special.chdtrc(wider.noise.size - n_cells, statistic) < _SCREENING_LEVEL
 
 

@@ -36,11 +36,8 @@ def plain_fit(
         size = len(is_estimable)
         return PlainFit(np.full((2, size), np.nan), is_estimable, np.zeros(size, dtype=bool))
     params, jacobian = family.params(data, fit.coef)
-    estfun, n_rows, rank = (
-        family.estfun(data, fit.coef, jacobian @ fit.bread),
-        sample.counts.sum(),
-        len(fit.coef),
-    )
+    estfun = family.estfun(data, fit.coef, jacobian @ fit.bread)
+    n_rows, rank = sample.counts.sum(), len(fit.coef)
 
     def influence(rows: slice) -> Array:
         return np.take_along_axis(estfun(rows), codes[None, None, rows], axis=0)[0]

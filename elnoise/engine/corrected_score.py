@@ -27,7 +27,7 @@ from .validated.rare_errors import unseen_rows
 _ROUNDING = 1e-12  # a corrected share that is 0 may come out this far below it
 # The estimates divide by the corrected class shares. As with any ratio, they are biased and skewed
 # unless those are several standard errors above 0; here Fieller's g = (1.96 se / share)² is 0.15.
-_LEAST_STD_ERRORS = 5.0
+_MIN_STD_ERRORS = 5.0
 _MANY_COEFFICIENTS = 0.05  # of the rows; the noise in z biases the estimates by about that share
 
 
@@ -88,15 +88,13 @@ class OutsideRates(Engine):
             members = indicators(self._cells[rows], totals.shape[2]) * self.sample.weights[rows]
             totals += estimate.influence(rows) @ members.T
         totals, inverse = totals.reshape(n_classes, size, n_groups, -1), self._inverse
-        slopes = direct - np.einsum(
-            "gkl,kjgm->jglm", inverse, np.einsum("kjgl,gml->kjgm", totals, inverse)
-        )
+        by_class = np.einsum("kjgl,gml->kjgm", totals, inverse)
+        slopes = direct - np.einsum("gkl,kjgm->jglm", inverse, by_class)
         for c, own in enumerate(self.rates):
             before, after = _joint(self.rates[:c], n_groups), _joint(self.rates[c + 1 :], n_groups)
             axes = (before.shape[1], own.transition.shape[1], after.shape[1]) * 2
-            of_own = np.einsum(
-                "jgalbAmB,gaA,gbB->jglm", slopes.reshape(size, -1, *axes), before, after
-            )
+            by_column = slopes.reshape(size, -1, *axes)
+            of_own = np.einsum("jgalbAmB,gaA,gbB->jglm", by_column, before, after)
             # Each column of T is a multinomial sample. With few errors counted, its variance is
             # taken with unseen ones added, as for validated rows.
             counts = own.transition * own.sizes[:, None]
@@ -123,9 +121,8 @@ class OutsideRates(Engine):
         """The rates are held fixed."""
         factor = self.sample.sampling.resample(self.sample.n_rows, np.random.default_rng(seed))
         rows = np.flatnonzero(factor)
-        return replace(
-            self, sample=self.sample.rescaled(factor), group_of=self.group_of[rows]
-        ), rows
+        sample = self.sample.rescaled(factor)
+        return replace(self, sample=sample, group_of=self.group_of[rows]), rows
 
     def contradiction(self, strata: dict[str, Array | bool], names: Sequence[object]) -> str | None:
         """Why the rates cannot have given these labels, if a corrected count is negative.
@@ -136,20 +133,15 @@ class OutsideRates(Engine):
         if totals.min() >= -_ROUNDING * totals.max():
             return None
         stratum, group, k = np.unravel_index(totals.argmin(), totals.shape)
-        layout, labelled = (
-            self.rates[0].layout,
-            [self.label_totals(rows) for rows in strata.values()],
-        )
+        labelled = [self.label_totals(rows) for rows in strata.values()]
         shares = np.array([own[group] / own[group].sum() for own in labelled if own[group].any()])
-        where = [*strata][stratum] + (
-            f" in {layout.noise_by} = {layout.raters[group]}" if layout.raters else ""
-        )
+        layout, where = self.rates[0].layout, [*strata][stratum]
+        where += f" in {layout.noise_by} = {layout.raters[group]}" if layout.raters else ""
         allowed = f"other classes' rates of that label averaging under {shares[:, k].min():.3g}"
         if len(names) == 2:
-            highest = shares.max(axis=0)
+            specificity, sensitivity = shares.max(axis=0)[[layout.reference, 1 - layout.reference]]
             allowed = (
-                f"a sensitivity above {highest[1 - layout.reference]:.3g} and a specificity above "
-                f"{highest[layout.reference]:.3g}"
+                f"a sensitivity above {sensitivity:.3g} and a specificity above {specificity:.3g}"
             )
         return (
             f"The rates contradict the data: among {where}, errors alone would give more labels "
@@ -173,7 +165,7 @@ class OutsideRates(Engine):
             "Errors could explain most of its labels, so the estimates are biased and unstable. "
             "Use better-known rates, above all the specificity, or vary them with sensitivity()."
         )
-        status = "warn" if least < _LEAST_STD_ERRORS else "ok"
+        status = "warn" if least < _MIN_STD_ERRORS else "ok"
         checks.append(check("rare class", status, least, finding, remedy))
         if self.n_params > _MANY_COEFFICIENTS * (n_rows := self.sample.counts.sum()):
             finding = f"{self.n_params:,} parameters for {n_rows:,.0f} rows bias the estimates."

@@ -27,14 +27,14 @@ from .sample import Sample
 from .validated.covariates import count_off_median
 from .validated.first_stage import ENOUGH_ROWS, Validation, first_stage, validation_checks
 from .validated.outcome_model import standardised
-from .validated.positivity import LEAST_PER_COEFFICIENT
+from .validated.positivity import MIN_PER_COEFFICIENT
 
 # The gap between the root and the one-step estimator, in standard errors, from which to warn. The
 # root's bias is somewhat larger, and a bias of 0.5 takes the coverage of a 95% interval to 92%.
-_MOST_BIAS = 0.3
-_LEAST_AT_RISK = 10  # at the median event; in smaller risk sets the bias correction fails
+_MAX_BIAS = 0.3
+_MIN_AT_RISK = 10  # at the median event; in smaller risk sets the bias correction fails
 _NO_INFORMATION = 1e-6  # in events, along a standardised column; less is rounding
-_LEAST_EXPECTED = 1  # validated rows expected at a level, for the chi-square approximation
+_MIN_EXPECTED = 1  # validated rows expected at a level, for the chi-square approximation
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _needs_validation(inputs: GLMInputs) -> Array:
 def _check_enough(inputs: GLMInputs) -> int:
     """The number of coefficients that the validated rows must carry, refusing too many."""
     spec, n_coef = inputs.labelled.spec, max(int(_needs_validation(inputs).sum()), 1)
-    needed = LEAST_PER_COEFFICIENT * n_coef + spec.n_classes
+    needed = MIN_PER_COEFFICIENT * n_coef + spec.n_classes
     if spec.n_validated < min(needed, spec.nobs):
         linear = "" if inputs.spec.family.is_linear else " A linear model takes many dummies."
         raise IdentificationError(
@@ -133,7 +133,7 @@ def _counted_events(inputs: GLMInputs, equations: RegressionEquations) -> list[i
     first, stop, counts = (extras[0][name] for name in ("first", "stop", "counts"))
     at_risk = np.cumsum(np.bincount(first, counts, stop.max() + 1) - np.bincount(stop, counts))
     typical = np.median(at_risk[stop[extras[0]["events"] > 0] - 1])
-    if not equations.engine.is_exact and (typical < _LEAST_AT_RISK or n_used < n_events / 2):
+    if not equations.engine.is_exact and (typical < _MIN_AT_RISK or n_used < n_events / 2):
         raise IdentificationError(
             f"The risk sets, of typically {typical:,.0f} rows, are too small to be corrected for "
             "misclassification. Merge strata, or validate more rows."
@@ -144,11 +144,8 @@ def _counted_events(inputs: GLMInputs, equations: RegressionEquations) -> list[i
 def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
     if (solution := equations.solution) is None:
         family = inputs.spec.family
-        if (
-            isinstance(family, GLM)
-            and family.name == "Binomial"
-            and family.link not in DISTRIBUTIONS
-        ):
+        link = family.link if isinstance(family, GLM) and family.name == "Binomial" else None
+        if link is not None and link not in DISTRIBUTIONS:
             raise IdentificationError(
                 f"The fit ({family}) has no solution at which every risk is between 0 and 1: the "
                 "fitted risks reach the boundary. For risk ratios use the Poisson family, and for "
@@ -177,9 +174,8 @@ def _check_solved(inputs: GLMInputs, equations: RegressionEquations) -> None:
 def _omitted_columns(inputs: GLMInputs, selection_prob: Array, counts: Array) -> Array:
     """The columns that the outcome model leaves out, for the test of how rows were validated."""
     table, expected = inputs.kept_copies.table, counts * selection_prob
-    tested = [
-        j for j in inputs.spec.unbalanced if count_off_median(table[j], expected) >= _LEAST_EXPECTED
-    ]
+    n_expected = {j: count_off_median(table[j], expected) for j in inputs.spec.unbalanced}
+    tested = [j for j, count in n_expected.items() if count >= _MIN_EXPECTED]
     return standardised(table[tested], counts)
 
 
@@ -211,7 +207,7 @@ def _checks(
             f"{bias.max():.2g} standard errors, an incidental-parameter bias."
         )
         remedy = "Merge levels, validate more rows, or use a linear model, which has none."
-        status = "warn" if bias.max() > _MOST_BIAS else "ok"
+        status = "warn" if bias.max() > _MAX_BIAS else "ok"
         checks.append(check("many terms", status, bias.max(), finding, remedy))
     return checks
 
@@ -263,10 +259,8 @@ def _solved(
         cov, counts = engine.bootstrap(equations.linearised(), equations.replicate, run)
     else:
         cov, counts = engine.cov(equations.linearised()), {}
-    cov_info = sampling.describe() | counts
-    return equations, GLMEstimates(
-        equations.params, cov, sampling.cov_type, cov_info, {"events": events}
-    )
+    cov_info, retvals = sampling.describe() | counts, {"events": events}
+    return equations, GLMEstimates(equations.params, cov, sampling.cov_type, cov_info, retvals)
 
 
 def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, RegressionEquations]:
@@ -285,9 +279,8 @@ def from_validated(inputs: GLMInputs, options: EngineOptions) -> tuple[GLMFit, R
         *_misread_columns(inputs),
         *labelled_only(inputs.labelled.spec, "validate some of them"),
     )
-    estimates = replace(
-        estimates, retvals=estimates.retvals | stage.retvals | {"validated": alone.columns}
-    )
+    retvals = estimates.retvals | stage.retvals | {"validated": alone.columns}
+    estimates = replace(estimates, retvals=retvals)
     return GLMFit(estimates, checks, sample.sampling, stage.validation), equations
 
 

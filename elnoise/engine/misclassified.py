@@ -25,7 +25,7 @@ from ..data.column_checks import (
 from ..formula.r_syntax import aliases_in, translate
 from ..specification.labels import unused_scores
 
-_MOST_FRACTIONS = 11  # a scale of 0 to 1 in tenths
+_MAX_FRACTIONS = 11  # a scale of 0 to 1 in tenths
 _IF_TRUTH_IS_CONTINUOUS = (
     "This model corrects misclassification, by refitting each row under each of a few classes, and "
     "cannot correct measurement error in a continuous variable. Cut both columns into the same "
@@ -83,7 +83,7 @@ def _check_discrete(values: pd.Series, what: str, remedy: str) -> None:
     levels = frames.distinct(values.dropna())[1]
     has_fractions = values.dtype.kind == "f" and bool((np.array(levels) % 1).any())
     is_numeric = values.dtype.kind in "fi" and is_measurement(levels)
-    if len(levels) > (_MOST_FRACTIONS if has_fractions else MAX_CLASSES) or is_numeric:
+    if len(levels) > (_MAX_FRACTIONS if has_fractions else MAX_CLASSES) or is_numeric:
         raise DataError(
             f"{what} has {len(levels):,} different values, such as {listing(levels[:3])}, so it "
             f"looks continuous. {remedy}"

@@ -20,7 +20,7 @@ from ..specification.spec import Layout
 from ..specification.validation_counts import read_counts
 from .misclassified import Misclassified
 
-_MOST_CONDITION = 1e8  # of a T that can still be inverted
+_MAX_CONDITION = 1e8  # of a T that can still be inverted
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Rates:
     @property
     def is_informative(self) -> bool:
         """Whether every T can be inverted, and its label is better than chance."""
-        is_regular = np.linalg.cond(self.transition, 1) < _MOST_CONDITION
+        is_regular = np.linalg.cond(self.transition, 1) < _MAX_CONDITION
         return bool((is_regular & (np.linalg.slogdet(self.transition)[0] > 0)).all())
 
 

@@ -18,14 +18,14 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._utils.linalg import TINY, Array, blocks, inverse_root, solved
+from .._utils.linalg import TINY, Array, blocks, inverse_root, solve_symmetric
 from ..optimize.fractional_logit import EXACT
 from .augmented import Block, Copies
 from .core import Values
 from .families.links import MeanFunction
 
 _MAXITER = 100  # separated rows take about 30 steps to bring the decrement under EXACT
-_MOST_HALVINGS = 30  # of a step that does not raise the objective; it is then 1e-9 of its length
+_MAX_HALVINGS = 30  # of a step that does not raise the objective; it is then 1e-9 of its length
 _ROUNDING = 1e-12  # of the objective and of the coefficients, relative to them
 _STILL_MOVING = 2e-3  # of 1 + |η|; a last step that changes η by more is on its way to infinity
 _RANK_TOLERANCE = 1e-10  # of the largest eigenvalue of a preconditioned design; less is rounding
@@ -213,7 +213,9 @@ class Regression:
         value, gradient, curvature = self.evaluate(coef)
         n_rows, total = self.weights.shape[1], self.weights.sum()
         for _ in range(_MAXITER if np.isfinite(value) and len(coef) else 0):
-            step = solved(curvature, gradient)  # an ascent direction, even where that is indefinite
+            step = solve_symmetric(
+                curvature, gradient
+            )  # an ascent direction, even where that is indefinite
             unit = abs(value) if self.family.has_scale else total
             is_rounding = np.abs(step).max() <= _ROUNDING * np.abs(coef).max()
             if gradient @ step <= tol * unit / n_rows or is_rounding:
@@ -221,7 +223,7 @@ class Regression:
                 if np.linalg.eigvalsh(root.T @ curvature @ root)[0] < -0.5:  # a saddle point
                     return None
                 return Solution(coef + step, root @ root.T, self._divergent(coef, step))
-            for _ in range(_MOST_HALVINGS):
+            for _ in range(_MAX_HALVINGS):
                 if (trial := self.evaluate(coef + step))[0] >= value - _ROUNDING * abs(value):
                     break
                 step /= 2

@@ -25,7 +25,7 @@ from .covariance.survey_design import standard_errors
 from .estimates import ON_BOUND, Estimates, base_terms, states
 from .extended_fit import with_columns
 from .intervals import normal_quantile
-from .uncertainty import USUAL_ALPHA, ClassValues, Ends, Uncertainty
+from .uncertainty import USUAL_ALPHA, ClassValues, Limits, Uncertainty
 
 
 class LikelihoodUncertainty(Uncertainty):
@@ -140,13 +140,13 @@ class LikelihoodUncertainty(Uncertainty):
         return held & ~jacobian[:, size:].any(axis=1)
 
     @one_thread
-    def share_ends(self, alpha: float) -> Ends:
-        return self.bounds.share_ends(alpha) if self._is_regular else self.ends(alpha)
+    def share_limits(self, alpha: float) -> Limits:
+        return self.bounds.share_limits(alpha) if self._is_regular else self.limits(alpha)
 
     @one_thread
-    def _find_ends(self, alpha: float) -> Ends:
+    def _find_limits(self, alpha: float) -> Limits:
         if self._is_regular:
-            return self.bounds.ends(alpha)
+            return self.bounds.limits(alpha)
         held = np.flatnonzero(self.estimates.states == ON_BOUND)
         return dict.fromkeys(held[held >= len(self.estimates.params)].tolist(), (0.0, 1.0))
 

@@ -68,13 +68,13 @@ class Tables:
         return self.estimates.params / np.where(tested, errors, np.nan)
 
     def _with_profiles(self, columns: Array, first: int, alpha: float) -> Array:
-        """The four columns of the variables from `first` on, with the ends that replace Wald's."""
+        """The four columns of the variables from `first` on, with limits that replace Wald's."""
         flat = columns.reshape(4, -1)
         is_of_rates = first == self.spec.layout.n_params
-        find = self.uncertainty.ends if is_of_rates else self.uncertainty.share_ends
-        for variable, ends in find(check_fraction("alpha", alpha)).items():
+        find = self.uncertainty.limits if is_of_rates else self.uncertainty.share_limits
+        for variable, limits in find(check_fraction("alpha", alpha)).items():
             if 0 <= variable - first < flat.shape[1]:
-                flat[2:, variable - first] = ends
+                flat[2:, variable - first] = limits
         return flat.reshape(columns.shape)
 
     def _cells(
@@ -90,9 +90,9 @@ class Tables:
         inside = ((seen > 0) & (seen < seen.sum(axis + 1, keepdims=True))).reshape(value.shape)
         inside &= error > 0
         size = np.where(inside, value * (1 - value) / np.where(inside, error, 1.0) ** 2, size)
-        ends = share(value, error, size, alpha, self.df)[2:]
+        limits = share(value, error, size, alpha, self.df)[2:]
         error = np.choose(state, [error, np.nan, 0.0])
-        return np.array([value, error, *(np.where(state == FREE, end, value) for end in ends)])
+        return np.array([value, error, *(np.where(state == FREE, end, value) for end in limits)])
 
     def transition(self, alpha: float) -> Array:
         """The four columns for T, each answers × true."""

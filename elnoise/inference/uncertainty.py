@@ -14,7 +14,7 @@ from .accuracy import Measures
 from .covariance.survey_design import standard_errors
 from .estimates import ON_BOUND, LogitEstimates
 
-Ends = dict[int, tuple[float, float]]  # by a variable's position in `Layout.variable_names`
+Limits = dict[int, tuple[float, float]]  # by a variable's position in `Layout.variable_names`
 # Row positions -> quantities × classes (or 1) × rows.
 ClassValues = Callable[[Array], Array]
 ClassMoments = Callable[[ClassValues], tuple[Array, Array]]  # as `Uncertainty.class_moments`
@@ -24,8 +24,10 @@ USUAL_ALPHA = 0.05
 class Uncertainty:
     """What is known from a stored covariance. Each kind of fit adds what its rows can tell."""
 
-    def __init__(self, estimates: LogitEstimates, ends: Mapping[float, Ends] | None = None) -> None:
-        self.estimates, self._ends = estimates, dict(ends or {})
+    def __init__(
+        self, estimates: LogitEstimates, saved: Mapping[float, Limits] | None = None
+    ) -> None:
+        self.estimates, self._limits = estimates, dict(saved or {})
 
     @property
     def is_cheap(self) -> bool:
@@ -56,17 +58,17 @@ class Uncertainty:
         """Which functions of the params and moments are fixed by an active inequality."""
         return np.zeros(jacobian.shape[0], dtype=bool)
 
-    def ends(self, alpha: float) -> Ends:
+    def limits(self, alpha: float) -> Limits:
         """The intervals that replace those made from a standard error."""
-        if alpha not in self._ends:
-            self._ends[alpha] = self._find_ends(alpha)
-        return self._ends[alpha]
+        if alpha not in self._limits:
+            self._limits[alpha] = self._find_limits(alpha)
+        return self._limits[alpha]
 
-    def share_ends(self, alpha: float) -> Ends:
-        """At least those of `ends` that belong to the class proportions and the intercepts."""
-        return self.ends(alpha)
+    def share_limits(self, alpha: float) -> Limits:
+        """At least those of `limits` that belong to the class proportions and the intercepts."""
+        return self.limits(alpha)
 
-    def _find_ends(self, alpha: float) -> Ends:
+    def _find_limits(self, alpha: float) -> Limits:
         on_bound = np.flatnonzero(self.estimates.states == ON_BOUND).tolist()
         if on_bound:
             warn("Without the data, a rate on its bound has an interval only at alpha=0.05.")

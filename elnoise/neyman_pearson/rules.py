@@ -45,7 +45,7 @@ _FREE_TURNS = 3  # after these a limit may only fall, so that they cannot oscill
 _MAY_BE_TOO_TIGHT = 0.02  # the tolerance on the safe side
 _MAY_BE_TOO_LOOSE = 2e-3  # and the stricter one on the unsafe side
 _LARGEST_SHIFT = 30.0  # takes any limit to 0 in effect
-_LEAST_VARIANCE = 1e-12  # for e(1 − e), at an error of 0 or 1
+_MIN_VARIANCE = 1e-12  # for e(1 − e), at an error of 0 or 1
 # The search for the nearest limits.
 _STEPS_IN_ONE = 10_000  # they are given to four decimals
 _HIGHEST_LIMIT = 0.9999
@@ -203,7 +203,7 @@ def _tightened(
         margins = margin(answer.costs, goal.delta)[problem.limited]
         if not problem.held_out:
             errors = problem.errors(answer.costs)[problem.limited]
-            variance = np.maximum(errors * (1 - errors), _LEAST_VARIANCE)
+            variance = np.maximum(errors * (1 - errors), _MIN_VARIANCE)
             wanted = np.minimum(margins / variance, _LARGEST_SHIFT)
         elif (margins >= limits).any():
             return problem, replace(answer, feasible=False)

@@ -18,7 +18,7 @@ from .._utils.linalg import (
     blocks,
     class_probabilities,
     row_products,
-    solved,
+    solve_symmetric,
 )
 
 EXACT = 1e-10  # the Newton decrement at which estimates are settled, for weights that average 1
@@ -134,6 +134,7 @@ class FractionalLogit:
     def fit(self, start: Array | None = None, tol: float = EXACT) -> LogitFit:
         """Maximise until the Newton decrement is under `tol` times the mean weight."""
         coef = self._start() if start is None else start
-        coef, step, curvature = newton(self._evaluate, solved, coef, tol * self.weights.mean())
+        tol = tol * self.weights.mean()
+        coef, step, curvature = newton(self._evaluate, solve_symmetric, coef, tol)
         is_moving = np.abs(step @ self.x).max(axis=0)[self.weights > 0].max() > _SEPARATION_STEP
         return LogitFit(coef if is_moving else coef + step, curvature, step if is_moving else None)

@@ -21,7 +21,7 @@ _MAX_SLOPE = 15.0  # per standard deviation of z; a steeper one is diverging
 _MAX_STD_ERROR = 2.0  # of any combination of a cell's slopes; the ridge's prior is narrower
 _NO_ROWS = 1e-4  # a cell that expects fewer rows is fixed at a rate of 0
 _NEVER = -30.0  # the log odds that stand for that rate
-LEAST_RATE = 0.005  # a start's rates, from which a logit can move either way
+MIN_RATE = 0.005  # a start's rates, from which a logit can move either way
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def search_varying(
         constant = constant_problem(problem, problem.constraints.zero_cells)
         coef, params = split(search(constant, rng, n_starts)[0].theta, constant.noise)
         matrix = constant.noise.rates(params)[:, :, 0]
-        starts.append(np.append(coef, noise.from_matrix(np.maximum(matrix, LEAST_RATE))))
+        starts.append(np.append(coef, noise.from_matrix(np.maximum(matrix, MIN_RATE))))
     all_shrunk = with_ridge(problem, np.ones(len(noise.cells), dtype=bool))
     solutions = search(all_shrunk, rng, max(n_starts - 1, 0), maximise, starts, pilot=False)
     first = solutions[0]

@@ -294,7 +294,7 @@ class BaseResults(Saved, Displayed, LikelihoodModelResults, ResultsWrapper):
         Returns
         -------
         pandas.DataFrame
-            The ends, in columns 0 and 1. A rate's interval stays within [0, 1]; on a bound it
+            The limits, in columns 0 and 1. A rate's interval stays within [0, 1]; on a bound it
             is that of `conf_int_el`, approximated if more than six bounds bind.
 
         Examples

@@ -25,7 +25,7 @@ from ..inference.accuracy import Measures
 from ..inference.covariance.survey_design import Sampling
 from ..inference.estimates import FIXED, FREE, ON_BOUND, LogitEstimates, Quantities
 from ..inference.tables import Tables, label_accuracy, predictive_values
-from ..inference.uncertainty import USUAL_ALPHA, ClassMoments, Ends, Uncertainty
+from ..inference.uncertainty import USUAL_ALPHA, ClassMoments, Limits, Uncertainty
 from ..neyman_pearson.from_fit import Classification
 from ..neyman_pearson.from_validated import ValidatedClassification
 from ..optimize.constraints import check_dense
@@ -64,10 +64,10 @@ class LogitState(BaseResults):
         estimates: LogitEstimates,
         checks: Sequence[Check],
         sampling: Sampling,
-        ends: Mapping[float, Ends] | None = None,
+        limits: Mapping[float, Limits] | None = None,
     ) -> None:
         super().__init__(model, inputs, inputs.spec.layout, estimates, checks, sampling)
-        self._layout, self._saved_ends = inputs.spec.layout, dict(ends or {})
+        self._layout, self._saved_limits = inputs.spec.layout, dict(limits or {})
         self._predictor = Predictor(self._layout, estimates.params)
 
     @property
@@ -184,7 +184,7 @@ class LogitState(BaseResults):
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         if self._inputs.rows is None:
-            return Uncertainty(self._estimates, self._saved_ends)
+            return Uncertainty(self._estimates, self._saved_limits)
         return self._uncertainty_from_rows()
 
     @property
@@ -364,7 +364,7 @@ class LogitState(BaseResults):
             "estimates": replace(self._estimates, cov=uncertainty.cov if has_std_errors else None),
             "checks": self._all_checks,
             "sampling": self._sampling.without_rows(),
-            "ends": {USUAL_ALPHA: uncertainty.ends(USUAL_ALPHA)} if has_std_errors else {},
+            "ends": {USUAL_ALPHA: uncertainty.limits(USUAL_ALPHA)} if has_std_errors else {},
         }
         return self._without_rows(state)
 
@@ -379,7 +379,7 @@ class LogitState(BaseResults):
             "estimates": self._estimates,
             "checks": self._checks,
             "sampling": self._sampling,
-            "ends": self._saved_ends,
+            "ends": self._saved_limits,
         }
 
     @classmethod

@@ -488,7 +488,7 @@ class ELNoisyLogitResults(LogitResults):
         if self._for_inference().problem.penalised:
             warn("The fit is penalised, and this interval does not allow for the penalty's bias.")
         error = self._estimate_and_error(variable)[1]
-        return self._likelihood.bounds.interval(variable, alpha, error).ends
+        return self._likelihood.bounds.interval(variable, alpha, error).limits
 
     def _summary_parts(self, alpha: float, as_ratios: bool, full: bool) -> ReportParts:
         figures = self._figures(alpha, full)

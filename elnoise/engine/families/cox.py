@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.errors import DataError
-from ..._utils.linalg import Array, solved
+from ..._utils.linalg import Array, solve_symmetric
 from ...data import frames
 from ...data.categories import group_codes
 from ..core import Values
@@ -33,7 +33,7 @@ from .links import Link, MeanFunction
 # Pseudo-outcomes can be negative, so the D of a small risk set can be near 0, and its x̄ is then a
 # badly biased ratio. An event time is left out if their noise in D has a standard deviation of over
 # this share of it. Any choice of times that ignores who has the event leaves the equations valid.
-_MOST_ERROR = 0.2
+_MAX_ERROR = 0.2
 
 
 class _RiskSets:
@@ -51,10 +51,8 @@ class _RiskSets:
         squares = block.row_totals(weights * weights.sum(axis=0) * np.exp(2 * self.linear))
         # Each row's part in half of V's gradient, and last in V.
         self.noise = (totals * totals[-1] - squares) / block.extra["counts"]
-        self.at_risk, self.tied = (
-            self._over_risk_sets(totals),
-            self._by_time(totals * self.is_event),
-        )
+        self.at_risk = self._over_risk_sets(totals)
+        self.tied = self._by_time(totals * self.is_event)
         counts, weight = self._by_time(self.is_event * [block.extra["events"], weights.sum(axis=0)])
         self.time = time = np.repeat(np.arange(len(counts)), counts.astype(int))  # of each event
         place = np.arange(len(time)) - (counts.cumsum() - counts)[time]
@@ -74,10 +72,8 @@ class _RiskSets:
 
     def variance(self, by_row: Array) -> Array:
         """The variance of each event's D, from each row's: a tied event has the factor 1 − f."""
-        whole, tied = (
-            self._over_risk_sets(by_row[None]),
-            self._by_time(by_row[None] * self.is_event),
-        )
+        whole = self._over_risk_sets(by_row[None])
+        tied = self._by_time(by_row[None] * self.is_event)
         return whole[0, self.time] - self.fraction * (2 - self.fraction) * tied[0, self.time]
 
     def summed(self, values: Array) -> list[Array]:
@@ -154,13 +150,13 @@ class Cox(Family):
         for _ in range(2):  # at the starting values, and one Newton step on from them
             sums = _RiskSets(data, coef, self.ties)
             noise = ((data.weights - plug_in.weights) * np.exp(sums.linear)).sum(axis=0)
-            is_unstable = sums.variance(noise**2 / counts) > (_MOST_ERROR * sums.denominator) ** 2
+            is_unstable = sums.variance(noise**2 / counts) > (_MAX_ERROR * sums.denominator) ** 2
             unstable = sums.time[is_unstable | (sums.denominator <= 0)]
             events = data.copies.extra["events"] * ~np.isin(sums.stop - 1, unstable)
             copies = replace(data.copies, extra=data.copies.extra | {"events": events})
             data = replace(data, copies=copies)
             _, gradient, curvature = data.evaluate(coef)
-            coef = coef + solved(curvature, gradient).clip(-1, 1)
+            coef = coef + solve_symmetric(curvature, gradient).clip(-1, 1)
         return data
 
     def outliers(self, data: Regression, coef: Array) -> Array:

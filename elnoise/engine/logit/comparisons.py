@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 from scipy import linalg
 
-from ..._utils.linalg import Array, class_probabilities, indicators, row_products, solved
+from ..._utils.linalg import Array, class_probabilities, indicators, row_products, solve_symmetric
 from ...inference.covariance.sandwich import Fit
 from ...inference.covariance.survey_design import standard_errors
 from ...optimize.constraints import check_dense
@@ -70,7 +70,7 @@ class PlainLogit:
             of_coef = row_products(residuals[1:, rows], self.x[:, rows]) - mean_score
             return np.vstack([of_coef, indicators(self.classes[rows], n_classes) - shares[:, None]])
 
-        inverse = solved(self.fit.information, np.eye(self.fit.coef.size))
+        inverse = solve_symmetric(self.fit.information, np.eye(self.fit.coef.size))
         bread = linalg.block_diag(inverse, np.eye(n_classes) / total)
         n_coef = self.fit.coef.size
         cov = bread @ sample.meat(scores, len(bread), n_coef) @ bread

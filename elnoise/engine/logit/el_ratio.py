@@ -26,7 +26,7 @@ from ..._utils.linalg import (
     blocks,
     class_probabilities,
     inverse_root,
-    solved,
+    solve_symmetric,
     whitener,
 )
 from ...inference.ratio_tests.empirical_likelihood import solve_dual
@@ -75,7 +75,7 @@ class _Reweighted:
             fit = FractionalLogit(sample.x, z, weights, sample.offset).fit(self.start)
             if fit.separation is not None:
                 return None
-            bread = solved(fit.information, of_coef.T).T.reshape(count, *fit.coef.shape)
+            bread = solve_symmetric(fit.information, of_coef.T).T.reshape(count, *fit.coef.shape)
             residuals = z - class_probabilities(fit.coef, sample.x, sample.offset)
             values += of_coef @ fit.coef.ravel()
             for k in range(1, n_classes):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import TINY, Array, blocks, class_probabilities, row_products, solved
+from ..._utils.linalg import TINY, Array, blocks, class_probabilities, row_products, solve_symmetric
 from ...likelihood.misclassification import column_sums
 from ...optimize.fractional_logit import FractionalLogit, LogitFit, information
 from ..core import Linearised, Values, deletion
@@ -102,7 +102,7 @@ class Equations:
     @cached_property
     def bread(self) -> Array:
         """The inverse of the logit's information."""
-        return solved(self.logit.information, np.eye(self.logit.coef.size))
+        return solve_symmetric(self.logit.information, np.eye(self.logit.coef.size))
 
     def _terms(self, rows: slice | Array) -> Array:
         """The f whose totals in each class give the estimates: x, 1 and the labels' indicators."""
@@ -151,7 +151,7 @@ class Equations:
             logit = FractionalLogit(sample.x[:, rows], z, weights, sample.offset_of(rows))
             if (fit := logit.fit(self.logit.coef)).separation is not None:
                 return None
-            refitted = self.of_coef(own, solved(fit.information, np.eye(n_coef)))
+            refitted = self.of_coef(own, solve_symmetric(fit.information, np.eye(n_coef)))
             return own @ (fit.coef - self.logit.coef).ravel(), refitted.influence
 
         def deleted(rows: Array) -> Array:

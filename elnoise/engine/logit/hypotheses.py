@@ -114,7 +114,7 @@ class Hypotheses:
     def interval(self, variable: int, alpha: float) -> tuple[float, float]:
         """The values of one variable that the test does not reject."""
         if self.uncertainty.estimates.states[variable] == ON_BOUND:
-            lower, upper = self.uncertainty.ends(alpha)[variable]
+            lower, upper = self.uncertainty.limits(alpha)[variable]
             return float(lower), float(upper)
         return self._limits(variable, critical_ratio(1, alpha, self.df))
 

@@ -12,7 +12,7 @@ from ..._utils.linalg import Array
 from ..._utils.parallel import one_thread
 from ...inference.accuracy import Measures
 from ...inference.estimates import ON_BOUND, LogitEstimates
-from ...inference.uncertainty import ClassValues, Ends, Uncertainty
+from ...inference.uncertainty import ClassValues, Limits, Uncertainty
 from ...specification.scale import Scale
 from ...specification.spec import Layout
 from .equations import Equations, class_totals
@@ -71,7 +71,7 @@ class AIPWUncertainty(Uncertainty):
         equations, forms = self.equations, user_forms(self.layout, self.scale)
         return summing_to_one(equations.engine.cov(equations.linearised(forms)), equations.shares)
 
-    def _find_ends(self, alpha: float) -> Ends:
+    def _find_limits(self, alpha: float) -> Limits:
         """Exact limits for rates of 0 and 1, from the Clopper-Pearson limits of the empty cells."""
         held = np.argwhere(self.estimates.cell_state == ON_BOUND)
         if not len(held):

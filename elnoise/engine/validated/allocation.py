@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from ..._utils.linalg import TINY, Array, blocks, class_probabilities, indicators, solved
+from ..._utils.linalg import TINY, Array, blocks, class_probabilities, indicators, solve_symmetric
 from ...optimize.fractional_logit import FractionalLogit
 from ..core import Values
 from .rare_errors import unseen_rows
@@ -77,7 +77,7 @@ def logit_influence(sample: ValidationSample, fitted: Array, to_user: Array) -> 
     """The a_ik of a logit's coefficients, at its fit to the classes that q imputes."""
     imputed = np.where(sample.known < 0, fitted, indicators(sample.known, len(fitted)))
     fit = FractionalLogit(sample.x, imputed, sample.weights, sample.offset).fit()
-    bread = solved(fit.information, to_user.T).reshape(-1, len(sample.x), len(to_user))
+    bread = solve_symmetric(fit.information, to_user.T).reshape(-1, len(sample.x), len(to_user))
     bread = np.pad(bread.swapaxes(1, 2), [(1, 0), (0, 0), (0, 0)])
     proba = class_probabilities(fit.coef, sample.x, sample.offset)
 

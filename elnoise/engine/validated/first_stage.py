@@ -190,9 +190,8 @@ def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = Non
             "Give each row's selection probability as validation_prob=."
         )
     else:
-        finding = (
-            f"The validated rows {'do not match' if status == 'warn' else 'match'} validation_prob"
-        )
+        verb = "do not match" if status == "warn" else "match"
+        finding = f"The validated rows {verb} validation_prob"
         remedy = (
             "The estimates rest on those probabilities: check them against how rows were chosen."
         )
@@ -200,20 +199,12 @@ def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = Non
     n_validated = sample.counts[sample.validated].sum()
     finding = f"There are {n_validated:,.0f} validated rows for {n_coef:,} coefficients."
     remedy = "With so few the intervals are rough. Validate more rows, or use fewer terms."
-    checks.append(
-        check(
-            "validated rows",
-            "ok" if is_enough(sample, n_coef) else "warn",
-            n_validated,
-            finding,
-            remedy,
-        )
-    )
+    status = "ok" if is_enough(sample, n_coef) else "warn"
+    checks.append(check("validated rows", status, n_validated, finding, remedy))
     if sample.sampling.clustered and not sample.is_complete:
         n_clusters = sample.sampling.n_clusters_with(sample.validated)
-        if n_clusters < min(
-            FEW_CLUSTERS, sample.sampling.n_clusters_with(np.arange(sample.n_rows))
-        ):
+        n_sampled = sample.sampling.n_clusters_with(np.arange(sample.n_rows))
+        if n_clusters < min(FEW_CLUSTERS, n_sampled):
             finding = f"The validated rows are all in {n_clusters} of the clusters."
             remedy = (
                 "Student's t allows for that only roughly, so the intervals may be too narrow. "

@@ -42,18 +42,13 @@ class Influence:
         residuals, q = sample.truth - targeted.fitted_validated, targeted.fitted_validated
         if targeted.logit is None:
             return 0 * residuals
-        sampling, scores = (
-            sample.sampling.of_rows(sample.validated),
-            residuals[1:] * targeted.weights,
-        )
-        shift = np.pad(
-            targeted.logit.own_shift(targeted.information, scores, sampling), [(1, 0), (0, 0)]
-        )
+        sampling = sample.sampling.of_rows(sample.validated)
+        scores = residuals[1:] * targeted.weights
+        shift = targeted.logit.own_shift(targeted.information, scores, sampling)
+        shift = np.pad(shift, [(1, 0), (0, 0)])
         change = q * (shift - (q * shift).sum(axis=0))
-        part, whole = (
-            sampling.unit_totals(targeted.weights * (shift * each).sum(axis=0))
-            for each in (change, residuals)
-        )
+        part = sampling.unit_totals(targeted.weights * (shift * change).sum(axis=0))
+        whole = sampling.unit_totals(targeted.weights * (shift * residuals).sum(axis=0))
         leverage = (part / np.maximum(whole, TINY)).clip(0, _MAX_LEVERAGE)
         return residuals + change / (1 - leverage) / (1 if sampling.clustered else 2)
 

@@ -19,7 +19,7 @@ from ..._utils.linalg import (
     class_probabilities,
     indicators,
     row_products,
-    solved,
+    solve_symmetric,
 )
 from ...optimize.fractional_logit import FractionalLogit, class_ridge
 from .sample import ValidationSample
@@ -116,7 +116,11 @@ def _with_chosen_ridge(
     for _ in range(_RIDGE_UPDATES if len(group) else 0):
         coef, information = logit.fit(coef, _ROUGH_TOL)
         ridge, slopes = class_ridge(np.diag(precision[n_strata:]), n_classes), coef[:, n_strata:]
-        used = (1 - np.diag(solved(information.schur, ridge))).reshape(slopes.shape).sum(axis=0)
+        used = (
+            (1 - np.diag(solve_symmetric(information.schur, ridge)))
+            .reshape(slopes.shape)
+            .sum(axis=0)
+        )
         squares = (slopes**2).sum(axis=0) - slopes.sum(axis=0) ** 2 / n_classes
         wanted = np.bincount(group, used) + _ADDED_DF
         wanted /= np.bincount(group, squares) + _ADDED_SQUARES
@@ -181,7 +185,6 @@ def posterior_of_new_rows(
     columns = np.vstack([sample.x, sample.answers(slice(None))])
     ridge = class_ridge(_LABEL_PRECISION * np.eye(len(columns)), n_classes)
     coef = FractionalLogit(columns, imputed, sample.weights, ridge=ridge).fit().coef
-    answers = (ratings.T[:, None, :] == np.arange(sample.n_values)[:, None]).reshape(
-        sample.n_answers, -1
-    )
+    answers = ratings.T[:, None, :] == np.arange(sample.n_values)[:, None]
+    answers = answers.reshape(sample.n_answers, -1)
     return np.where(answers.any(axis=0), class_probabilities(coef, np.vstack([x, answers])), np.nan)

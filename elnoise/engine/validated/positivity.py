@@ -13,7 +13,7 @@ from ...likelihood.whitening import Basis
 from ...specification.spec import LabelLayout
 from .sample import ValidationSample
 
-LEAST_PER_COEFFICIENT = 2  # validated rows; with fewer the residuals say nothing of the variance
+MIN_PER_COEFFICIENT = 2  # validated rows; with fewer the residuals say nothing of the variance
 _SAME_PROB = 1e-9  # selection probabilities that differ by this share are equal but for rounding
 _NAMED = 0.2  # a column is named if its part in a direction is this share of the largest
 _UNCOVERED = 1e-6  # the other rows' sum of squares along a direction where validated rows are 0
@@ -50,7 +50,7 @@ def check_enough(sample: ValidationSample, layout: LabelLayout, basis: Basis) ->
             "varies between clusters, and there is no standard error. Validate rows in more."
         )
     n_validated = sample.counts[rows].sum()
-    if n_validated < (needed := LEAST_PER_COEFFICIENT * layout.n_coef + n_classes):
+    if n_validated < (needed := MIN_PER_COEFFICIENT * layout.n_coef + n_classes):
         raise IdentificationError(
             f"There are too few validated rows for the formula: {n_validated:,.0f}, where its "
             f"{layout.n_coef} coefficients need at least {needed}. Validate more rows, or use "
@@ -120,7 +120,7 @@ def dependence(sample: ValidationSample, auxiliary: Array, by_label: bool) -> fl
     """
     if sample.is_complete:
         return 1.0
-    rows, factor = sample.thinned(auxiliary)
+    rows, factor = sample.subsample(auxiliary)
     labels, parts = indicators(sample.labels[rows], sample.n_strata), [auxiliary[:, rows]]
     if sample.ratings is not None:  # rows are often validated because their labels disagree
         parts.append(sample.votes(rows).max(axis=0, keepdims=True))

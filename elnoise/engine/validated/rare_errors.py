@@ -92,15 +92,12 @@ class _Changes:
         """The part of the sandwich variance that comes from the validated rows among `rows`."""
         influence, total = self.influence, np.zeros(len(self.estimate.value))
         sample, places = influence.targeted.sample, influence.place[self.rows]
-        scale, places = (
-            influence.targeted.weights / np.sqrt(sample.counts[sample.validated]),
-            places[places >= 0],
-        )
+        scale = influence.targeted.weights / np.sqrt(sample.counts[sample.validated])
+        places = places[places >= 0]
         for own in (places[block] for block in blocks(len(places), sample.n_classes * len(total))):
             terms = self.estimate.terms(sample.validated[own])
-            total += (
-                self.estimate.weighted(terms, influence.residuals[:, own] * scale[own]) ** 2
-            ).sum(axis=1)
+            by_row = self.estimate.weighted(terms, influence.residuals[:, own] * scale[own])
+            total += (by_row**2).sum(axis=1)
         return total * influence.design_effect
 
     @cached_property
@@ -127,10 +124,8 @@ class _Changes:
             for block, d, p in self._blocks()
         )
         seen = self.rows[sample.known[self.rows] >= 0]
-        alone, modelled = (
-            shares[sample.known[seen], sample.labels[seen]],
-            q[sample.known[seen], seen],
-        )
+        alone = shares[sample.known[seen], sample.labels[seen]]
+        modelled = q[sample.known[seen], seen]
         log_ratio = sample.counts[seen] @ np.log((alone + UNDERFLOW) / (modelled + UNDERFLOW))
         return np.maximum(expected - self.found, 0.0) * np.exp(np.minimum(log_ratio, 0.0))
 
@@ -140,16 +135,13 @@ class _Changes:
         All the coefficients are refitted at once, with the largest of their numbers of unseen rows.
         """
         targeted, n_coef = self.influence.targeted, self.estimate.n_coef
-        unseen = self.unseen[:n_coef]
-        count = (
-            _AT_UPPER_LIMIT * unseen * unseen.max() / unseen.sum() * self.influence.design_effect
-        )
+        unseen, effect = self.unseen[:n_coef], self.influence.design_effect
+        count = _AT_UPPER_LIMIT * unseen * unseen.max() / unseen.sum() * effect
         z, q = targeted.pseudo_outcomes[:, self.rows], targeted.fitted[:, self.rows]
         for block, d, _ in self._blocks():
             rates = count / self.sums[0][:n_coef] @ np.abs(d[:, :n_coef])
-            rates *= (1 - targeted.sample.selection_prob[self.rows[block]]) / (
-                1 + rates.sum(axis=0)
-            )
+            unvalidated = 1 - targeted.sample.selection_prob[self.rows[block]]
+            rates *= unvalidated / (1 + rates.sum(axis=0))
             z[:, block] += rates - rates.sum(axis=0) * q[:, block]
         return z
 
@@ -164,16 +156,15 @@ def unseen_error_variance(influence: Influence, estimate: Linearised) -> Array:
     if sample.is_complete:
         return np.zeros((len(estimate.value),) * 2)
     every_row = np.arange(sample.n_rows), np.ones(sample.n_rows)
-    rows, factor = sample.thinned() if n_coef else every_row
+    rows, factor = sample.subsample() if n_coef else every_row
     changes = _Changes(influence, estimate, rows, factor)
     variance = changes.unseen * changes.one_added_row**2
     if estimate.refit is not None and changes.unseen[:n_coef].any():
         fit = estimate.refit(rows, sample.weights[rows] * factor, changes.with_unseen_rows())
         if fit is not None:
             shift, terms = fit
-            after = replace(
-                changes, estimate=replace(estimate, value=shift, terms=terms, jacobian=None)
-            )
+            refitted = replace(estimate, value=shift, terms=terms, jacobian=None)
+            after = replace(changes, estimate=refitted)
             fall = np.maximum(changes.found[:n_coef] - after.found, 0.0)
             at_refit = changes.unseen[:n_coef] * after.one_added_row**2
             bias = np.minimum((shift / 1.96) ** 2, variance[:n_coef])

@@ -120,7 +120,7 @@ class ValidationSample(Sample):
             return self._sorted
         return self.sampling.sorted_by(self._sort_key(auxiliary))
 
-    def thinned(self, auxiliary: Array | None = None) -> tuple[Array, Array]:
+    def subsample(self, auxiliary: Array | None = None) -> tuple[Array, Array]:
         """The validated rows and a systematic sample of the rest, and how many each stands for."""
         is_validated = self.known >= 0
         if (step := (self.n_rows - len(self.validated)) // _THINNED_ROWS) < 2:

@@ -102,18 +102,12 @@ class ValidatedRows(Engine):
         That has the centre mean q + Σ V (Y − q) / p ÷ Σ V / p (Hájek's estimate), and is extended
         to hold the estimate. The rows count as if subsampled to the lowest selection probability.
         """
-        sample, q, (value, error, lower, upper) = (
-            self.sample,
-            self.targeted.fitted[:, rows],
-            columns,
-        )
+        sample, q = self.sample, self.targeted.fitted[:, rows]
+        value, error, lower, upper = columns
         prob, counts = sample.selection_prob[rows], sample.counts[rows]
         weights = counts * (sample.known[rows] >= 0) / prob
-        if (
-            self.is_exact
-            or not sample.sampling.independent
-            or (size := weights.sum() * prob.min()) < 1
-        ):
+        size = weights.sum() * prob.min()
+        if self.is_exact or not sample.sampling.independent or size < 1:
             return columns
         centre = q @ counts / counts.sum() + (self.posterior[:, rows] - q) @ weights / weights.sum()
         centre = centre.clip(0, 1)
@@ -130,7 +124,6 @@ class ValidatedRows(Engine):
         """
         sample, rows = self.sample, self.sample.validated
         weights = sample.weights[rows] / sample.selection_prob[rows]
-        size = (labels @ weights) ** 2 / np.maximum(
-            labels @ (weights**2 / sample.counts[rows]), TINY
-        )
+        squares = labels @ (weights**2 / sample.counts[rows])
+        size = (labels @ weights) ** 2 / np.maximum(squares, TINY)
         return 1 - (alpha / 2) ** (self.influence.design_effect / np.maximum(size, TINY))

@@ -13,7 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._utils.linalg import UNDERFLOW, Array, blocks, class_probabilities, row_products, solved
+from ..._utils.linalg import (
+    UNDERFLOW,
+    Array,
+    blocks,
+    class_probabilities,
+    row_products,
+    solve_symmetric,
+)
 from ...inference.covariance.survey_design import Sampling
 from ...optimize.fractional_logit import EXACT, class_ridge, information, newton
 
@@ -33,7 +40,7 @@ class BorderedInformation:
         of_strata = stacked[:, :n_strata].swapaxes(0, 1)
         slopes = stacked[:, n_strata:].reshape(-1, stacked.shape[2])
         slopes = slopes - np.tensordot(self.projection, of_strata, ((0, 1), (0, 1)))
-        slopes = solved(self.schur, slopes) if len(slopes) else slopes
+        slopes = solve_symmetric(self.schur, slopes) if len(slopes) else slopes
         intercepts = np.linalg.solve(self.diagonal, of_strata) - self.projection @ slopes
         parts = [intercepts.swapaxes(0, 1), slopes.reshape(size, -1, stacked.shape[2])]
         return np.hstack(parts).reshape(right.shape)
@@ -59,9 +66,8 @@ class StratifiedLogit:
         """The information where the classes have these probabilities."""
         n_strata, size, width = self.n_strata, len(proba) - 1, len(self.x) - self.n_strata
         own = np.zeros((n_strata, size, size, 1 + width))  # each stratum's rows of [D, C]
-        own[..., 0] = self.precision.diagonal()[:n_strata, None, None] * (
-            np.eye(size) - 1 / len(proba)
-        )
+        centring = np.eye(size) - 1 / len(proba)
+        own[..., 0] = self.precision.diagonal()[:n_strata, None, None] * centring
         corner = class_ridge(self.precision[n_strata:, n_strata:], len(proba))
         for stratum, members in enumerate(self.members):
             for block in blocks(len(members), size * (1 + width)):
@@ -100,7 +106,9 @@ class StratifiedLogit:
         for rows, projection in zip(self.members, curvature.projection, strict=True):
             slopes[:, rows] -= projection.T @ scores[:, rows]
         if len(x):
-            slopes = solved(curvature.schur, np.apply_along_axis(sampling.unit_totals, 1, slopes))
+            slopes = solve_symmetric(
+                curvature.schur, np.apply_along_axis(sampling.unit_totals, 1, slopes)
+            )
         for stratum, rows in enumerate(self.members):
             totals = np.array([*map(sampling.of_rows(rows).unit_totals, scores[:, rows])])
             shift[:, rows] = np.linalg.solve(curvature.diagonal[stratum], totals)

@@ -24,7 +24,7 @@ from ...optimize.polyhedron import FEASIBLE, TIGHT
 from ..estimates import FREE, ON_BOUND, Estimates, Quantities
 from ..intervals import normal_quantile
 from ..ratio_tests.profile import Interval, profile_interval
-from ..uncertainty import USUAL_ALPHA, Ends
+from ..uncertainty import USUAL_ALPHA, Limits
 from .sandwich import Fit
 
 _MAX_EXACT = 6  # an exact profile costs about half a fit
@@ -220,17 +220,17 @@ class Bounds:
         means = [problem.moments(t, terms).mean(problem.sample) for t in (theta, *(theta + moves))]
         return (np.array(means[1:]) - means[0]) / self._z(USUAL_ALPHA)
 
-    def _cell_ends(self, alpha: float) -> Ends:
+    def _cell_limits(self, alpha: float) -> Limits:
         held = self._held_cells.tolist()
         if not held or self.fit.cells is not None:
-            return {variable: self.interval(variable, alpha).ends for variable in held}
+            return {variable: self.interval(variable, alpha).limits for variable in held}
         changes, values = self._cell_changes(self.moves(alpha)), self._values[held]
         down, up = (np.linalg.norm(np.maximum(sign * changes, 0.0), axis=0) for sign in (-1, 1))
         pairs = zip(*np.clip([values - down, values + up], 0, 1).tolist(), strict=True)
-        exact = {v: self.interval(v, alpha).ends for v in self._profiled.values()}
+        exact = {v: self.interval(v, alpha).limits for v in self._profiled.values()}
         return dict(zip(held, pairs, strict=True)) | exact
 
-    def share_ends(self, alpha: float) -> Ends:
+    def share_limits(self, alpha: float) -> Limits:
         """Profile intervals for w with no covariates, where it is far from normal."""
         fit, layout = self.fit, self.fit.layout
         is_intercept_only = fit.problem.sample.n_columns == 1 and not layout.design.has_offset
@@ -241,21 +241,21 @@ class Bounds:
         rough = np.sqrt(shares * (1 - shares).clip(0) / fit.problem.sample.total)
         rough *= self.estimates.states[first:] == FREE
         own = range(layout.n_classes) if layout.n_classes > 2 else layout.others
-        ends = np.zeros((layout.n_classes, 2))
+        limits = np.zeros((layout.n_classes, 2))
         for k in own:
-            ends[k] = self.interval(first + k, alpha, rough[k]).ends
+            limits[k] = self.interval(first + k, alpha, rough[k]).limits
         if layout.n_classes == 2:
-            ends[layout.reference] = 1 - ends[own[0], ::-1]
+            limits[layout.reference] = 1 - limits[own[0], ::-1]
         # An intercept is the log of two shares' ratio, divided by the design's constant.
         with np.errstate(divide="ignore"):
-            odds = np.log(ends[layout.others]) - np.log(ends[layout.reference, ::-1])
+            odds = np.log(limits[layout.others]) - np.log(limits[layout.reference, ::-1])
         odds = np.sort(odds * fit.scale.columns[0, 0], axis=1)
         follows = self.estimates.param_state[: layout.n_coef] == ON_BOUND
         follows |= layout.n_classes == 2
         positions = [*range(first, layout.n_variables), *np.flatnonzero(follows).tolist()]
-        pairs = np.vstack([ends, odds[follows]]).tolist()
+        pairs = np.vstack([limits, odds[follows]]).tolist()
         return {v: (low, high) for v, (low, high) in zip(positions, pairs, strict=True)}
 
-    def ends(self, alpha: float) -> Ends:
+    def limits(self, alpha: float) -> Limits:
         """The profile intervals that replace Wald intervals."""
-        return self._cell_ends(alpha) | self.share_ends(alpha)
+        return self._cell_limits(alpha) | self.share_limits(alpha)

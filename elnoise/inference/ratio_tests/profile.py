@@ -43,7 +43,7 @@ class Interval:
     moves: Array  # 2 × parameters
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         """The lower and the upper confidence limit."""
         return self.lower, self.upper
 
@@ -226,7 +226,7 @@ def profile_grid(
 
     def ends(cut_off: float) -> list[tuple[float, float]]:
         pairs, level = zip(variables, points, strict=True), float(special.chdtrc(1, cut_off))
-        return [profile_interval(fit, variable, *point, level).ends for variable, point in pairs]
+        return [profile_interval(fit, variable, *point, level).limits for variable, point in pairs]
 
     estimate = np.array([value for value, _ in points])
     profile = Profile(fit, variables, estimate)

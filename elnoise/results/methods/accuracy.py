@@ -83,8 +83,8 @@ def label_accuracy(
 
     def interval(value: Array, error: Array, _: Array, df: int | None) -> Array:
         is_kappa = np.arange(len(value)) == len(value) - 1
-        ends = intervals.share(*_as_rates(self, value, error, is_kappa), alpha, df)[2:]
-        return np.array([value, error, *(end * (1 + is_kappa) - is_kappa for end in ends)])
+        limits = intervals.share(*_as_rates(self, value, error, is_kappa), alpha, df)[2:]
+        return np.array([value, error, *(limit * (1 + is_kappa) - is_kappa for limit in limits)])
 
     parts, notes, design = list[pd.DataFrame](), list[str](), self._sampling
     for name, classes, estimator in self._accuracy_estimators(groups):
@@ -108,7 +108,7 @@ def measure_test(self: BaseResults, layout: Layout, text: Any, method: str) -> E
     """Wilson's score test of a measure that is no cell of T; None for any other hypothesis."""
     if not isinstance(text, str) or not (match := _COMPARISON.fullmatch(text.strip())):
         return None
-    name, measure, rater, true, relation, number = match.groups()
+    name, measure, rater, true, relation, number = match.group(1, 2, 3, 4, 5, 6)
     if name in layout.variable_names or (measure, layout.n_classes) == ("specificity", 2):
         return None
     check_choice(f"For {name}, method", method, ["asymptotic"])

@@ -49,10 +49,8 @@ class ValidationPlan(Displayed):
         errors, sample = pd.DataFrame(variances, index=planning.names) ** 0.5, planning.sample
         self.precision = errors[planning.importance > 0] * (1.0 if planning.basis else np.nan)
         self._open_counts = (sample.counts * (sample.known < 0)).astype(int)
-        self._has_counts, self._basis = (
-            sample.sampling.counts is not None,
-            planning.basis or _NO_PILOT,
-        )
+        self._has_counts = sample.sampling.counts is not None
+        self._basis = planning.basis or _NO_PILOT
 
     def __len__(self) -> int:
         return len(self.probabilities)
