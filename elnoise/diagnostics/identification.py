@@ -194,13 +194,8 @@ class _Checks:
             # A rare class makes M near singular too. That harms only rates that rest on anchors.
             of_rates = np.linalg.svd(self.quantities.transition, compute_uv=False).min()
             least, finding = max(least, of_rates), f"{finding}, and that of T is {of_rates:.2g}"
-        rank = check(
-            "rank of M",
-            grade(least, *_MIN_SINGULAR_VALUE),
-            least,
-            f"{finding}.",
-            "Some observed labels say nearly the same about the true class. Merge them.",
-        )
+        remedy = "Some observed labels say nearly the same about the true class. Merge them."
+        rank = check("rank of M", grade(least, *_MIN_SINGULAR_VALUE), least, f"{finding}.", remedy)
         if self.layout.raters or self.layout.non_classes:
             return [rank]
         inverse = np.linalg.pinv(matrix)

@@ -213,9 +213,8 @@ class Regression:
         value, gradient, curvature = self.evaluate(coef)
         n_rows, total = self.weights.shape[1], self.weights.sum()
         for _ in range(_MAXITER if np.isfinite(value) and len(coef) else 0):
-            step = solve_symmetric(
-                curvature, gradient
-            )  # an ascent direction, even where that is indefinite
+            # This is an ascent direction, even where the curvature is indefinite.
+            step = solve_symmetric(curvature, gradient)
             unit = abs(value) if self.family.has_scale else total
             is_rounding = np.abs(step).max() <= _ROUNDING * np.abs(coef).max()
             if gradient @ step <= tol * unit / n_rows or is_rounding:

@@ -69,10 +69,8 @@ class WithinClasses:
 
     def _cdf_at(self, points: Array) -> tuple[Array, Array]:
         """The CDF and its standard error at points × classes (or 1), a few points at a time."""
-        parts = [
-            self._means(partial(self._is_below, part))
-            for part in np.array_split(points, -(-len(points) // BATCH_SIZE))
-        ]
+        batches = np.array_split(points, -(-len(points) // BATCH_SIZE))
+        parts = [self._means(partial(self._is_below, batch)) for batch in batches]
         return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
     def cdf(self, points: Array, alpha: float) -> Array:

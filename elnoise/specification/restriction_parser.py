@@ -126,11 +126,8 @@ class Parser:
                 end += indexed.end() - len(respelt)
             other = _NUMBER.match(rest) or _SYMBOL.match(rest)
             if name and (not other or end > other.end()):
-                if (
-                    name not in self.layout.variable_names
-                    and _is_rate_word(name)
-                    and "[" not in name
-                ):
+                is_unknown = name not in self.layout.variable_names
+                if is_unknown and _is_rate_word(name) and "[" not in name:
                     check_positive_class(self.layout)
                 yield {self.names[name]: 1.0}
                 position += end

@@ -116,11 +116,8 @@ def _with_chosen_ridge(
     for _ in range(_RIDGE_UPDATES if len(group) else 0):
         coef, information = logit.fit(coef, _ROUGH_TOL)
         ridge, slopes = class_ridge(np.diag(precision[n_strata:]), n_classes), coef[:, n_strata:]
-        used = (
-            (1 - np.diag(solve_symmetric(information.schur, ridge)))
-            .reshape(slopes.shape)
-            .sum(axis=0)
-        )
+        shrinkage = np.diag(solve_symmetric(information.schur, ridge)).reshape(slopes.shape)
+        used = (1 - shrinkage).sum(axis=0)
         squares = (slopes**2).sum(axis=0) - slopes.sum(axis=0) ** 2 / n_classes
         wanted = np.bincount(group, used) + _ADDED_DF
         wanted /= np.bincount(group, squares) + _ADDED_SQUARES

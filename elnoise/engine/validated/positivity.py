@@ -18,7 +18,8 @@ _SAME_PROB = 1e-9  # selection probabilities that differ by this share are equal
 _NAMED = 0.2  # a column is named if its part in a direction is this share of the largest
 _UNCOVERED = 1e-6  # the other rows' sum of squares along a direction where validated rows are 0
 # More products would cost the test of the selection probabilities its power and its speed.
-_MAX_PRODUCTS, _MAX_CROSSED = 100, 8  # products with the label; columns crossed with each other
+_MAX_PRODUCTS = 100  # of columns with the label
+_MAX_CROSSED = 8  # columns that are crossed with each other
 
 
 def columns_of(direction: Array, layout: LabelLayout, basis: Basis) -> list[str]:

@@ -12,7 +12,7 @@ from ...inference.covariance.survey_design import Sampling, validated_shares
 from ..sample import Sample
 
 _FEW_EXPECTED = 4.0  # validated rows; with fewer expected, none turns up in over 1 draw in 50
-_THINNED_ROWS = 20_000  # enough to give an average over the rows to about 1%
+_SUBSAMPLE_ROWS = 20_000  # enough to give an average over the rows to about 1%
 _TIE_BREAK = 1e-9  # far over the rounding of a whitened column, and under most gaps between rows
 
 
@@ -123,7 +123,7 @@ class ValidationSample(Sample):
     def subsample(self, auxiliary: Array | None = None) -> tuple[Array, Array]:
         """The validated rows and a systematic sample of the rest, and how many each stands for."""
         is_validated = self.known >= 0
-        if (step := (self.n_rows - len(self.validated)) // _THINNED_ROWS) < 2:
+        if (step := (self.n_rows - len(self.validated)) // _SUBSAMPLE_ROWS) < 2:
             return np.arange(self.n_rows), np.ones(self.n_rows)
         order = self.in_order(auxiliary)[0]
         rows = np.union1d(order[~is_validated[order]][step // 2 :: step], self.validated)

@@ -106,9 +106,8 @@ class StratifiedLogit:
         for rows, projection in zip(self.members, curvature.projection, strict=True):
             slopes[:, rows] -= projection.T @ scores[:, rows]
         if len(x):
-            slopes = solve_symmetric(
-                curvature.schur, np.apply_along_axis(sampling.unit_totals, 1, slopes)
-            )
+            by_unit = np.apply_along_axis(sampling.unit_totals, 1, slopes)
+            slopes = solve_symmetric(curvature.schur, by_unit)
         for stratum, rows in enumerate(self.members):
             totals = np.array([*map(sampling.of_rows(rows).unit_totals, scores[:, rows])])
             shift[:, rows] = np.linalg.solve(curvature.diagonal[stratum], totals)
