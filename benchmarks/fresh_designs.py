@@ -1,18 +1,20 @@
-"""Coverage on five designs that had no part in choosing the package's constants.
+"""Coverage on ten designs that had no part in choosing the package's constants.
 
 Each design was fixed before its results were seen. Its true values are the simulation's
 parameters, or statsmodels' fit to the true classes of the whole population.
 """
 
+import functools
 import warnings
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import elnoise
-from elnoise import NoisyGLM, NoisyOrderedModel, NoisyPHReg
+from elnoise import ELNoisyLogit, NoisyGLM, NoisyOrderedModel, NoisyPHReg
 
 import harness
 
@@ -162,6 +164,191 @@ def serosurvey(rng):
 OUTSIDE = {d.__name__: d for d in (case_control, cohort, scores, visits, serosurvey)}
 
 
+def predicted_change(fit, rows, column, low, high):
+    """The mean change in a statsmodels fit's prediction when a column goes from low to high."""
+    change = fit.predict(rows.assign(**{column: high})) - fit.predict(rows.assign(**{column: low}))
+    return change.mean()
+
+
+def whole_clusters(rng, population, column, size):
+    """A sample of clusters, with replacement, numbered in the column ``cluster``."""
+    members = list(population.groupby(column).indices.values())
+    drawn = [members[i] for i in rng.integers(len(members), size=size)]
+    numbers = np.repeat(np.arange(size), [len(rows) for rows in drawn])
+    return population.iloc[np.concatenate(drawn)].assign(cluster=numbers)
+
+
+class BodyMass:
+    """`fit_aipw`, NHANES BMI class; 1,500 rows, about 190 validated by label and age"""
+
+    def __init__(self):
+        self.population = rows = harness.read_data("nhanes_bmi.csv").eval("decade = age / 10")
+        rows["code"] = rows["gold"].map({"under_25": 0, "overweight": 1, "obese": 2})
+        fit = smf.mnlogit("code ~ decade + female", rows).fit(disp=False)
+        margin = predicted_change(fit, rows[rows["age"] >= 60], "female", 0, 1)[2]
+        share = (rows.loc[rows["race"] == "asian", "gold"] == "obese").mean()
+        self.truth = [fit.params.loc["female", 1], margin, share]
+
+    def draw(self, rng):
+        data = self.population.sample(1500, replace=True, random_state=rng)
+        prob = np.where(data["noisy"] == "overweight", 0.15, 0.06) * (1 + (data["age"] >= 60))
+        return data.assign(prob=prob, chosen=rng.random(len(data)) < prob)
+
+    def estimate(self, data, options):
+        fit = ELNoisyLogit.from_formula(
+            "noisy ~ decade + female", data, validated="checked", reference="under_25", **options
+        ).fit_aipw("prob")
+        margins = fit.get_margeff(dummy=True, by=data["age"] >= 60).summary_frame()
+        return fit, {
+            "coefficient": fit.summary_frame().loc["female[obese]"],
+            "margin in a subgroup": margins.xs(True).loc["female[obese]"],
+            "share in a small subgroup": fit.get_proportions("race").loc["asian"].loc["obese"],
+        }
+
+
+class Reviews:
+    """`fit_aipw`, CEBaB, a class of 5%; 181 clusters, about 150 rows validated by label"""
+
+    def __init__(self):
+        self.population = rows = harness.read_data("cebab_aspects.csv").eval("tens = n_words / 10")
+        rows["code"] = rows["gold"].map({"unknown": 0, "positive": 1, "negative": 2})
+        fit = smf.mnlogit("code ~ tens", rows).fit(disp=False)
+        food = rows.loc[rows["aspect"] == "food", "gold"]
+        shares = [(rows["gold"] == "negative").mean(), (food == "positive").mean()]
+        self.truth = [fit.params.loc["tens", 1], *shares]
+
+    def draw(self, rng):
+        data = whole_clusters(rng, self.population, "review_family", 181)
+        prob = np.where(data["noisy"] == "negative", 0.6, 0.12)
+        return data.assign(prob=prob, chosen=rng.random(len(data)) < prob)
+
+    def estimate(self, data, options):
+        fit = ELNoisyLogit.from_formula(
+            "noisy ~ tens", data, validated="checked", reference="unknown", **options
+        ).fit_aipw("prob", **clustered("cluster"))
+        return fit, {
+            "the rare class's slope": fit.summary_frame().loc["tens[negative]"],
+            "its share": fit.get_proportions().loc["negative"],
+            "share in a subgroup": fit.get_proportions("aspect").loc["food"].loc["positive"],
+        }
+
+
+class Articles:
+    """`NoisyGLM`, framing, the outcome; 60 articles, 12 validated whole; two auxiliary labels"""
+
+    def __init__(self):
+        self.population = rows = harness.read_data("framing.csv")
+        rows["frame"] = rows["question"].str[:2]
+        fit = smf.logit("gold ~ frame", rows).fit(disp=False)
+        self.term, self.frame = fit.params.index[1], rows["frame"].max()
+        share = rows.loc[rows["frame"] == self.frame, "gold"].mean()
+        self.truth = [fit.params[self.term], rows["gold"].mean(), share]
+
+    def draw(self, rng):
+        data = whole_clusters(rng, self.population, "article", 60)
+        return data.assign(prob=0.2, chosen=data["cluster"] < 12)
+
+    def estimate(self, data, options):
+        fit = NoisyGLM.from_formula(
+            "noisy ~ frame", data, "checked", sm.families.Binomial(), **options
+        ).fit("prob", "~ llama31 + gemini_pro", **clustered("cluster"))
+        return fit, {
+            "coefficient": fit.summary_frame().loc[self.term],
+            "share": fit.get_proportions().iloc[1],
+            "share in a subgroup": fit.get_proportions("frame").loc[self.frame].iloc[1],
+        }
+
+
+class Cadmium:
+    """`NoisyGLM`, Gamma, NHANES smoking; 1,200 rows with survey weights, about 190 validated"""
+
+    family = sm.families.Gamma(sm.families.links.Log())
+
+    def __init__(self):
+        self.population = rows = harness.read_data("nhanes_smoking.csv")
+        rows["cadmium"] = np.exp(rows["log_cadmium"])
+        rows["weight"] = harness.read_data("nhanes_smoking_design.csv")["weight"]
+        formula = "cadmium ~ gold * female + age"
+        fit = smf.glm(formula, rows, family=self.family, var_weights=rows["weight"]).fit()
+        women = rows[rows["female"] == 1]
+        change = fit.predict(women.assign(gold="user")) - fit.predict(women.assign(gold="nonuser"))
+        means = [np.average(v, weights=women["weight"]) for v in (change, women["gold"] == "user")]
+        self.truth = [fit.params["gold[T.user]"], *means]
+
+    def draw(self, rng):
+        data = self.population.sample(1200, replace=True, random_state=rng)
+        prob = np.where(data["cadmium"] > 0.6, 0.35, 0.1)
+        return data.assign(prob=prob, chosen=rng.random(len(data)) < prob)
+
+    def estimate(self, data, options):
+        fit = NoisyGLM.from_formula(
+            "cadmium ~ noisy * female + age", data, {"noisy": "checked"}, self.family, **options
+        ).fit("prob")
+        margins = fit.get_margeff(by="female").summary_frame()
+        return fit, {
+            "exposure": fit.summary_frame().loc["noisy[T.user]"],
+            "its margin in women": margins.loc[1].loc["noisy[T.user]"],
+            "share in women": fit.get_proportions("female").loc[1].loc["user"],
+        }
+
+
+class Recall:
+    """`NoisyGLM`, logit; an exposure of 7% that cases recall better; 2,000 rows, 250 validated"""
+
+    def __init__(self):
+        rng, n = np.random.default_rng(0), 400_000
+        rows = pd.DataFrame({"x": rng.normal(size=n), "old": rng.binomial(1, 0.35, n)})
+        rows["gold"] = rng.binomial(1, expit(-2.9 + 0.5 * rows["x"] + 0.5 * rows["old"]))
+        rows["case"] = rng.binomial(1, expit(rows.eval("-2.4 + 0.7 * gold + 0.3 * x + 0.8 * old")))
+        rates = [binary_rates(0.6, 0.98), binary_rates(0.85, 0.95)]
+        rows["noisy"] = np.choose(rows["case"], [draw_labels(rng, rows["gold"], t) for t in rates])
+        fit, self.population = smf.logit("case ~ gold + x + old", rows).fit(disp=False), rows
+        margin = predicted_change(fit, rows[rows["old"] == 1], "gold", 0, 1)
+        self.truth = [fit.params["gold"], margin, rows["gold"].mean()]
+
+    def draw(self, rng):
+        data = self.population.iloc[rng.integers(len(self.population), size=2000)]
+        prob = np.where(data["noisy"], 0.5, np.where(data["case"], 0.3, 0.07))
+        return data.assign(prob=prob, chosen=rng.random(len(data)) < prob)
+
+    def estimate(self, data, options):
+        fit = NoisyGLM.from_formula(
+            "case ~ noisy + x + old", data, {"noisy": "checked"}, sm.families.Binomial(), **options
+        ).fit("prob")
+        margins = fit.get_margeff(dummy=True, by="old").summary_frame()
+        return fit, {
+            "exposure": fit.summary_frame().loc["noisy"],
+            "risk difference in a subgroup": margins.loc[1].loc["noisy"],
+            "share": fit.get_proportions().iloc[1],
+        }
+
+
+VALIDATED = {d.__name__: d for d in (BodyMass, Reviews, Articles, Cadmium, Recall)}
+
+
+@functools.cache
+def prepared(name):
+    """A design with its population and true values, built once in each process."""
+    return VALIDATED[name]()
+
+
+def validated_rows(rng, design):
+    """One draw of a design with validated rows, beside the weighted fit to those rows alone."""
+    study = prepared(design)
+
+    def estimate(data):
+        options = {"sampling_weights": "weight"} if "weight" in data else {}
+        fit, rows = study.estimate(data, options)
+        return fit, dict(zip(rows, zip(rows.values(), study.truth, strict=True), strict=True))
+
+    data = study.draw(rng).reset_index(drop=True)
+    data["checked"] = data["gold"].where(data["chosen"])
+    alone = data.assign(noisy=data["gold"], weight=data.get("weight", 1) / data["prob"], prob=1.0)
+    baseline = attempt(estimate, alone[data["chosen"]])
+    widths = {r["target"]: r["upper"] - r["lower"] for r in baseline if "target" in r}
+    return [r | {"width_alone": widths.get(r.get("target"))} for r in attempt(estimate, data)]
+
+
 def attempt(estimate, *arguments):
     """A record for each target of one fit, or a single record if the fit is refused."""
     with warnings.catch_warnings(record=True) as caught:
@@ -224,6 +411,14 @@ def regressions(options):
     harness.write_table(options, "fresh_regressions", rows, NOTE.format(options.reps))
 
 
+def validated(options):
+    """The table for validated rows."""
+    cells = [{"design": name} for name in VALIDATED]
+    draws = harness.replicate(validated_rows, cells, options.reps, options)
+    rows = list(summarise(draws, VALIDATED))
+    harness.write_table(options, "fresh_validated", rows, NOTE.format(options.reps))
+
+
 if __name__ == "__main__":
-    PARTS = {"regressions": regressions}
+    PARTS = {"regressions": regressions, "validated": validated}
     harness.run_parts(PARTS, harness.arguments(__doc__, PARTS, reps=200).parse_args())
