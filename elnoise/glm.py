@@ -97,6 +97,7 @@ class NoisyGLM(RegressionModel):
             Groups with outside rates of their own, such as cases and controls.
         reference : label or dict, optional
             The class that sensitivity and specificity take as negative; by default the first.
+            For a misclassified response of two text classes, it is also the one that counts as 0.
         subset : array_like or str, optional
             The rows to use: a boolean mask, a boolean column's name, or index labels.
         missing : {"drop", "raise"}

@@ -77,6 +77,11 @@ class Arguments:
                 "misclassified column in the formula, and give validated={that column: its true "
                 "values}."
             )
+        if self.family.has_risk_sets and reader.response_is_on_the_right:
+            raise DataError(
+                "The time is on both sides of the formula. For an effect that changes with time, "
+                "split each row into periods with entry=, and use the period."
+            )
         return reader
 
     def resolved(self, source: Source, subset: Any) -> Arguments:

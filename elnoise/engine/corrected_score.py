@@ -26,8 +26,10 @@ from .validated.rare_errors import unseen_rows
 
 _ROUNDING = 1e-12  # a corrected share that is 0 may come out this far below it
 # The estimates divide by the corrected class shares. As with any ratio, they are biased and skewed
-# unless those are several standard errors above 0; here Fieller's g = (1.96 se / share)² is 0.15.
-_MIN_STD_ERRORS = 5.0
+# unless those are several standard errors above 0. For the counted rates' error, which does not
+# fall with more rows, this many give Fieller's g = (1.96 se / share)² of 0.15.
+_MIN_COUNTS_ERRORS = 5.0
+_MIN_STD_ERRORS = 2.5  # for the whole error; with fewer, the share's interval nearly reaches 0
 _MANY_COEFFICIENTS = 0.05  # of the rows; the noise in z biases the estimates by about that share
 
 
@@ -159,13 +161,17 @@ class OutsideRates(Engine):
         checks = [untestable("assumed rates, nondifferential errors", why, remedy)]
         members = indicators(self.group_of, len(self.transition))[:, None]
         shares, cov = self.class_moments(lambda rows: members[..., rows])
-        least = float((shares.ravel() / (standard_errors(cov) + TINY)).min())
+        known = replace(self, rates=tuple(replace(own, sizes=0 * own.sizes) for own in self.rates))
+        of_counts = cov - known.class_moments(lambda rows: members[..., rows])[1]
+        least, counted = (
+            (shares.ravel() / (standard_errors(v) + TINY)).min() for v in (cov, of_counts)
+        )
         finding = f"The rarest class's corrected share is {least:.2g} standard errors above 0."
         remedy = (
-            "Errors could explain most of its labels, so the estimates are biased and unstable. "
-            "Use better-known rates, above all the specificity, or vary them with sensitivity()."
+            "Errors could explain many of its labels, so the estimates may be biased. Use "
+            "better-known rates, above all the specificity, or vary them with sensitivity()."
         )
-        status = "warn" if least < _MIN_STD_ERRORS else "ok"
+        status = "warn" if least < _MIN_STD_ERRORS or counted < _MIN_COUNTS_ERRORS else "ok"
         checks.append(check("rare class", status, least, finding, remedy))
         if self.n_params > _MANY_COEFFICIENTS * (n_rows := self.sample.counts.sum()):
             finding = f"{self.n_params:,} parameters for {n_rows:,.0f} rows bias the estimates."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -200,6 +200,17 @@ def _as_trials(copies: Copies, family: Family, weights: dict[str, Array]) -> dic
     return {"trials": weights.pop("freq_weights")}
 
 
+def _reference_first(
+    response: pd.Series, columns: list[Misclassified], reference: Any
+) -> pd.Series:
+    """A misclassified response of two text classes, ordered so that its `reference` counts as 0."""
+    classes = {column.name: column.classes.tolist() for column in columns}.get(response.name, [])
+    reference = reference.get(response.name) if isinstance(reference, Mapping) else reference
+    if len(classes) != 2 or response.dtype.kind in "fiub" or reference != classes[1]:
+        return response
+    return response.astype(object).astype(pd.CategoricalDtype(classes[::-1]))
+
+
 def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     """Read a formula on the rows of `data` in `subset`."""
     source = frames.select(frames.as_frame(data), subset)
@@ -208,6 +219,7 @@ def read_regression(arguments: Arguments, data: Any, subset: Any) -> GLMInputs:
     reader, source, columns, dropped = arguments.usable(source)
     everyone = np.ones(len(source.rows), dtype=bool)
     responses, (written, build) = reader.responses(everyone), reader.learn(everyone)
+    responses[0] = _reference_first(responses[0], columns, options.reference)
     family, outcome = arguments.family.for_response(responses, written.has_offset or bool(offsets))
     response, weights = str(responses[0].name), read_weights(source, options)
     joint, labels, known = Joint.of(columns)

@@ -114,6 +114,8 @@ def _read_one(name: Any, truth: Any, source: frames.Source) -> Misclassified:
     order = np.unique(known[known >= 0]).tolist()
     if len(order) < 2:
         has = f"the one class {listing([values[order[0]]])}" if order else "no value"
+        if not is_validated:
+            raise DataError(f"{of_label} has {has} in the rows used. Check the subset.")
         raise DataError(
             f"{what} has {has} in the rows used. It must hold the true values of {name!r} where "
             "they are known, in at least two classes, and be missing elsewhere."

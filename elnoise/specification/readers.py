@@ -133,6 +133,12 @@ class FormulaReader:
         aliases = aliases_in(" ".join(self._parsed.responses))
         return [self._parsed.columns[alias] for alias in aliases]
 
+    @property
+    def response_is_on_the_right(self) -> bool:
+        """Whether a term reads a column that the response reads."""
+        terms = {self._parsed.columns[alias] for alias in aliases_in(" ".join(self._right))}
+        return not terms.isdisjoint(self.response_columns)
+
     def _column(self, alias: str) -> pd.Series:
         name = self._parsed.columns[alias]
         if name in self._external:

@@ -228,6 +228,7 @@ def test_cox_counts_act_as_repeated_rows():
         ("time ~ x", {"status": "t"}, "misclassified event indicator"),
         ("time ~ x", {"status": DATA["t"]}, "misclassified event indicator"),
         ("Surv(time, sick) ~ t", {}, "whose status="),
+        ("time ~ t + t:np.log(time)", {}, "on both sides"),
         ("t ~ x", {}, "time 't' is misclassified"),
         ("time ~ t", {"status": "count"}, "1 for an event"),
         ("time ~ t", {"entry": "y"}, "not before the time"),

@@ -54,6 +54,10 @@ def test_a_two_by_two_table_gives_the_matrix_method():
 def test_the_reference_class_says_which_is_negative():
     turned = of_table("sensitivity = 0.99, specificity = 0.78", reference={"smoker": 1})
     assert_allclose(turned.params, of_table().params)
+    text, rates = DATA.assign(t=np.where(DATA["t"], "diseased", "healthy")), {"t": KNOWN}
+    named = NoisyGLM.from_formula("t ~ x", text, family=LOGIT, rates=rates, reference="healthy")
+    coded = NoisyGLM.from_formula("t ~ x", DATA, family=LOGIT, rates=rates)
+    assert_allclose(named.fit().params, coded.fit().params)
 
 
 @pytest.mark.slow
@@ -118,7 +122,7 @@ def test_rates_that_cannot_serve_are_refused(options, message):
 
 
 def test_a_class_that_errors_nearly_explain_is_warned_of():
-    with pytest.warns(IdentificationWarning, match="explain most of its labels"):
+    with pytest.warns(IdentificationWarning, match="explain many of its labels"):
         of_table("sensitivity = 0.8", validation_counts={"smoker": [[93, 20], [7, 80]]})
 
 
