@@ -285,7 +285,9 @@ def test_a_skewed_response_gets_intervals_no_wider_than_its_spread_needs():
     """With a label that is never wrong, the true spread is that of least squares."""
     data = truly(survey(4000, share=0.05))
     data["y"] = np.random.default_rng(1).lognormal(0.4 * data["t"], 1.5)
-    ratio = fit(data=data).bse["t"] / smf.ols("y ~ t + x", data).fit(cov_type="HC0").bse["t"]
+    with pytest.warns(IdentificationWarning, match="disagrees with its label"):
+        res = fit(data=data)
+    ratio = res.bse["t"] / smf.ols("y ~ t + x", data).fit(cov_type="HC0").bse["t"]
     assert 1 < ratio < 1.2
 
 
