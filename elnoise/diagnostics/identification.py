@@ -43,6 +43,7 @@ _SAME_MAXIMUM = 0.01  # a gap in log-likelihood that the solver's tolerance can 
 _CLOSE_RIVAL = 2.0  # about the gap at which a 5% test rejects
 _RICH = 50  # patterns that count as plenty, or 3 times those needed
 _NAMED_SHARE = 0.01  # of a flat direction, for a parameter to be named in it
+_FEW_COPIES = 0.01  # a smaller share of recalled rows barely moves the rates
 _SAMPLED_ROWS = 500  # whose neighbours are found, in the search for near copies
 _FAR_NEIGHBOUR = 20  # the rank of a neighbour that is taken to be no copy
 _CLOSE = 0.25  # the share of that neighbour's distance within which a row may be a copy
@@ -388,7 +389,11 @@ class _Checks:
 
     def near_copies(self) -> list[Check]:
         """McNemar's test of whether very close rows share labels more often than neighbours do."""
-        x, labels = self.rows.features, self.rows.labels
+        x, labels, basis = self.rows.features, self.rows.labels, self.layout.learner
+        remedy = "Name each row's unit with cov_type='cluster', cov_kwds={'groups': ...}."
+        if basis is not None and (share := basis.split_copies) > _FEW_COPIES:
+            finding = f"{share:.0%} of the rows have copies in other folds, with the same label."
+            return [check("near copies", "fail", share, finding, remedy)]
         if x is None or self.fit.sampling.clustered or len(x) <= _FAR_NEIGHBOUR:
             return []
         x = x / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
@@ -406,7 +411,6 @@ class _Checks:
             "of those share its label. A learner can recall such labels from other folds, so its "
             "errors look too low."
         )
-        remedy = "Name each row's unit with cov_type='cluster', cov_kwds={'groups': ...}."
         return [check("near copies", "fail", is_close.mean(), finding, remedy)]
 
 

@@ -46,6 +46,7 @@ class LearnedBasis:
     form: str | None = None
     dtype: str = "float64"  # of the encoded columns
     encode: bool | None = None  # True allows only the encoded forms; False keeps rows with gaps
+    split_copies: float = 0.0  # the share of rows that are many copies of one, in several folds
 
     @classmethod
     def of(cls, estimator: Any, features: DesignInfo, **fields: Any) -> LearnedBasis:

@@ -1,6 +1,6 @@
 """Cross-fitting a learner, so that its out-of-fold scores can stand as the design.
 
-No row's label has any part in its own scores, not even through the choice of folds.
+No row's label has any part in its own scores. The folds read the labels only to find copies.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ from .basis import WIDE, LearnedBasis, take
 from .estimators import is_trained, seeded_copy, train, weight_argument
 from .scores import linear_logit, score_names
 
-_MAX_COPIES = 20  # so many equal rows may be copies of one; more are a cell of a table
+_MAX_COPIES = 20  # so many equal rows may be copies of one; more may be a table's cell
+_MIN_PATTERNS = 10 * FOLDS  # with fewer distinct rows, a learner cannot spare a fold of them
 _MAX_REPEATS = 500_000  # training rows made from frequency weights; weights carry any excess
 _PROBE_ROWS = 20  # enough to see whether a copy of the learner already tells rows apart
 
@@ -44,17 +45,30 @@ def _repeats(rows: Rows) -> tuple[Array, Array | None]:
     return np.repeat(np.arange(len(times)), times), None if (weights == 1).all() else weights
 
 
-def _folds(keys: Array, repeats: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
-    """Each repeat's fold. A cluster stays whole; without clusters, so do the copies of a row."""
+def _folds(
+    keys: Array, labels: Array, repeats: Array, sampling: Sampling, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Each repeat's fold, and the share of rows that are many copies of one, yet were split.
+
+    A cluster stays whole; without clusters, so do the copies of a row. Large groups of equal rows
+    are a table's cells if their labels vary. Since a cell can have one label by chance, the mixed
+    groups must outnumber the pure ones, or the distinct rows that have only a less common label.
+    """
+    first, pattern = np.unique(keys, return_index=True, return_inverse=True)[1:]
+    is_large = np.bincount(pattern, sampling.counts) > _MAX_COPIES
+    is_pure = np.bincount(pattern, labels != labels[first][pattern]) == 0
+    n_less_common = is_pure.sum() - np.bincount(labels[first], is_pure).max()
+    is_table = (is_large & ~is_pure).sum() > min((is_large & is_pure).sum(), n_less_common)
+    is_copied, pattern = is_large & is_pure & ~is_table, pattern[repeats]
     if sampling.clustered:
         fold = sampling.folds(keys, rng).argmax(axis=0)[repeats]
     else:
-        pattern = np.unique(keys, return_inverse=True)[1]
-        is_cell = np.bincount(pattern, sampling.counts)[pattern[repeats]] > _MAX_COPIES
-        own = np.where(is_cell, np.arange(len(repeats)), 0)
-        unit = np.unique(pattern[repeats] * len(repeats) + own, return_inverse=True)[1]
+        is_cell = is_large & ~(is_copied & (len(first) >= _MIN_PATTERNS))
+        own = np.where(is_cell[pattern], np.arange(len(repeats)), 0)
+        unit = np.unique(pattern * len(repeats) + own, return_inverse=True)[1]
         fold = (rng.permutation(unit.max() + 1) % FOLDS)[unit]
-    return np.unique(fold, return_inverse=True)[1]
+    is_split = np.bincount(np.unique(pattern * FOLDS + fold) // FOLDS) > 1
+    return np.unique(fold, return_inverse=True)[1], float((is_copied & is_split)[pattern].mean())
 
 
 def _rare_rows(layout: Layout, labels: Array, fold: Array, is_allowed: bool) -> Array:
@@ -190,7 +204,8 @@ def cross_fitted(
     basis = replace(layout.learner, models=(), linear=None, used=None, keys=None, folds=None)
     keys = basis.row_keys(rows.features, rows.raw)[0]
     repeats, weights = _repeats(rows)
-    fold = _folds(keys, repeats, read_sampling(inputs, options.cov_type, options.cov_kwds), rng)
+    sampling = read_sampling(inputs, options.cov_type, options.cov_kwds)
+    fold, split_copies = _folds(keys, rows.labels, repeats, sampling, rng)
     labels = rows.labels[repeats]
     is_rare = _rare_rows(layout, labels, fold, allows_rare)
     if weights is not None and weight_argument(basis.estimator) is None:
@@ -224,4 +239,4 @@ def cross_fitted(
     known, own = _held_out_by(basis.row_keys(rows.features, rows.raw), repeats, fold)
     coef = None if linear[0] is None else np.array(linear)
     basis = replace(basis, models=models, linear=coef, used=used, keys=known, folds=own)
-    return _with_design(inputs, basis, scores[:, used])
+    return _with_design(inputs, replace(basis, split_copies=split_copies), scores[:, used])

@@ -333,3 +333,50 @@ def test_bad_arguments_are_refused_before_any_training(two, monkeypatch, method,
     monkeypatch.setattr(Spy, "fit", lambda *_: pytest.fail("The learner was trained."))
     with pytest.raises(ELNoiseError, match=name):
         getattr(model, method)(**{name: value})
+
+
+def labelled_once(n):
+    rng = np.random.default_rng(1)
+    x = 3 * rng.standard_normal(n)
+    noisy = datasets.corrupt_labels((x > rng.logistic(size=n)).astype(int), RATES, rng)
+    text = [f"level{round(value) + 20} id{i}" for i, value in enumerate(x)]
+    return pd.DataFrame({"x": x, "text": text, "noisy": noisy, "count": 25})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["x", "text"])
+def test_many_copies_with_one_label_are_not_recalled(column):
+    once, tree = labelled_once(200), DecisionTreeClassifier()
+    learner = tree if column == "x" else make_pipeline(CountVectorizer(), LogisticRegression())
+    options = {"formula": f"noisy ~ {column}", "learner": learner}
+    cell = once.loc[[0] * 30].assign(noisy=[0, 1] * 15, x=0.0, text="blank")
+    with caught():
+        repeated = fit(pd.concat([once] * 25 + [cell], ignore_index=True), **options)
+        counted = fit(once, freq_weights="count", **options)
+    for res in repeated, counted:
+        is_recalled = (res.model.exog[:200, 1] > 0) == once["noisy"]
+        assert is_recalled.mean() < 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "is_clustered"), [(30, False), (200, True)])
+def test_copies_that_must_be_split_fail_a_check(n, is_clustered):
+    data = pd.concat([labelled_once(n)] * 25, ignore_index=True)
+    model = ELNoisyLogit.from_formula("noisy ~ x", data, learner=DecisionTreeClassifier())
+    across = {"cov_type": "cluster", "cov_kwds": {"groups": data.index // 50}}
+    with caught() as found:
+        res = model.fit(**(across if is_clustered else {}))
+        declared = model.fit(cov_type="cluster", cov_kwds={"groups": data.index % n})
+    assert sum("100% of the rows have copies" in str(item.message) for item in found) == 1
+    assert "near copies" in res.diagnostics().verdict
+    assert "near copies" not in declared.diagnostics().verdict
+
+
+@pytest.mark.slow
+def test_a_rare_labels_table_is_not_taken_for_copies():
+    rng, x = np.random.default_rng(2), np.repeat(np.linspace(-3, 3, 200), 25)
+    data = pd.DataFrame({"x": x, "noisy": (x - 5.5 > rng.logistic(size=len(x))).astype(int)})
+    assert (data.groupby("x")["noisy"].sum() == 0).mean() > 0.6
+    with caught():
+        basis = fit(data, "noisy ~ x", learner=GaussianNB())._layout.learner
+    assert not len(basis.keys) and not basis.split_copies  # no cell lies in one fold
