@@ -18,7 +18,7 @@ from ._utils.types import Convertible, Label, NewData, PerRow
 from .data import frames
 from .data.categories import label_codes, match_label
 from .inference.covariance.survey_design import standard_errors
-from .inference.intervals import share
+from .inference.intervals import effective_size, share
 from .neyman_pearson.arguments import Limits, Weights, read_goal
 from .neyman_pearson.builder import Scorer
 from .neyman_pearson.evaluation import held_out_errors
@@ -206,11 +206,11 @@ class NPClassifier(Saved, Displayed):
             As for `predict`.
         true_labels, noisy_labels : str or array_like, optional
             A column name, or one label for each row. Noisy labels alone are corrected by the
-            fit's T, and so rest on its model. With both, the true labels may be missing in most
-            rows, and no model is used. Rows with anything else missing are left out.
+            fit's T, and cannot show that it is right. With both, most true labels may be missing,
+            and no model is used. Rows with anything else missing are left out.
         validation_prob : str or array_like, optional
             With both, each row's probability of having a true label. By default such rows are
-            taken to be a random sample under each noisy label.
+            taken to be a random sample under each noisy label. A warning says if they are not.
         level : float
             The confidence level.
 
@@ -230,7 +230,7 @@ class NPClassifier(Saved, Displayed):
         """
         if noisy_labels is None and (true_labels is None or validation_prob is not None):
             raise DataError("Give true_labels, noisy_labels, or both; validation_prob needs both.")
-        (frame, _, choice), rule, goal = self._read(data), self._rule, self._rule.goal
+        (frame, scores, choice), rule, goal = self._read(data), self._rule, self._rule.goal
         given, truth, labels, prob = frames.select(frame), np.full(len(frame), -1), None, None
         if true_labels is not None:
             known = given.values(true_labels, "true_labels", partial=noisy_labels is not None)
@@ -246,9 +246,10 @@ class NPClassifier(Saved, Displayed):
             labels = labels[used := used & (labels >= 0)]
         if validation_prob is not None:
             prob = given.values(validation_prob, "validation_prob").to_numpy(float)[used]
-        error, spread, rows = held_out_errors(rule, choice[used], truth[used], labels, prob)
-        error = error.clip(0, 1)
-        lower, upper = share(error, spread, rows, 1 - check_fraction("level", level))[2:]
+        error, spread, rows = held_out_errors(rule, scores[:, used], truth[used], labels, prob)
+        is_partly_known = labels is not None and 0 < (truth[used] >= 0).sum() < len(labels)
+        size = effective_size(error, spread) if is_partly_known else rows
+        lower, upper = share(error, spread, size, 1 - check_fraction("level", level))[2:]
         columns = {"error": error, "std_err": spread, "limit": goal.limits}
         columns |= {"excess": error - goal.limits, "weight": goal.weights, "rows": rows}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, _index(goal.keys))

@@ -8,40 +8,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.errors import DataError
+from .._utils.errors import DataError, warn
 from .._utils.linalg import Array, indicators
-from ..inference.covariance.survey_design import validated_shares
+from ..engine.core import Linearised
+from ..engine.validated.first_stage import held_out_engine
+from .lagrangian import ROUNDING
 from .rules import Rule
 
-
-def _aipw_outcomes(
-    truth: Array, labels: Array, choice: Array, prob: Array | None, size: int
-) -> Array:
-    """q + (V / p)(Y − q), where q is the class mix of validated rows with that label and choice."""
-    is_known, known = truth >= 0, indicators(truth, size)
-    if prob is None:
-        prob = validated_shares(labels, is_known, np.ones(len(labels)), size)
-    if not ((prob > 0) & (prob <= 1)).all():
-        raise DataError(
-            "Every held-out row needs a probability of validation in (0, 1]. Validate some rows "
-            "under each noisy label, or correct validation_prob."
-        )
-    cell = np.unique(labels * size + choice, return_inverse=True)[1]
-    # Each row's own label counts once, which settles a cell that has no validated row.
-    mix = np.array([np.bincount(cell, y / prob)[cell] for y in known]) + indicators(labels, size)
-    mix /= mix.sum(axis=0)
-    return mix + is_known / prob * (known - mix)
+_IMPOSSIBLE_Z = 3.0  # standard errors outside [0, 1], which chance next to never gives
 
 
 def held_out_errors(
-    rule: Rule, choice: Array, truth: Array, labels: Array | None, prob: Array | None
+    rule: Rule, scores: Array, truth: Array, labels: Array | None, prob: Array | None
 ) -> tuple[Array, Array, Array]:
     """The errors, their standard errors, and the rows of each one's class that they rest on."""
-    types, size = rule.goal.error_types, len(rule.goal.classes)
+    types, size, choice = rule.goal.error_types, len(rule.goal.classes), rule.decide(scores)
     outcomes = counted = indicators(truth, size)
-    if labels is not None and counted.any():
-        outcomes = _aipw_outcomes(truth, labels, choice, prob, size)
-    elif labels is not None:
+    called, made, engine = indicators(choice, size).T, types.made(np.arange(size)), None
+    is_complete = (truth >= 0).all() and (prob is None or (prob == 1).all())
+    if labels is not None and counted.any() and not is_complete:
+        seen = np.vstack([called.T[1:], scores[1 - size :]])
+        outcomes = (engine := held_out_engine(truth, labels, prob, seen, size)).pseudo_outcomes
+    elif labels is not None and not is_complete:
         if rule.transition is None:
             raise DataError(
                 "Noisy labels alone need constant rates of one label, from fit() with at most 20 "
@@ -49,15 +37,24 @@ def held_out_errors(
             )
         inverse, counted = np.linalg.pinv(rule.transition), indicators(labels, size)
         outcomes = inverse @ counted
-    called, made = indicators(choice, size).T, types.made(np.arange(size))
     joint, squares = outcomes @ called, outcomes**2 @ called  # true classes × choices
     totals = np.where(counted.any(axis=1), joint.sum(axis=1), np.nan)[types.true]
     totals[totals <= 0] = np.nan
     errors = (joint[types.true] * made).sum(axis=1) / totals
     influence = (made - errors[:, None]) / totals[:, None]
     variance = (squares[types.true] * influence**2).sum(axis=1)
-    if labels is not None and (truth < 0).all():  # d joint = −T⁻¹ dT joint
+    if engine is not None:
+        slopes = indicators(types.true, size)[..., None] * np.nan_to_num(influence)
+        cov = engine.cov(Linearised(errors, lambda rows: slopes[..., choice[rows]]))
+        variance = np.where(np.isnan(errors), np.nan, np.diag(cov))
+    elif labels is not None and not is_complete:  # d joint = −T⁻¹ dT joint
         jacobian = inverse[types.true, :, None] * (influence @ joint.T)[:, None]
         jacobian = jacobian.reshape(len(made), -1)
         variance += (jacobian @ rule.transition_cov * jacobian).sum(axis=1).clip(0)
-    return errors, np.sqrt(variance), counted.sum(axis=1).astype(int)[types.true]
+        outside = np.abs(errors - errors.clip(0, 1)) - _IMPOSSIBLE_Z * np.sqrt(variance)
+        if (outside > ROUNDING).any() or joint.sum(axis=1).min() < -ROUNDING:
+            warn(
+                "These noisy labels do not suit the fit's T: a corrected count is negative, so the "
+                "errors are not valid. Give more rows, not chosen by label, or some true_labels."
+            )
+    return errors.clip(0, 1), np.sqrt(variance), counted.sum(axis=1).astype(int)[types.true]

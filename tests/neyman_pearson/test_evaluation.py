@@ -124,3 +124,51 @@ def test_too_hopeful_errors_are_named_and_the_remedy_works():
     tuned = fitted(train, l2="cv").np_classifier(0.05)
     errors = [each.evaluate(test, "true")["error"][0] for each in (tuned, rule)]
     assert errors[0] < 0.0575 < errors[1]
+
+
+def test_validated_rows_that_were_chosen_by_the_rule_need_their_probabilities(case):
+    _, res, test = case
+    rule, test, draw = res.np_classifier(0.1), test[:4000], np.random.default_rng(2).random(4000)
+    is_near = (rule.scores(test) - 0.5).abs() < 0.3
+    for is_favoured in is_near, rule.predict(test) != test["noisy"]:
+        prob = np.where(is_favoured, 0.3, 0.03)
+        some = test["true"].where(draw < prob)
+        rule.evaluate(test, some, noisy_labels="noisy", validation_prob=prob)
+        with pytest.warns(elnoise.IdentificationWarning, match="as validation_prob="):
+            rule.evaluate(test, some, noisy_labels="noisy")
+    with pytest.raises(DataError, match="all the held-out rows"):
+        rule.evaluate(test, "true", noisy_labels="noisy", validation_prob=prob)
+
+
+@pytest.mark.slow
+def test_intervals_cover_where_few_of_the_sure_rows_are_validated(case):
+    _, res, test = case
+    rule, rng, covered = res.np_classifier(0.05), np.random.default_rng(3), []
+    truth = rule.evaluate(test, "true")["error"]
+    test = test.assign(prob=np.where(rule.predict(test) != test["noisy"], 0.5, 0.02))
+    for _ in range(100):
+        part = test.sample(2000, replace=True, random_state=rng, ignore_index=True)
+        some = part["true"].where(rng.random(2000) < part["prob"])
+        table = rule.evaluate(part, some, noisy_labels="noisy", validation_prob="prob")
+        covered.append((table["lower"] < truth) & (truth < table["upper"]))
+    assert np.mean(covered, axis=0).min() > 0.9
+
+
+def test_a_class_with_no_validated_row_has_no_error():
+    rng = np.random.default_rng(4)
+    proba = rng.dirichlet([0.3] * 3, 3000)
+    true = (proba.cumsum(axis=1) < rng.random((3000, 1))).sum(axis=1).clip(0, 1)
+    noisy = np.where(rng.random(3000) < 0.2, rng.integers(3, size=3000), true)
+    rule = np_rule(proba, {0: 0.2, (1, 0): 0.1})
+    table = rule.evaluate(proba, pd.Series(true)[:600], noisy_labels=noisy)
+    truth = rule.evaluate(proba, true)["error"]
+    assert table[["error", "std_err"]].iloc[2].isna().all()
+    assert ((table["error"] - truth).abs() < 3 * table["std_err"]).tolist() == [1, 1, 0, 1]
+
+
+def test_noisy_labels_that_the_fitted_rates_cannot_give_are_named(case):
+    _, res, test = case
+    rule = res.np_classifier(0.1)
+    for rows_kept in test["noisy"] == 0, test["noisy"] == 1, test["noisy"] == rule.predict(test):
+        with pytest.warns(elnoise.ELNoiseWarning, match="a corrected count is negative"):
+            rule.evaluate(test[rows_kept], noisy_labels="noisy")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._utils.errors import DataError
-from ..._utils.linalg import Array, blocks
+from ..._utils.linalg import Array, blocks, generator
 from ..._utils.types import PerRow
 from ...data import frames
-from ...diagnostics.checks import Check, check
+from ...diagnostics.checks import Check, check, warn_of
 from ...diagnostics.label_agreement import label_agreement, validation_misreads
 from ...inference.covariance.bootstrap import Run
 from ...inference.covariance.survey_design import FEW_CLUSTERS, Sampling, validated_shares
@@ -175,10 +175,10 @@ def is_enough(sample: ValidationSample, n_coef: int) -> bool:
     return bool(sample.is_complete or sample.counts[sample.validated].sum() >= needed)
 
 
-def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = None) -> list[Check]:
-    """Whether the validated rows follow their probabilities, given any `others`, and are enough."""
-    sample, by_label = stage.engine.sample, stage.engine.by_label
-    pvalue = positivity.dependence(sample, stage.auxiliary, by_label)
+def _selection_check(engine: ValidatedRows, auxiliary: Array, others: Array | None = None) -> Check:
+    """Whether the validated rows follow their probabilities, given these columns."""
+    sample, by_label = engine.sample, engine.by_label
+    pvalue = positivity.dependence(sample, auxiliary, by_label)
     if others is not None and len(others):  # apart, or hundreds of dummies would cost it its power
         pvalue = min(2 * pvalue, 2 * positivity.dependence(sample, others, by_label), 1.0)
     status = "ok" if pvalue > _SELECTION_TEST_LEVEL else "warn"
@@ -195,7 +195,31 @@ def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = Non
         remedy = (
             "The estimates rest on those probabilities: check them against how rows were chosen."
         )
-    checks = [check("validation", status, pvalue, f"{finding} (p = {pvalue:.2g}).", remedy)]
+    return check("validation", status, pvalue, f"{finding} (p = {pvalue:.2g}).", remedy)
+
+
+def held_out_engine(
+    truth: Array, labels: Array, prob: Array | None, seen: Array, size: int
+) -> ValidatedRows:
+    """The engine of independent rows of `size` classes, whose outcome model reads `seen`."""
+    ones, by_label = np.ones(len(labels)), prob is None
+    shares = validated_shares(labels, truth >= 0, ones, size)
+    prob = shares if prob is None else prob
+    if not ((shares > 0) & (prob > 0) & (prob <= 1)).all() or truth.min() >= 0:
+        raise DataError(
+            "Give all the held-out rows, validated or not, each with a probability of validation "
+            "in (0, 1]. Validate some rows under each noisy label, or correct validation_prob."
+        )
+    sample = ValidationSample(size, labels, ones, ones, Sampling(), truth, ones[None], prob)
+    columns = standardised(np.vstack([seen, np.log(prob)]), ones)
+    engine = ValidatedRows(sample, 0, cross_fitted(sample, columns, generator(None)), by_label)
+    warn_of([_selection_check(engine, standardised(seen, ones))])
+    return engine
+
+
+def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = None) -> list[Check]:
+    """Whether the validated rows follow their probabilities, given any `others`, and are enough."""
+    sample, checks = stage.engine.sample, [_selection_check(stage.engine, stage.auxiliary, others)]
     n_validated = sample.counts[sample.validated].sum()
     finding = f"There are {n_validated:,.0f} validated rows for {n_coef:,} coefficients."
     remedy = "With so few the intervals are rough. Validate more rows, or use fewer terms."
@@ -212,5 +236,5 @@ def validation_checks(stage: FirstStage, n_coef: int, others: Array | None = Non
             )
             checks.append(check("validated clusters", "warn", n_clusters, finding, remedy))
     layout, rows = stage.inputs.spec, stage.inputs.kept_rows
-    checks += validation_misreads(layout, rows, by_label)
+    checks += validation_misreads(layout, rows, stage.engine.by_label)
     return [*checks, *label_agreement(layout, rows, sample.selection_prob)]
