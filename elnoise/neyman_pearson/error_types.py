@@ -17,7 +17,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._utils.linalg import Array
+from .._utils.linalg import Array, indicators
 
 Cells: TypeAlias = tuple[tuple[int, int], ...]  # (true class, predicted class), as positions
 
@@ -40,9 +40,8 @@ class ErrorTypes:
         """For each class j in turn, c_j a_j − Σ_k c_kj a_k; `scores` is a, classes × rows."""
         for j in range(self.n_classes):
             gain = costs[j] * scores[j]
-            if self.cells:
-                for kind in np.flatnonzero(self.is_cell & (self.called == j)):
-                    gain -= costs[kind] * scores[self.true[kind]]
+            for kind in np.flatnonzero(self.is_cell & (self.called == j)):
+                gain -= costs[kind] * scores[self.true[kind]]
             yield gain
 
     def decide(self, scores: Array, costs: Array) -> Array:
@@ -58,9 +57,8 @@ class ErrorTypes:
 
     def cost_matrix(self, costs: Array) -> Array:
         """C, as true classes × predictions."""
-        matrix = np.zeros((self.n_classes, self.n_classes))
-        np.add.at(matrix, self.true, costs[:, None] * self.made(np.arange(self.n_classes)))
-        return matrix
+        by_type = costs[:, None] * self.made(np.arange(self.n_classes))
+        return indicators(self.true, self.n_classes) @ by_type
 
     def made(self, choice: Array) -> Array:
         """Types × rows: whether the prediction would be that error, in a row of that class."""

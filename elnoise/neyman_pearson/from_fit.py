@@ -79,8 +79,7 @@ class Classification(RuleBuilder):
         layout, transition = self.layout, self.quantities.transition
         choice = scorer.classify(rule, self.rows.design)
         rule = replace(rule, noisy_errors=rule.goal.error_types.rates(self.label_masses, choice))
-        if transition[layout.is_error].any():
-            rule = replace(rule, label=label)
+        rule = replace(rule, label=label if transition[layout.is_error].any() else None)
         if self._has_one_table and layout.n_classes <= _MAX_KEPT_CLASSES and self.fit.is_cheap:
             cells = self.quantities.jacobian[layout.n_params : layout.n_params + layout.n_cells]
             cov = self.uncertainty.of_estimates(cells)
@@ -169,8 +168,7 @@ class Classification(RuleBuilder):
         def covariance(costs: Array) -> Array | None:
             if not self.affords_covariance(goal):
                 return None
-            tally = np.zeros((size, size))
-            np.add.at(tally, (labels, problem.decide(costs)), 1)
+            tally = indicators(labels, size) @ indicators(problem.decide(costs), size).T
             return self._held_out_covariance(goal, tally, inverse)
 
         solve = find_solver(solver, self.rng, held_out=True)
@@ -257,9 +255,7 @@ class Classification(RuleBuilder):
         if adjusted:
             discount = umbrella.noise_discount(candidates, scores[own[1]], scores[other[1]], m0, m1)
         index = umbrella.order_index(len(candidates), alpha, delta, discount) or len(candidates)
-        if adjusted:
-            basis = f"in large samples, with the noise {source}"
-        else:
-            basis = "whatever the score, if the labels are clean"
+        if_clean = "whatever the score, if the labels are clean"
+        basis = f"in large samples, with the noise {source}" if adjusted else if_clean
         note = f"The threshold is score {index} of {len(candidates)} calibration rows."
         return self._umbrella_rule(goal, scores, candidates[index - 1], basis, note), scorer
