@@ -265,9 +265,13 @@ class ELNoisyClassifier(ClassifierMixin, BaseEstimator):
         self.transition_matrix_ = self.results_.transition_matrix.to_numpy()
         self.classifier_ = None
         if self.alpha is not None:
-            self.classifier_ = self.results_.np_classifier(
-                self.alpha, self.weights, delta=self.delta
-            )
+            rule = self.results_.np_classifier(self.alpha, self.weights, delta=self.delta)
+            # np_classifier warns of a failure, and leaves cautions to a summary that is not shown.
+            statuses = {c.status for c in self.results_._all_checks if c.name != "penalty"}
+            if validated is None and statuses & {"warn", "fail"} == {"warn"}:
+                message = "The limits may not hold without validated=. The fit's diagnostics:"
+                warn(f"{message} {rule.verdict}.", IdentificationWarning)
+            self.classifier_ = rule
         return self
 
     @property

@@ -203,3 +203,24 @@ def test_features_too_rare_for_the_validated_rows_are_learned_first(two):
             x, two["noisy"], validated=checked.reindex(x.index)
         )
     assert fitted.predict(x[two["true"] == 0]).mean() == pytest.approx(0.1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_limit_warns_of_any_caution_but_the_ridges():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 2))
+
+    def labels(slope):
+        true = (slope * X[:, 0] > rng.logistic(size=2000)).astype(int)
+        return elnoise.datasets.corrupt_labels(true, [[0.9, 0.1], [0.1, 0.9]], rng)
+
+    sure = ELNoisyClassifier(alpha=0.1).fit(X, labels(4.0))
+    assert sure.classifier_.verdict == "use with caution (penalty)"
+    n_warned = 0
+    for weak in [labels(1.0) for _ in range(6)]:
+        with caught() as found:
+            verdict = ELNoisyClassifier(alpha=0.1).fit(X, weak).classifier_.verdict
+        said = [item for item in found if "limits may not hold" in str(item.message)]
+        assert len(said) == (verdict != sure.classifier_.verdict)
+        n_warned += sum("use with caution" in str(item.message) for item in said)
+    assert n_warned >= 3

@@ -184,7 +184,8 @@ def test_arrays_need_no_constant_and_the_estimator_agrees(learned):
     by_formula = fit(data, learner=GaussianNB()).predict(new)
     assert np.allclose(results.predict(new[["x1", "x2"]].to_numpy()), by_formula, atol=0.05)
     twice = x.assign(again=x["x1"])  # collinear features are the learner's business
-    estimator = ELNoisyClassifier(learner=forest(), alpha={1: 0.05}).fit(twice, y)
+    with caught():
+        estimator = ELNoisyClassifier(learner=forest(), alpha={1: 0.05}).fit(twice, y)
     assert (estimator.predict(twice) == data["true"]).mean() > 0.85
 
 
