@@ -192,7 +192,8 @@ def means(frame, prefix="excess"):
 def objective_table(options):
     rows = []
     few = max(options.reps // 7, 2)
-    cells = [(name, "Forest", options.reps if name in MAIN else few) for name in PROBLEMS]
+    usual = [name for name in PROBLEMS if name not in HARD]
+    cells = [(name, "Forest", options.reps if name in MAIN else few) for name in usual]
     cells += [(name, other, few) for other in ("Boosting", "MLP") for name in MAIN[:2]]
     cells += [(name, other, 2 * few) for other in ("Boosting", "MLP") for name in MAIN[2:]]
     for name, learner, reps in cells:
