@@ -5,8 +5,6 @@ label ``true``. Their ``attrs`` hold the ``formula`` that the paper fits and, wh
 right model, the true ``coef`` as a list of terms for each class but the first.
 """
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

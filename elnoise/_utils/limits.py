@@ -1,7 +1,5 @@
 """The largest sizes and counts that a user can ask for. docs/limits.md lists them."""
 
-from __future__ import annotations
-
 from .errors import ELNoiseError
 
 MAX_CLASSES = 250

@@ -1,7 +1,5 @@
 """Small array tools shared by the solvers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 

@@ -1,7 +1,5 @@
 """Running replicates through joblib, with the same numbers for any number of workers."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import os

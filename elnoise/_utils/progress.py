@@ -1,7 +1,5 @@
 """Progress bars that appear only when work is slow and the session is interactive."""
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import sys

@@ -1,7 +1,5 @@
 """The types of the public arguments."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 

@@ -11,8 +11,6 @@ covariate this is the Rogan-Gladen estimate. The delta method on the covariance 
 sampling design supplies, equals the sandwich.
 """
 
-from __future__ import annotations
-
 import bisect
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass

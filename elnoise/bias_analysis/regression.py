@@ -1,7 +1,5 @@
 """Quantitative bias analysis of a regression: the corrected score under each set of rates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

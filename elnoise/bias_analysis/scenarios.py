@@ -1,7 +1,5 @@
 """The scenarios of a quantitative bias analysis: where they come from, and how they are pooled."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Collection, Mapping

@@ -1,7 +1,5 @@
 """Quantitative bias analysis: refits under a grid of assumed misclassification rates, or draws."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial

@@ -1,7 +1,5 @@
 """Categories and class labels: their codes, their order, and matching a value with one."""
 
-from __future__ import annotations
-
 import graphlib
 import itertools
 import numbers

@@ -1,7 +1,5 @@
 """Checks for misread columns: numbers held as text, stray spellings, and missing-value codes."""
 
-from __future__ import annotations
-
 import numbers
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Columns of any storage type as float64, int64, bool, text or categories."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

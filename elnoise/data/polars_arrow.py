@@ -1,7 +1,5 @@
 """polars and Arrow tables and columns, as the pandas objects that mean the same."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Checks on a column that a likelihood is refitted with: the labels' errors must not follow it."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """One check's outcome, and the verdict of many."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -17,8 +17,6 @@ Qu, Tan and Kutner (1996). Random effects models in latent class analysis for ev
 diagnostic tests. Biometrics 52, 797-810. That model is the alternative to the second score.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

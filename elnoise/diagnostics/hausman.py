@@ -13,8 +13,6 @@ References
 Hausman (1978). Specification tests in econometrics. Econometrica 46, 1251-1271.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

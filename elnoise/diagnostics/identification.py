@@ -4,8 +4,6 @@ With one label, the rates are identified by *anchor rows*: those that the covari
 class with a probability near 1, so that their labels show that class's column of T.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

@@ -4,8 +4,6 @@ Agreement is the correlation between the indicators of the label and of the vali
 over the classes. Like Cohen's kappa it is 0 by chance and 1 for a perfect label.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

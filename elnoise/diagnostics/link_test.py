@@ -13,8 +13,6 @@ Stukel (1988). Generalized logistic models. Journal of the American Statistical 
 426-431.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rows with no label: what dropping them does to the estimates."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -1,7 +1,5 @@
 """The likelihood ratio test of nondifferential misclassification, where rows are validated."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -5,8 +5,6 @@ rows that cannot identify the rates can refute them, by having fewer positives t
 study's false positive rate implies.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

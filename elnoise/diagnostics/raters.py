@@ -1,7 +1,5 @@
 """Checks on each of several labels: that it has enough ratings, and does better than chance."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 from scipy.optimize import linear_sum_assignment

@@ -5,8 +5,6 @@ score, the Mahalanobis radius of the covariates, and radius × score. The score 
 to the model's own (Neyman's C(α)), so no refit is needed and a ridge does not pass for misfit.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -5,8 +5,6 @@ With gaps it is fitted by EM, so that which labels a row has may depend on the o
 (missing at random), as when a third test is run only where two disagree.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special

@@ -1,7 +1,5 @@
 """Which checks a fit gets: those that `fit` runs at once, and those that wait to be asked for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from .._utils.limits import MAX_DENSE_PARAMETERS

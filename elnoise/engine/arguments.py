@@ -1,10 +1,8 @@
 """A regression's arguments: its misclassified columns, its offsets, and the usable rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,7 +82,7 @@ class Arguments:
             )
         return reader
 
-    def resolved(self, source: Source, subset: Any) -> Arguments:
+    def resolved(self, source: Source, subset: Any) -> Self:
         """Return the arguments with ``validated`` as a dict by column, and with `skip` set."""
         check_choice("missing", self.options.missing, ("drop", "raise"))
         options = replace(self.options, validated=_true_values(self, source))

@@ -1,7 +1,5 @@
 """For comparison: the uncorrected fit, and that of the validated rows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -10,8 +10,6 @@ where a is its influence function. Its covariance is the design's sandwich of th
 the variance that the source adds to it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial

@@ -7,8 +7,6 @@ taken to err independently, so their T is a Kronecker product. The sampling erro
 enters by the delta method, through dz = −T⁻¹ (dT) z.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce

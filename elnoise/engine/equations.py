@@ -14,10 +14,9 @@ one-step estimator: one Newton step on these equations, from the fit to the outc
 probabilities. That is linear in z, so its noise averages out.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class RegressionEquations:
     start: Array | None = None  # for Newton's method, in place of the plug-in fit
 
     @classmethod
-    def of(cls, inputs: GLMInputs, engine: Engine) -> RegressionEquations:
+    def of(cls, inputs: GLMInputs, engine: Engine) -> Self:
         """The equations of a model."""
         data = inputs.regression(engine.sample.weights[None])
         return cls(data, engine, len(inputs.spec.unbalanced) > 0)

@@ -1,7 +1,5 @@
 """A regression's ``fit``: its pseudo-outcomes, estimates, covariance and checks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

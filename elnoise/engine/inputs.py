@@ -1,11 +1,9 @@
 """A regression's inputs, and the steps that read them from a formula and a data frame."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -70,7 +68,7 @@ class GLMInputs:
         return {"spec": self.spec, "copies": self.copies, "of_class": labelled}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> GLMInputs:
+    def from_state(cls, state: dict[str, Any]) -> Self:
         """The inverse of `state`."""
         return cls(state["spec"], state["copies"], Labelled(**state["of_class"]))
 

@@ -1,11 +1,9 @@
 """The misclassified columns: their labels and validated values as codes, and several as one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -197,7 +195,7 @@ class Joint:
     n_copies: int  # the values that have a class in every column
 
     @classmethod
-    def of(cls, columns: list[Misclassified]) -> tuple[Joint, Array, Array]:
+    def of(cls, columns: list[Misclassified]) -> tuple[Self, Array, Array]:
         """The joint column, each row's label, and its class or −1."""
         shape, rows = [len(column.values) for column in columns], columns[0].known >= 0
         labels = np.ravel_multi_index([column.labels for column in columns], shape)

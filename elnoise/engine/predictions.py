@@ -1,7 +1,5 @@
 """A regression's predictions for its own rows, and its margins. Both average over the copies."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A misclassified column's rates from outside the data: stated, or counted in another study."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

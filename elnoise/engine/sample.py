@@ -1,7 +1,5 @@
 """The rows that a source of pseudo-outcomes starts from: as they were read, and as arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -28,7 +26,7 @@ class LabelSpec(SampleSpec, LabelLayout):
     raters: tuple[str, ...] = ()  # the names of a row's labels, if it has several
 
     @classmethod
-    def of(cls, spec: Spec) -> LabelSpec:
+    def of(cls, spec: Spec) -> Self:
         """That part of a noisy logit's specification."""
         shared = {field.name: getattr(spec, field.name) for field in fields(SampleSpec)}
         own = {f.name: getattr(spec.layout, f.name) for f in fields(cls) if f.name not in shared}

@@ -1,7 +1,5 @@
 """From a formula and the rows of a fit to a `DesignInfo`."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -4,8 +4,6 @@ patsy parses the formula, runs its transforms and chooses the contrasts. The col
 together here, because patsy's own design objects cannot be saved and drop rows silently.
 """
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence

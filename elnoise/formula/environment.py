@@ -4,8 +4,6 @@ Whatever has a value for each row becomes a column, matched by its index, and so
 and gaps. The rest is reduced to the values that the formula uses, and copied.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """The code inside a term: arithmetic that means what it does in R, and advice where it cannot."""
 
-from __future__ import annotations
-
 import ast
 import math
 import operator

@@ -1,7 +1,5 @@
 """Evaluating one factor of a formula, such as ``np.log(x)`` or ``C(site)``."""
 
-from __future__ import annotations
-
 import builtins
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace

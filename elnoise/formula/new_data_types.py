@@ -1,7 +1,5 @@
 """Checks on new rows: columns get the fit's types, and the user's functions must be unchanged."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

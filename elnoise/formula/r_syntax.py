@@ -1,7 +1,5 @@
 """Formula text: R's habits turned into what patsy parses, and columns into safe identifiers."""
 
-from __future__ import annotations
-
 import ast
 import keyword
 import re

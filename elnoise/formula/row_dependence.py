@@ -6,8 +6,6 @@ trial is made on the rows of the fit and again on new rows, because ``x.fillna(x
 its dependence only where there is a gap.
 """
 
-from __future__ import annotations
-
 import ast
 import contextlib
 from collections.abc import Mapping

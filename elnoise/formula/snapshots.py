@@ -1,7 +1,5 @@
 """Copies of the caller's objects, so that editing one later does not change a fit."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import dis

@@ -1,7 +1,5 @@
 """Expanding a formula's operators into terms, by patsy's rules and within the limits."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

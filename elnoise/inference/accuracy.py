@@ -1,7 +1,5 @@
 """A label's accuracy, as smooth functions of the table of true class × label."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -11,8 +11,6 @@ with expectations. Both sums are taken along the columns of a square root, of Hâ
 central differences of the gradient.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A fit's estimates in the user's units, and the quantities that follow from them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -4,8 +4,6 @@ They are the alternative of a specification test, or a variable by which the cla
 described and that the formula left out.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

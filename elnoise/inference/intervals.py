@@ -1,7 +1,5 @@
 """Confidence intervals from an estimate and its standard error."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

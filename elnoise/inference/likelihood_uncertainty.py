@@ -1,7 +1,5 @@
 """The uncertainty of a likelihood fit, computed from its rows when first asked for."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property

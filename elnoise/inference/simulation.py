@@ -1,9 +1,7 @@
 """Drawing new labels from a fitted model, on the covariates that were observed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,7 +45,7 @@ class Simulator:
     @classmethod
     def of(
         cls, problem: Problem, theta: Array, counts: Array | None, tilt: Array | None = None
-    ) -> Simulator:
+    ) -> Self:
         """The simulator at `theta`. `counts` are the frequency weights."""
         sample, first = problem.sample, problem.sample.blocks[0]
         coef, params = split(theta, problem.noise)
@@ -123,7 +121,7 @@ class Simulator:
         weights, known = weights[known, kept], known - 1
         return self._sample(rows[kept], weights, ratings[kept], labels[kept], known)
 
-    def _at(self, rows: Array, counts: Array, totals: Array) -> Simulator:
+    def _at(self, rows: Array, counts: Array, totals: Array) -> Self:
         """The simulator of some `rows`, with new counts and total weights."""
         return replace(
             self,
@@ -134,7 +132,7 @@ class Simulator:
             has_label=self.has_label[:, rows],
         )
 
-    def merged(self) -> Simulator:
+    def merged(self) -> Self:
         """Equal rows as one, in an order that their contents decide. The rates must be constant."""
         rng = generator(None)
         parts = [*self.columns.values(), self.has_label]
@@ -144,7 +142,7 @@ class Simulator:
         sums = (np.add.reduceat(v[order], first) for v in (self.counts, self.counts * self.weights))
         return self._at(order[first], *sums)
 
-    def subsample(self, size: int) -> Simulator:
+    def subsample(self, size: int) -> Self:
         """At most `size` rows: a systematic sample in proportion to weight."""
         if len(self.counts) <= size:
             return self

@@ -1,7 +1,5 @@
 """The tables of a fit: each estimate with its standard error and interval."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

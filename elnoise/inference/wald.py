@@ -3,8 +3,6 @@
 The statistic is (Rθ − q)' (R V R')⁻ (Rθ − q), on as many degrees of freedom as R V R' has rank.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,10 +3,8 @@
 `cross_fit` trains the folds, and `scores` turns their probabilities into the logit's design.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,7 +47,7 @@ class LearnedBasis:
     split_copies: float = 0.0  # the share of rows that are many copies of one, in several folds
 
     @classmethod
-    def of(cls, estimator: Any, features: DesignInfo, **fields: Any) -> LearnedBasis:
+    def of(cls, estimator: Any, features: DesignInfo, **fields: Any) -> Self:
         """The untrained basis, with its arguments checked."""
         if isinstance(estimator, type):
             raise ELNoiseError(f"learner= takes an object, not a class: {estimator.__name__}().")
@@ -67,7 +65,7 @@ class LearnedBasis:
         steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
         return cls(estimator, " + ".join(type(s).__name__ for s in steps), features, **fields)
 
-    def without_rows(self) -> LearnedBasis:
+    def without_rows(self) -> Self:
         """The basis with nothing for each row. It no longer knows its training rows."""
         return replace(self, keys=None, folds=None)
 

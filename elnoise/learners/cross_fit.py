@@ -3,8 +3,6 @@
 No row's label has any part in its own scores. The folds read the labels only to find copies.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

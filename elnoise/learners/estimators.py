@@ -1,7 +1,5 @@
 """Inspecting, copying and training a user's classifier, without importing scikit-learn."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import inspect

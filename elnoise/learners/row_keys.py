@@ -1,7 +1,5 @@
 """Hashes of rows, by which copies stay in one fold and a training row is known again."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -11,8 +11,6 @@ which classes are wholly separate. Features that are not a narrow table of numbe
 logit: their η is 0, and columns that do not vary are left out of the design.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -9,8 +9,6 @@ coordinate of the noise that belongs to true class k, one row gives
     ∂²/∂noise∂noise' = Σ_k r_k ∂²factor_k − uu'
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum

@@ -10,8 +10,6 @@ Dawid and Skene (1979). Maximum likelihood estimation of observer error-rates us
 algorithm. Applied Statistics 28, 20-28. Theirs is the model of `SeveralLabels`.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol

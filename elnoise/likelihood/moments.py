@@ -1,7 +1,5 @@
 """Averages over the rows of Σ_k h_k π_k(x): class proportions, mean rates, class errors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -3,11 +3,9 @@
 Outside data count in `llf` and have a sampling variance. A penalty does neither.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -55,7 +53,7 @@ class Ridge:
             return pull
         return pull - np.tensordot(np.tensordot(self.relief, coef), self.relief, 1)
 
-    def lighter_along(self, directions: Array, share: float) -> Ridge:
+    def lighter_along(self, directions: Array, share: float) -> Self:
         """The ridge with about `share` of its weight along `directions` E, each shaped as `coef`.
 
         As a normal prior, β gains a term E'd with a precision κ for d. By Woodbury's identity its

@@ -1,11 +1,9 @@
 """Rows as the likelihood reads them: grouped by observed label, in cache-sized blocks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -87,7 +85,7 @@ class Block:
             answers, given = self.incidence
             table[answers] += given @ self.weigh(values).T
 
-    def rescaled(self, factor: Array) -> Block:
+    def rescaled(self, factor: Array) -> Self:
         """Multiply the weights by `factor`, and drop the rows where it is 0."""
         keep, weighted = np.flatnonzero(factor), replace(self, weights=self.weigh(factor))
         kept: dict[str, Any] = {
@@ -164,22 +162,22 @@ class Sample:
                 block.tally(block.allowed.astype(float), table)
         return table
 
-    def mapped(self, change: Callable[[Block], Block]) -> Sample:
+    def mapped(self, change: Callable[[Block], Block]) -> Self:
         """Apply `change` to every block, and drop those that become empty."""
         blocks = map(change, self.blocks)
         return replace(self, blocks=tuple(block for block in blocks if len(block.index)))
 
-    def rescaled(self, factor: Array) -> Sample:
+    def rescaled(self, factor: Array) -> Self:
         """The sample with each row's weight times `factor`: a fold, or a bootstrap draw."""
         return self.mapped(lambda block: block.rescaled(factor[block.index].astype(float)))
 
-    def as_clean(self) -> Sample:
+    def as_clean(self) -> Self:
         """The sample for a plain logit, which takes each label that names a class as true."""
         named = (block for block in self.blocks if block.label < self.n_classes)
         blocks = tuple(replace(block, allowed=None, ratings=None, held_out=None) for block in named)
         return replace(self, blocks=blocks, n_extra=0)
 
-    def in_single_precision(self) -> Sample:
+    def in_single_precision(self) -> Self:
         """A copy with the plain rows' design in float32, which halves the time of products."""
         return self.mapped(lambda b: replace(b, x=b.x.astype(np.float32)) if b.is_plain else b)
 
@@ -194,7 +192,7 @@ class Sample:
         assert out is not None
         return out
 
-    def subsample(self, size: int, rng: np.random.Generator) -> Sample:
+    def subsample(self, size: int, rng: np.random.Generator) -> Self:
         """A Poisson subsample of about `size` rows, with inverse-probability weights.
 
         Half of the rows are shared equally among the labels (validated rows count as further

@@ -1,7 +1,5 @@
 """Preconditioning: the solver sees a constant and uncorrelated columns of unit variance."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The maximum likelihood fit: choose the ridge, maximise from several starts, run the checks."""
 
-from __future__ import annotations
-
 import numbers
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The arguments of a fit, checked."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Conversions between a fit on the solver's scale and its estimates in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The choice of the solver, and of the number of starts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Reading the user's limits and weights, on classes and on single cells."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 

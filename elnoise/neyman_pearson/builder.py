@@ -1,7 +1,5 @@
 """What every way of building a rule from a fit shares, whichever estimator made the fit."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass, replace
 from functools import partial

@@ -5,8 +5,6 @@ from above by a plane, its Lagrangian. The planes depend on the limits only thro
 so one store of rules serves all the limits that are tried.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

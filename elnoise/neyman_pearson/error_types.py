@@ -10,8 +10,6 @@ With a_k = π_k / w_k, costs c stand for the matrix C[k, j] = c_k 1(j ≠ k) + c
 The second form never builds C, so its work grows with K plus the number of cells.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import TypeAlias
 

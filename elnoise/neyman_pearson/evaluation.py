@@ -4,8 +4,6 @@ Each case gives pseudo-outcomes z with the expectation of 1(true class = k). An 
 is then Σ z_k 1(the rule makes it) / Σ z_k, with a linearised variance.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.errors import DataError, warn

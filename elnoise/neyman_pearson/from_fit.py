@@ -1,7 +1,5 @@
 """Neyman-Pearson rules from a fit: plug-in, by sample splitting, and by the umbrella."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

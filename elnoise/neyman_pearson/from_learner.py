@@ -12,8 +12,6 @@ settle the matter. So the rule does not take the maximum. It calibrates the scor
    spread thinly over all the other rows, where it would use up the limit.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

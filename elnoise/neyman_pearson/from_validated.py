@@ -4,8 +4,6 @@ The logit only ranks the rows. A rule's error on class k is Σ z_k 1(call ≠ k)
 pseudo-outcomes z of the AIPW fit, which has the right expectation for any fixed rule.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.errors import DataError, ELNoiseError, listing

@@ -3,8 +3,6 @@
 pymoo is slow to import, so import this module only when it is used.
 """
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from typing import Any
 

@@ -1,9 +1,8 @@
 """A Neyman-Pearson problem on given rows. `error_types` says how its vectors are laid out."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class NPProblem:
         weights: Array,
         limits: Array,
         cells: Cells = (),
-    ) -> NPProblem:
+    ) -> Self:
         """The problem in which the probabilities also estimate the errors."""
         proportions = np.average(proba, axis=1, weights=row_weights)
         scores = np.ascontiguousarray(proba / np.maximum(proportions, _TINY_SHARE)[:, None])
@@ -63,7 +62,7 @@ class NPProblem:
         """The errors that have a limit."""
         return np.flatnonzero(~np.isnan(self.limits))
 
-    def with_limits(self, values: Array) -> NPProblem:
+    def with_limits(self, values: Array) -> Self:
         """The problem with other values for the same limits."""
         limits = self.limits.copy()
         limits[self.limited] = values

@@ -10,8 +10,6 @@ Any source of probabilities or of estimated errors gets a rule in three steps:
    as the errors' bias, also gives the margins themselves.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The least objective over a grid of limits."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Tong's umbrella threshold, and Yao et al.'s adjustment of it for label noise."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -5,8 +5,6 @@ A prior that takes the raters to be alike would not: it would count the votes, a
 raters' tables towards this one. So they are found first, from the votes alone.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -1,7 +1,5 @@
 """The paper's EM algorithm (its Algorithm 1), for constant rates."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ It maximises Σ_i w_i Σ_k y_ik log π_k(x_i) − Σ_k (b_k − mean b)' P (b_k 
 class has no coefficients, and the centring makes the ridge the same whichever class that is.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Multistart maximisation: the starts, their screening on a subsample, and label switching."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial

@@ -3,8 +3,6 @@
 Where the objective is not concave, the Hessian's eigenvalues are modified to make it so.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 

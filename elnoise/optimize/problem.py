@@ -1,11 +1,9 @@
 """The objective of one fit, and its local maximisation."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -195,7 +193,7 @@ class Problem:
         validated = self.sample.validated
         return validated if self.outside_counts is None else validated + self.outside_counts
 
-    def restricted(self, equal: Linear | None = None, above: Linear | None = None) -> Problem:
+    def restricted(self, equal: Linear | None = None, above: Linear | None = None) -> Self:
         """The problem under further constraints."""
         return replace(self, constraints=self.constraints.plus(equal, above))
 

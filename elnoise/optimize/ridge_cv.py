@@ -1,7 +1,5 @@
 """Choosing the ridge by the held-out likelihood of the observed labels."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Detecting separation, where slopes diverge to infinity, without the Hessian."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import Array, generator

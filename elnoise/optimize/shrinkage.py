@@ -25,9 +25,8 @@ algorithm. Applied Statistics 28, 20-28.
 Minka (2000). Estimating a Dirichlet distribution. Technical report.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +75,7 @@ class Shrinkage:
         prior = RatePrior(problem.constant_noise, self.counts, True, self.anchor)
         return replace(problem, sample=sample, prior=prior)
 
-    def without_rows(self) -> Shrinkage:
+    def without_rows(self) -> Self:
         """The prior alone."""
         return replace(self, held_out=self.held_out[:, :0].copy())
 

@@ -1,7 +1,5 @@
 """Fitting rates that depend on covariates, where some cells have next to no rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

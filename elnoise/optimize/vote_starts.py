@@ -1,7 +1,5 @@
 """Starting points for rows with several labels: from the majority vote, and from elsewhere."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

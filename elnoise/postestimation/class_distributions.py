@@ -1,7 +1,5 @@
 """Ratios of class moments: means within each true class, and class shares within subgroups."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

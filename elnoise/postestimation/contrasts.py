@@ -1,10 +1,8 @@
 """The contrasts behind marginal effects: a derivative of the design, or a discrete change in it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,7 +47,7 @@ class Covariates:
         """Each factor of the formula."""
         return [self.info.encoded(f, self.columns, len(self.design)) for f in self.info.factors]
 
-    def at(self, values: Mapping[Any, Any]) -> Covariates:
+    def at(self, values: Mapping[Any, Any]) -> Self:
         """The same rows with some covariates set to one value each."""
         known = list(self.columns if self.info.pieces else self.info.names)
         if unknown := [name for name in values if name not in known]:

@@ -24,8 +24,6 @@ its own:
 Step 1 takes gradients only. A large model skips it, and keeps the fit's logit.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -5,8 +5,6 @@ standardisation. Standard errors are by the delta method and, for averages over 
 for the sampling of the covariates.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -9,8 +9,6 @@ References
 Guo, Pleiss, Sun and Weinberger (2017). On calibration of modern neural networks. ICML.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Predictions, and their standard errors by the delta method."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import Array

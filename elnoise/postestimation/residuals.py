@@ -1,7 +1,5 @@
 """The fit compared with the observed labels: calibration and residuals."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

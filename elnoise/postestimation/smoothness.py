@@ -1,7 +1,5 @@
 """Numerical derivatives of a formula's terms in a variable, and a search for discontinuities."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

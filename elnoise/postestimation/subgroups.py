@@ -1,10 +1,8 @@
 """The subgroups that ``by=`` defines, and a table of their estimates or of their contrasts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -54,7 +52,7 @@ class Subgroups:
     keys: pd.MultiIndex  # each subgroup's values
 
     @classmethod
-    def of(cls, by: Any, n_rows: int, column: Callable[[Any, str], pd.Series]) -> Subgroups:
+    def of(cls, by: Any, n_rows: int, column: Callable[[Any, str], pd.Series]) -> Self:
         """Read `by` for a fit of `n_rows` rows. `column` gives the values of one of its items."""
         if by is None:
             return cls([], [], [], np.zeros(n_rows, dtype=int), pd.MultiIndex.from_arrays([[0]]))

@@ -1,7 +1,5 @@
 """The summary of an AIPW fit, laid out from finished numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The report of a probabilistic bias analysis: conventional, systematic error, and total error."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

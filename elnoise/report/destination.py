@@ -1,7 +1,5 @@
 """Atomic writes: a failure leaves the old file intact."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

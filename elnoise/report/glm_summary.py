@@ -1,7 +1,5 @@
 """The summary of a regression with misclassified columns, laid out from finished numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

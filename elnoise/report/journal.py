@@ -1,7 +1,5 @@
 """Tables as a journal prints them: "95% CI" for ``[0.025``, and "Sensitivity" for ``T[1|1]``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable
 from dataclasses import replace

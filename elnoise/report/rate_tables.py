@@ -1,7 +1,5 @@
 """The noise rates in a summary: as a list, as a matrix, or with several labels side by side."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Readable names for the variables in row labels such as ``C(g)[T.b]:x``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias

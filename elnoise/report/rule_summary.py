@@ -1,7 +1,5 @@
 """The summary of a classifier."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """The summary of a fit, laid out from finished numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A captioned table, and statsmodels' headings for a table of estimates."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A regression's columns as the rows of a paper's table: by term, with the reference levels."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

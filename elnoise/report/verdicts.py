@@ -4,8 +4,6 @@ Each public method of a `CarriesVerdict` passes its result to `with_verdict`, wi
 of result registers how it keeps the verdict. So a new method needs no code for this.
 """
 
-from __future__ import annotations
-
 import functools
 import inspect
 import re

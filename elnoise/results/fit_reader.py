@@ -1,12 +1,10 @@
 """Our fits and statsmodels', read into the one form that the tables of several fits need."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -62,7 +60,7 @@ class Fit:
         """The rows of each equation."""
         return list(next(iter(self.equations.values())).index)
 
-    def exponentiated(self, name: str) -> Fit:
+    def exponentiated(self, name: str) -> Self:
         """The fit with ratios for its coefficients. An error calls it `name`."""
         checked_ratio(self.ratio, f"the fit {name!r} ({self.family}, {self.link} link)")
         ratios = {key: as_odds_ratios(f.drop(self.ancillary)) for key, f in self.equations.items()}

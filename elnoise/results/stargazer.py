@@ -1,7 +1,5 @@
 """The adapter through which stargazer reads a results object."""
 
-from __future__ import annotations
-
 import importlib.util
 from functools import cache
 from typing import Any

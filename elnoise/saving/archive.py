@@ -3,8 +3,6 @@
 Records go by the tags in `records` and their field names, never by module paths.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import datetime

@@ -1,7 +1,5 @@
 """What old pickles name: former module paths, and the solver's state that format 1 held."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 import types

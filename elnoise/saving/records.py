@@ -4,8 +4,6 @@ Changing a tag or a field changes the format: raise `VERSION`, and migrate here.
 a default needs no migration if the default is what older files meant.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields, replace
 from typing import Any
 

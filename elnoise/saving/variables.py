@@ -1,7 +1,5 @@
 """Saving the caller's own objects: functions by name, and anything else as a pickle."""
 
-from __future__ import annotations
-
 import importlib
 import pickle
 import re

@@ -1,7 +1,5 @@
 """Columns that help to predict the true class. A gap in one drops no row."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

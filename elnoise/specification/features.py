@@ -1,7 +1,5 @@
 """A learner's features: the covariates encoded as numbers, or as they are in the data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._utils.errors import DataError, ELNoiseError

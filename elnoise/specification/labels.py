@@ -1,7 +1,5 @@
 """The observed labels as codes: their classes, the values that are no class, and their groups."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace

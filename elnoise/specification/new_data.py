@@ -1,7 +1,5 @@
 """New rows, read as the rows of the fit were."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The fitted logit and noise rates, applied to rows in the user's units."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

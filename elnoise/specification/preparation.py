@@ -1,7 +1,5 @@
 """From a model's `Spec` and `Rows` to the solver's `Problem`, refusing what cannot be fitted."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Two ways to get a response and a design from a table: a formula, or its columns as they are."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

@@ -1,7 +1,5 @@
 """Parsing linear restrictions, Rθ = q or Rθ ≥ q, from text like ``"T[1|0] <= 0.1, x = 0"``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """One language for constraints and hypotheses: text, a named structure, or a matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Reading and checking another study's table of observed against true labels."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -4,8 +4,6 @@ A name's spelling cannot say what it is: ``w[a]`` may be a class proportion, or 
 covariate named w. So the code that builds a table records what its symbols mean, with `described`.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Iterable
 from typing import TypeAlias, TypeVar

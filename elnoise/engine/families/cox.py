@@ -13,8 +13,6 @@ risk sets. That is added back (Nakamura 1992, doi:10.2307/2532348), with the unb
 V = Σ_{at risk} [(Σ_k r_k)² − weight Σ_k r_k exp(η_k)] of D's variance. It is 0 for known classes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self

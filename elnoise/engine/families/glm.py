@@ -8,8 +8,6 @@ Every family's variance function is v = μ^p + α μ². A binomial response with
 distribution function F is handled through log F and log(1 − F), so that no far row is lost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,7 +55,7 @@ class GLM(Family):
     is_risk: bool = False  # whether the response is 0 or 1, with no time at risk
 
     @classmethod
-    def of(cls, family: Any) -> GLM:
+    def of(cls, family: Any) -> Self:
         """The record of a statsmodels family; None stands for the Gaussian."""
         from statsmodels.genmod import families
 

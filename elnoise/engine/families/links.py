@@ -4,10 +4,8 @@ statsmodels clips a link's mean but not its derivative, which loses the rows far
 So the inverse links and their derivatives are computed here.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import stats
@@ -35,7 +33,7 @@ class Link:
     power: float | None = None  # of the link Power
 
     @classmethod
-    def of(cls, link: Any) -> Link:
+    def of(cls, link: Any) -> Self:
         """The record of one of statsmodels' own links."""
         own = type(link)
         name = {n.casefold(): n for n in _NAMES}.get(own.__name__.casefold().replace("_", ""))

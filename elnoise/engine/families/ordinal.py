@@ -7,8 +7,6 @@ and minus its second derivatives are A (A − g(a)), B (B + g(b)) and −AB.
 As in statsmodels, the parameters are the first threshold and the logs of the steps to the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise

@@ -1,9 +1,8 @@
 """Two fits for comparison: the naive logit of the labels, and the complete-case logit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -39,7 +38,7 @@ class PlainLogit:
         x: Array,
         offset: Array | None,
         ridge: Array | None = None,
-    ) -> PlainLogit:
+    ) -> Self:
         """Fit it, to the rows whose entry in `classes` is a class."""
         sample = replace(sample, weights=sample.weights * (classes < sample.n_classes))
         outcomes = indicators(classes, sample.n_classes)

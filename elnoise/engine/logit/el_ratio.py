@@ -10,8 +10,6 @@ correction). This allows for clusters, strata, the targeting step and unseen mis
 scale is 1 for independent rows, all validated.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

@@ -6,10 +6,9 @@ All are smooth functions of totals of z, so one Jacobian turns the totals' covar
 Estimates come in one vector: the coefficients on the solver's scale, the cells of T by rows, and w.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Equations:
     logit: LogitFit
 
     @classmethod
-    def solve(cls, engine: ValidatedRows, start: Array | None = None) -> Equations:
+    def solve(cls, engine: ValidatedRows, start: Array | None = None) -> Self:
         """Solve them. After the targeting step, the imputed classes have the same totals as z."""
         sample = engine.sample
         logit = FractionalLogit(sample.x, engine.posterior, sample.weights, sample.offset)

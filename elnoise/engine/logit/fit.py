@@ -1,7 +1,5 @@
 """``fit_aipw``: run the first stage, solve the logit's equations, and check the fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

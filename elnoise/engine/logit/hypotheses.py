@@ -1,7 +1,5 @@
 """Empirical likelihood tests and intervals for linear restrictions on the estimates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

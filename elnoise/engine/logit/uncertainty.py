@@ -1,7 +1,5 @@
 """The uncertainty of an AIPW fit, in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 

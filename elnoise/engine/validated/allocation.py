@@ -9,8 +9,6 @@ and for a given Σ p it is least when p_i is proportional to √v_i (Neyman's al
 coefficients and shares are added up, each relative to its variance under a simple random sample.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -9,8 +9,6 @@ left out are summarised by their least squares predictions of the response and o
 to all the rows. No validated class is used to choose them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice

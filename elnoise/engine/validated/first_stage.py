@@ -1,7 +1,5 @@
 """The first stage of every fit from validated rows: the sample, the outcome model, the checks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -8,8 +8,6 @@ where G = Σ weight (1 − V − V w) a (diag q − qq') h' is the estimate's de
 coefficients, B their information, and r_i the residual Y − q corrected for its leverage.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -11,8 +11,6 @@ of squares are then unbiased however many columns W has, as those of leave-out e
 whole clusters were validated, d_i d_j stands for the covariance of each pair of rows in one.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

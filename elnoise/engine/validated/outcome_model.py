@@ -5,8 +5,6 @@ columns, a linear predictor of the label from those two, and interactions with t
 group's ridge is chosen by the marginal likelihood, so an uninformative group is shrunk to 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

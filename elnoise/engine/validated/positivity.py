@@ -1,7 +1,5 @@
 """Checks on the validated rows: positivity, separation, and their selection probabilities."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, special
 

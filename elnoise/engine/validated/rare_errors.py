@@ -26,8 +26,6 @@ Each estimate has its own number of unseen rows, so these steps give only the di
 covariance matrix. The correlations are taken from Σ p d d'.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property

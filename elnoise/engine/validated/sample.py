@@ -1,9 +1,8 @@
 """The rows of a validation study, as arrays with one column for each row."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -129,14 +128,12 @@ class ValidationSample(Sample):
         rows = np.union1d(order[~is_validated[order]][step // 2 :: step], self.validated)
         return rows, np.where(is_validated[rows], 1.0, step)
 
-    def validated_part(self, weighted: bool) -> ValidationSample:
+    def validated_part(self, weighted: bool) -> Self:
         """The validated rows, `weighted` by one over their selection probabilities or not."""
         part = self.part(self.validated)
         return replace(part, weights=part.weights / part.selection_prob) if weighted else part
 
-    def resampled(
-        self, by_label: bool, seed: np.random.SeedSequence
-    ) -> tuple[ValidationSample, Array] | None:
+    def resampled(self, by_label: bool, seed: np.random.SeedSequence) -> tuple[Self, Array] | None:
         """A bootstrap draw and the positions of its rows; None if a label has no validated row."""
         (order, sampling), factor = self.in_order(), np.empty(self.n_rows)
         factor[order] = sampling.resample(self.n_rows, np.random.default_rng(seed))
@@ -149,7 +146,7 @@ class ValidationSample(Sample):
         is_covered = standing[drawn.labels[~is_validated]].all()
         return (drawn, np.flatnonzero(factor)) if is_covered else None
 
-    def rescaled(self, factor: Array) -> ValidationSample:
+    def rescaled(self, factor: Array) -> Self:
         """The rows with their counts times `factor`, less those that it zeroes, and no design."""
         rows = np.flatnonzero(factor)
         return replace(

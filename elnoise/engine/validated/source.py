@@ -1,7 +1,5 @@
 """Validated rows as a source of pseudo-outcomes: augmented inverse-probability weighting."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self

@@ -6,8 +6,6 @@ block of D for each stratum. It is solved through the Schur complement S = A −
 size of the slopes alone, so that a Newton step costs K² a row and not K⁴.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

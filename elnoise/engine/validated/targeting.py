@@ -16,8 +16,6 @@ A weak prior on the shift along the covariates keeps q inside (0, 1) where a few
 have one class. It is worth about half a row, and is left out of the information.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

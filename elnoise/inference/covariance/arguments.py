@@ -1,7 +1,5 @@
 """Reading ``cov_type`` and ``cov_kwds`` into a sampling design."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

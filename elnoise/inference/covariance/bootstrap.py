@@ -1,11 +1,9 @@
 """Running replicates, and the bootstrap covariance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -39,7 +37,7 @@ class Run:
     @classmethod
     def checked(
         cls, name: str, count: int, least: int, rng: Seed, n_jobs: int | None, disp: bool | None
-    ) -> Run:
+    ) -> Self:
         """The run that a user asked for, whose count is the argument `name`."""
         check_limit(f"replicates ({name})", check_count(name, count, least), MAX_REPLICATES)
         return cls(int(count), generator(rng), n_jobs, disp)

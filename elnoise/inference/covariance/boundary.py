@@ -9,8 +9,6 @@ With a few active constraints the profiles are exact. With many, they are approx
 slope and the curvature at the estimate, which needs no refit.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

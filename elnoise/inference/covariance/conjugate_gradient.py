@@ -5,8 +5,6 @@ gradients find it from Hessian-vector products, so H is never formed or inverted
 costs one solution, which makes this the cheaper way for a few functions only.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

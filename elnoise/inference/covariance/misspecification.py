@@ -14,8 +14,6 @@ probabilities nearly right, so only the part that reaches T is kept. All of it i
 linear scores suffice, or the classes are well apart.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

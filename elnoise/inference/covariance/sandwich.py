@@ -1,10 +1,9 @@
 """The sandwich (Huber-White) covariance, and the delta method for any function of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -55,7 +54,7 @@ class Curvature:
     condition: float
 
     @classmethod
-    def of(cls, information: Array, directions: Array, total: float) -> Curvature:
+    def of(cls, information: Array, directions: Array, total: float) -> Self:
         """Decompose `information`, the sum over rows of weight `total`."""
         reduced = directions.T @ information @ directions
         # Scale down only: a rate near 0 can have huge information, but tiny information is flat.

@@ -9,10 +9,9 @@ Rao and Wu (1988). Resampling inference with complex survey data. Journal of the
 Statistical Association 83, 231-241.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +45,7 @@ class Sampling:
         groups: Array | None,
         survey: bool,
         strata: Array | None = None,
-    ) -> Sampling:
+    ) -> Self:
         """The design with its degrees of freedom. With strata it uses t, as R's survey does."""
         design = cls(cov_type, counts, groups, survey, strata)
         if groups is None:
@@ -88,11 +87,11 @@ class Sampling:
             facts["n_strata"] = int(self.strata.max()) + 1
         return facts
 
-    def without_rows(self) -> Sampling:
+    def without_rows(self) -> Self:
         """The design, less all that it holds for each row."""
         return replace(self, counts=None, groups=None, strata=None)
 
-    def of_rows(self, rows: Array) -> Sampling:
+    def of_rows(self, rows: Array) -> Self:
         """The design of a subset of the rows. The clusters that it misses still count."""
         counts, groups = (None if a is None else a[rows] for a in (self.counts, self.groups))
         return replace(self, counts=counts, groups=groups)
@@ -117,14 +116,14 @@ class Sampling:
         factor = 1.0 if self.strata is not None else (1 + 1 / df) * (1 - 1 / self.n_groups)
         return (df if df < self.design_df else self.t_df), factor
 
-    def validated_in(self, rows: Array) -> Sampling:
+    def validated_in(self, rows: Array) -> Self:
         """The design when `rows` are validated: with clusters, t on theirs less one at most."""
         if self.design_df is None:
             return self
         df = min(max(self.n_clusters_with(rows) - 1, 1), self.design_df)
         return replace(self, design_df=df, t_df=df)
 
-    def sorted_by(self, key: Array) -> tuple[Array, Sampling]:
+    def sorted_by(self, key: Array) -> tuple[Array, Self]:
         """The rows in order of `key`, and their design with the clusters numbered in that order.
 
         Folds and bootstrap draws from it then depend on the rows' contents, not their positions.

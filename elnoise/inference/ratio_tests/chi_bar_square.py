@@ -21,8 +21,6 @@ tests under nonstandard conditions. Journal of the American Statistical Associat
 The manual of R's survey package, on ``regTermTest(method="LRT")``, for the Rao-Scott test.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

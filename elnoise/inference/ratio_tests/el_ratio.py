@@ -5,8 +5,6 @@ fit. The bootstrap takes over where that limit fails: if the fit is penalised, o
 leaves some parameters unidentified.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

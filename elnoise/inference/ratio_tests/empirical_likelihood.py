@@ -4,8 +4,6 @@ It maximises llf + Σ log(n q_i) subject to Σ q_i u_i(θ) = 0, with q profiled 
 multipliers: n q_i = 1 / (1 + λ·u_i).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The profile of the empirical likelihood, and intervals that invert its ratio test."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

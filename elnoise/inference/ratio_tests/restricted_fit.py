@@ -5,8 +5,6 @@ Those on the class proportions, or on the mean rates of a noise formula, are mom
 need the empirical likelihood proper, which reweights the rows.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

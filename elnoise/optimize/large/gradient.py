@@ -3,8 +3,6 @@
 It costs rows × classes × columns, and holds nothing larger than the parameters.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import reduce
 

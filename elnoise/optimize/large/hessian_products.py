@@ -7,8 +7,6 @@ Along a move (δη, δT), and with r, ω and π as in `likelihood`, a row's term
 where v = ω δη + r δT[label] and a = Σ_k v_k. With several labels, r δT is ω Σ_answers δT / T.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

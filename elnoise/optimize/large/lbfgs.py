@@ -14,8 +14,6 @@ diagonal and the strict lower triangle of S'Y, the BFGS matrix has this inverse 
     H₀ + U N⁻¹ U',    U = [Ŝ, H₀Y],    N = [(S − Ŝ)'B₀(S − Ŝ), L − Ŝ'Y; (L − Ŝ'Y)', −D − Y'H₀Y].
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

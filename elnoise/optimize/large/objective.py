@@ -3,10 +3,9 @@
 A position is the coefficients and then the rates of `Simplexes`, the diagonal's among them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class LogLike:
         """The number of coefficients."""
         return (self.sample.n_classes - 1) * self.sample.n_columns
 
-    def rough(self) -> LogLike | None:
+    def rough(self) -> Self | None:
         """The objective in single precision, or None where that would be no quicker."""
         sample = self.sample
         if sample.size * self.n_coef < _MIN_WORK_IN_SINGLE or self.noise.n_labels > 1:

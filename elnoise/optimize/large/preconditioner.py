@@ -9,9 +9,8 @@ so the columns z, which are white over all rows, have a mean m_k there. Taking t
 which is diagonal once z is centred at m_k and turned to the axes of R.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Preconditioner:
     @classmethod
     def of(
         cls, sums: RowSums, total: float, l2: float, ridge: Array, ridge_axes: RidgeAxes
-    ) -> Preconditioner:
+    ) -> Self:
         """From sums `with_curvature`, over rows of weight `total`, and l2 R."""
         variance, n_classes = sums.variance[:, :1], len(sums.variance)
         curvature = np.maximum(sums.class_curvature[:, None], _MIN_KEPT * variance)

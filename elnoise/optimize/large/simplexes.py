@@ -4,11 +4,10 @@ The rates t lie between bounds, and each column of T sums to 1, which is A t = 1
 in the metric Σ Δt² / d of a diagonal preconditioner d, `scaling`, and cost a few passes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +34,7 @@ class Simplexes:
     count: Array
 
     @classmethod
-    def of(cls, tie: Array, lower: Array, upper: Array, n_values: int) -> Simplexes:
+    def of(cls, tie: Array, lower: Array, upper: Array, n_values: int) -> Self:
         """From each cell's group and bounds. Columns with the same groups count once."""
         n_classes, n_rates = tie.shape[1], tie.max() + 1
         columns = tie.reshape(-1, n_values, n_classes).transpose(0, 2, 1).reshape(-1, n_values)

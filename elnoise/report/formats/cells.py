@@ -1,7 +1,5 @@
 """Values as they are printed: text on one line, and each column's numbers in one notation."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import re

@@ -1,11 +1,10 @@
 """A table as rows of printed cells: the one form from which every format is written."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import pandas as pd
 
@@ -73,7 +72,7 @@ class Grid:
         """Whether a column holds sentences."""
         return column >= self.n_labels and max(map(len, self.texts(column))) > _PROSE
 
-    def select(self, columns: Sequence[int]) -> Grid:
+    def select(self, columns: Sequence[int]) -> Self:
         """The table with only these columns, which must start with the row labels."""
         return replace(
             self,

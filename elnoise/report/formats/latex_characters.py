@@ -4,8 +4,6 @@ The default font encoding, OT1, lacks many Latin letters. Some are borrowed from
 LaTeX has, and the rest are built from a letter and its marks.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,7 +1,5 @@
 """Fitting a table to the width of a page, for LaTeX and Word. Lengths are in ems."""
 
-from __future__ import annotations
-
 import itertools
 import unicodedata
 from collections.abc import Mapping

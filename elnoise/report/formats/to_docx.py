@@ -1,7 +1,5 @@
 """A report as a Word document. Importing this module needs python-docx."""
 
-from __future__ import annotations
-
 import io
 from typing import Any
 

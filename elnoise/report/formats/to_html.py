@@ -1,7 +1,5 @@
 """A report as HTML. The styles are inline, since notebooks and mail drop style sheets."""
 
-from __future__ import annotations
-
 from html import escape
 
 from .grid import Grid, Printed

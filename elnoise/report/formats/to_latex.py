@@ -4,8 +4,6 @@ Without packages LaTeX can neither shrink a table nor break one, so widths are e
 wraps; a wide table takes a smaller font, or is split by columns; a long one is split by rows.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping

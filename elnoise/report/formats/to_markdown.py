@@ -1,7 +1,5 @@
 """A report as Markdown with pipe tables."""
 
-from __future__ import annotations
-
 import html
 import re
 

@@ -1,7 +1,5 @@
 """A report as an Excel workbook. Importing this module needs openpyxl."""
 
-from __future__ import annotations
-
 import io
 import math
 import re
