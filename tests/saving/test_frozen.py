@@ -62,6 +62,10 @@ def with_rates(results):
     return joined(with_errors(results), results.transition_matrix, results.class_proportions)
 
 
+def with_margins(results):
+    return joined(with_errors(results), results.get_margeff().margeff)
+
+
 def of_estimator(fitted):
     return joined(fitted.predict_proba(X), fitted.predict(X))
 
@@ -181,6 +185,17 @@ READINGS = {
         "glm": lambda results: joined(with_errors(results), results.compare_naive()),
         "glm_lean": lambda results: joined(with_errors(results), results.conf_int()),
         "bias_analysis": of_bias_analysis,
+    },
+    "format_4_objects": {
+        "cox_model": refitted_params,
+        "cox": with_margins,
+        "ordinal_model": refitted_params,
+        "ordinal": with_margins,
+        "outside_rates": lambda results: joined(with_margins(results), results.label_accuracy()),
+        "trials": with_margins,
+        "tweedie_lean": lambda results: joined(with_errors(results), results.get_proportions()),
+        "aipw": estimates,
+        "prediction": lambda prediction: prediction.summary_frame(),
     },
 }
 # Refits and profile intervals are solved afresh, and stop at the solvers' tolerance.
