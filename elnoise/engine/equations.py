@@ -127,12 +127,27 @@ class RegressionEquations:
         remaining = part if data.family.has_risk_sets else whole - part
         return deletion(whole, remaining, self._params(self.solved)[1])
 
+    @property
+    def _linearised_at(self) -> Array:
+        """The coefficients at which the influence function is taken."""
+        return self.plug_in.coef if self.is_one_step and self.plug_in else self.solved.coef
+
+    @cached_property
+    def _is_outlier(self) -> Array | None:
+        """The outlying rows, which only the validated rows' small-sample correction uses."""
+        data = self.regression
+        if data.copies.response_varies or not isinstance(self.engine, ValidatedRows):
+            return None
+        y = data.copies.table[RESPONSE]
+        low, high = outer_fences(y, self.engine.sample.counts)
+        return (y < low) | (y > high) | data.family.outliers(data, self._linearised_at)
+
     def linearised(self, contrasts: Array | None = None) -> Linearised:
         """`params` with their influence function, or the linear functions `contrasts` of them."""
         data, family, solved = self.regression, self.data.family, self.solved
         forms = np.eye(len(self.params)) if contrasts is None else contrasts
         bread = forms @ self._params(solved)[1] @ solved.bread
-        coef = self.plug_in.coef if self.is_one_step and self.plug_in else solved.coef
+        coef = self._linearised_at
         extra = self._leverage.scores(*data.residual_coef(coef)) if self._leverage else None
 
         def refit(rows: Array, weights: Array, z: Array) -> tuple[Array, Values] | None:
@@ -143,9 +158,6 @@ class RegressionEquations:
             return params - self.params, family.estfun(data, fit.coef, jacobian @ fit.bread)
 
         is_refitted = not (family.is_linear or family.has_risk_sets or self.is_one_step)
-        y = data.copies.table[RESPONSE]
-        low, high = outer_fences(y, self.engine.sample.counts)
-        is_outlier = (y < low) | (y > high) | family.outliers(data, coef)
         return Linearised(
             forms @ self.params,
             family.estfun(data, coef, bread),
@@ -153,7 +165,7 @@ class RegressionEquations:
             n_coef=len(forms),
             refit=refit if is_refitted and contrasts is None else None,
             deleted=self._deleted if contrasts is None else None,
-            is_outlier=None if data.copies.response_varies else is_outlier,
+            is_outlier=self._is_outlier,
         )
 
     def second_order(self) -> Array:
